@@ -1,0 +1,104 @@
+#include "macroir/likelihood.hpp"
+
+#include "bindings.hpp"
+#include "options.hpp"
+
+namespace macroir::bindings {
+namespace {
+
+py::tuple to_python(const Tally& t) { return py::make_tuple(t.loglik, t.observed, t.clamped, t.rejected, t.floored); }
+
+class Bound {
+ public:
+  Bound(const py::handle& compiled, const py::handle& layout, const py::handle& rule, std::size_t cache_bytes)
+      : core_(Problem(to_scheme(compiled), to_protocol(layout, owners_), to_options(rule), cache_bytes)) {}
+
+  void check(const Array<double>& parameters) const {
+    const double* values = checked(parameters);
+    without_gil([&](Interrupt& interrupt) { core_.check(values, interrupt); });
+  }
+
+  py::tuple value(const Array<double>& parameters) const {
+    const double* values = checked(parameters);
+    return to_python(without_gil([&](Interrupt& interrupt) { return core_.value(values, interrupt); }));
+  }
+
+  // `belief` is None or (occupancy, unconditioned, covariance); the last belief is returned in that form.
+  py::tuple advance(const Array<double>& parameters, const py::object& belief) const {
+    const double* values = checked(parameters);
+    PlainBelief carried;
+    if (!belief.is_none()) {
+      const auto parts = belief.cast<py::tuple>();
+      carried = {to_vector<double>(parts[0]), to_vector<double>(parts[1]), to_vector<double>(parts[2])};
+    }
+    const Tally tally = without_gil([&](Interrupt& interrupt) { return core_.value(values, interrupt, &carried); });
+    const py::ssize_t K = core_.problem().states();
+    return py::make_tuple(to_python(tally), Array<double>(K, carried.occupancy.data()),
+                          Array<double>(K, carried.unconditioned.data()), Array<double>({K, K}, carried.covariance.data()));
+  }
+
+  py::tuple value_and_gradient(const Array<double>& parameters) const {
+    const double* values = checked(parameters);
+    Array<double> gradient(parameters.size());
+    double* out = gradient.mutable_data();
+    const Tally tally = without_gil([&](Interrupt& interrupt) { return core_.value_and_gradient(values, out, interrupt); });
+    return py::make_tuple(tally.loglik, gradient);
+  }
+
+  py::tuple filter(const Array<double>& parameters, bool covariance) const {
+    const double* values = checked(parameters);
+    const py::ssize_t n = core_.problem().protocol.intervals(), K = core_.problem().states();
+    py::dict arrays;
+    const auto add = [&](const char* name, auto array) {
+      arrays[name] = array;
+      return array.mutable_data();
+    };
+    const auto column = [&](const char* name) { return add(name, Array<double>(n)); };
+    const Trace trace{column("mean"),
+                      column("variance"),
+                      column("open_channel_variance"),
+                      column("instrument_variance"),
+                      column("loglik"),
+                      column("alpha"),
+                      column("inflation"),
+                      add("rejected", Array<bool>(n)),
+                      add("occupancy", Array<double>({n, K})),
+                      covariance ? add("covariance", Array<double>({n, K, K})) : nullptr};
+    const Tally tally = without_gil([&](Interrupt& interrupt) { return core_.filter(values, trace, interrupt); });
+    return py::make_tuple(to_python(tally), arrays);
+  }
+
+  py::array batch(const Array<double>& rows, int threads) const {
+    require_shape(rows, {-1, core_.problem().parameters()}, "parameters");
+    const py::ssize_t count = rows.shape(0);
+    Array<double> loglik(count);
+    double* out = loglik.mutable_data();
+    without_gil([&](Interrupt& interrupt) { core_.batch(rows.data(), count, out, threads, interrupt); });
+    return loglik;
+  }
+
+ private:
+  const double* checked(const Array<double>& parameters) const {
+    require_shape(parameters, {core_.problem().parameters()}, "parameters");
+    return parameters.data();
+  }
+
+  py::list owners_;
+  Likelihood core_;
+};
+
+}  // namespace
+
+void bind_likelihood(py::module_& module) {
+  py::class_<Bound>(module, "Likelihood", py::module_local())
+      .def(py::init<py::handle, py::handle, py::handle, std::size_t>(), py::arg("compiled"), py::arg("layout"),
+           py::arg("rule"), py::arg("cache_bytes") = default_cache_bytes)
+      .def("check", &Bound::check)
+      .def("value", &Bound::value)
+      .def("advance", &Bound::advance)
+      .def("value_and_gradient", &Bound::value_and_gradient)
+      .def("filter", &Bound::filter)
+      .def("batch", &Bound::batch);
+}
+
+}  // namespace macroir::bindings

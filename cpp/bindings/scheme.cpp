@@ -1,0 +1,54 @@
+#include "bindings.hpp"
+
+namespace macroir::bindings {
+namespace {
+
+template <class Row>
+std::vector<Row> triples(const py::handle& object, Row (*make)(int, int, int)) {
+  const auto array = py::cast<Array<int>>(object);
+  require_shape(array, {-1, 3}, "a table of registers");
+  std::vector<Row> rows;
+  for (py::ssize_t i = 0; i < array.shape(0); ++i) rows.push_back(make(array.at(i, 0), array.at(i, 1), array.at(i, 2)));
+  return rows;
+}
+
+// Every register of the program, unchecked. stimuli: (levels, stimuli); the result is (levels, registers).
+py::array registers(const py::handle& compiled, const Array<double>& parameters, const Array<double>& stimuli) {
+  const Program program = to_scheme(compiled).program;
+  require_shape(parameters, {program.parameters}, "parameters");
+  require_shape(stimuli, {-1, program.stimuli}, "stimuli");
+  Array<double> out({stimuli.shape(0), py::ssize_t(program.registers())});
+  for (py::ssize_t level = 0; level < stimuli.shape(0); ++level) {
+    double* const value = out.mutable_data() + level * program.registers();
+    double* next = std::copy_n(parameters.data(), program.parameters, value);
+    next = std::copy_n(stimuli.data() + level * program.stimuli, program.stimuli, next);
+    std::copy(program.constants.begin(), program.constants.end(), next);
+    run(program, 0, int(program.instructions.size()), value);
+  }
+  return out;
+}
+
+}  // namespace
+
+Scheme to_scheme(const py::handle& compiled) {
+  Scheme scheme;
+  const auto integer = [&](const char* name) { return compiled.attr(name).cast<int>(); };
+  scheme.program = {integer("parameters"), integer("stimuli"), to_vector<double>(compiled.attr("constants")),
+                    triples<Instruction>(compiled.attr("instructions"), [](int op, int a, int b) { return Instruction{Op(op), a, b}; }),
+                    integer("steady")};
+  scheme.transitions = triples<Transition>(compiled.attr("transitions"), [](int i, int j, int rate) { return Transition{i, j, rate}; });
+  scheme.currents = to_vector<int>(compiled.attr("currents"));
+  scheme.open_noise = to_vector<int>(compiled.attr("open_noise"));
+  scheme.occupancy = to_vector<int>(compiled.attr("occupancy"));
+  scheme.dropped = to_vector<int>(compiled.attr("dropped"));
+  scheme.channels = integer("channels");
+  scheme.baseline = integer("baseline");
+  scheme.white_noise = integer("white_noise");
+  scheme.constant_noise = integer("constant_noise");
+  validate(scheme);
+  return scheme;
+}
+
+void bind_scheme(py::module_& module) { module.def("registers", &registers); }
+
+}  // namespace macroir::bindings

@@ -1,0 +1,121 @@
+// The tables of a span of any length at one stimulus level, by scaling and squaring.
+//
+// Rung k is the span of length 2ᵏτ, where τ is a power of two short enough for the series. A length is
+// then exactly a remainder below τ plus the rungs of its binary digits, so all lengths share the squarings.
+#pragma once
+
+#include <cmath>
+#include <vector>
+
+#include "failure.hpp"
+#include "series.hpp"
+
+namespace macroir {
+
+template <class S>
+class Ladder {
+ public:
+  static constexpr int most_rungs = 128;  // bounds the time and memory that absurd rates can take
+
+  Ladder(int K, bool with_H) : K_(K), with_H_(with_H), series_(K, with_H), transposes_(K), carry_{Tables<S>(K), Tables<S>(K)} {
+    digits_.reserve(most_rungs);
+  }
+
+  // `index` is only for naming the level in a Failure.
+  void set_level(const Level<S>& level, int index = -1) {
+    series_.set_level(level);
+    level_ = index;
+    built_ = seeded_ = 0;
+  }
+
+  // Leaves out.baseline to the caller.
+  void span(double t, Tables<S>& out, Interrupt& interrupt) {
+    const double remainder = split(t, interrupt);
+    if (digits_.empty()) return series_.span(t, out, interrupt);
+    climb(remainder, interrupt);
+    join(partial_[digits_.size() - 1], rungs_[digits_.back()], out);
+    out.duration = t;
+  }
+
+  void span_rev(double t, const Tables<S>& seed, Interrupt& interrupt) {
+    const double remainder = split(t, interrupt);
+    const Tables<S>* bar = &seed;
+    if (!digits_.empty()) {
+      climb(remainder, interrupt);
+      while (int(bars_.size()) < built_) bars_.emplace_back(K_);
+      for (; seeded_ < built_; ++seeded_) bars_[seeded_].set_zero();
+    }
+    for (int d = int(digits_.size()) - 1; d >= 0; --d) {
+      const Tables<S>& rung = rungs_[digits_[d]];
+      Tables<S>& below = carry_[d % 2];
+      below.set_zero();
+      transposes_.of(rung);
+      join_rev(partial_[d], rung, transposes_, *bar, below, bars_[digits_[d]]);
+      bar = &below;
+      interrupt.tick(2 * join_work());
+    }
+    series_.span_rev(remainder, *bar, interrupt);
+  }
+
+  // Gathers all the calls of span_rev since set_level.
+  void set_level_rev(Level<S>& bar, Interrupt& interrupt) {
+    for (int k = seeded_ - 1; k > 0; --k) {
+      normalise_rows_rev(rungs_[k].P, bars_[k].P);
+      transposes_.of(rungs_[k - 1]);
+      join_rev(rungs_[k - 1], rungs_[k - 1], transposes_, bars_[k], bars_[k - 1], bars_[k - 1]);
+      interrupt.tick(2 * join_work());
+    }
+    if (seeded_) series_.span_rev(rungs_[0].duration, bars_[0], interrupt);
+    series_.set_level_rev(bar, interrupt);
+  }
+
+ private:
+  double join_work() const { return 3.0 * K_ * K_ * K_; }
+
+  // Lists the rungs in t, highest first, builds them, and returns the remainder.
+  double split(double t, Interrupt& interrupt) {
+    digits_.clear();
+    const double ticks = series_.clock() * t;
+    if (ticks <= 1) return t;
+    if (!(ticks < std::ldexp(1.0, most_rungs - 1))) throw Failure(Cause::too_fast, ticks, level_);
+    const int lowest = -1 - std::ilogb(series_.clock());
+    const int top = std::ilogb(t) - lowest;
+    while (int(rungs_.size()) <= top) rungs_.emplace_back(K_, with_H_);
+    for (; built_ <= top; ++built_) {
+      if (built_ == 0) {
+        series_.span(std::ldexp(1.0, lowest), rungs_[0], interrupt);
+      } else {
+        join(rungs_[built_ - 1], rungs_[built_ - 1], rungs_[built_]);
+        normalise_rows(rungs_[built_].P);
+        interrupt.tick(join_work());
+      }
+    }
+    for (int k = top; k >= 0; --k) {
+      if (t < rungs_[k].duration) continue;
+      t -= rungs_[k].duration;
+      digits_.push_back(k);
+    }
+    return t;
+  }
+
+  // partial_[d] is the remainder joined with the first d of the listed rungs.
+  void climb(double remainder, Interrupt& interrupt) {
+    while (partial_.size() < digits_.size()) partial_.emplace_back(K_, with_H_);
+    series_.span(remainder, partial_[0], interrupt);
+    for (std::size_t d = 1; d < digits_.size(); ++d) {
+      join(partial_[d - 1], rungs_[digits_[d - 1]], partial_[d]);
+      interrupt.tick(join_work());
+    }
+  }
+
+  int K_;
+  bool with_H_;
+  Series<S> series_;
+  Transposes<S> transposes_;
+  Tables<S> carry_[2];
+  std::vector<Tables<S>> rungs_, bars_, partial_;
+  std::vector<int> digits_;
+  int level_ = -1, built_ = 0, seeded_ = 0;
+};
+
+}  // namespace macroir

@@ -1,0 +1,37 @@
+// The core's front door: from a parameter vector to a log-likelihood. Any number of threads may call it.
+#pragma once
+
+#include "evaluator.hpp"
+#include "failure.hpp"
+#include "pool.hpp"
+
+namespace macroir {
+
+// `parameters` and `gradient` have problem().parameters() entries. All but batch() may throw Failure.
+class Likelihood {
+ public:
+  explicit Likelihood(Problem problem) : problem_(std::move(problem)) {}
+  const Problem& problem() const { return problem_; }
+
+  // Throws if the model is invalid at some level of the protocol, without filtering.
+  void check(const double* parameters, Interrupt&) const;
+
+  // The first sweep goes on from `carried` if that holds a belief, and the last leaves its own there.
+  Tally value(const double* parameters, Interrupt&, PlainBelief* carried = nullptr) const;
+  Tally value_and_gradient(const double* parameters, double* gradient, Interrupt&) const;
+  Tally filter(const double* parameters, const Trace&, Interrupt&) const;
+
+  // parameters: (rows, parameters); loglik: (rows), −∞ where a row fails. The same on any number of threads.
+  void batch(const double* parameters, std::int64_t rows, double* loglik, int threads, Interrupt&) const;
+
+ private:
+  Pool<Evaluator>::Loan evaluator(const double* parameters) const;
+  bool suits_lanes(std::int64_t rows) const;
+  void single_values(const double* parameters, int first, int end, double* loglik, Interrupt&) const;
+
+  Problem problem_;
+  mutable Pool<Evaluator> evaluators_;
+  mutable Pool<LaneEvaluator> lane_evaluators_;
+};
+
+}  // namespace macroir

@@ -1,0 +1,24 @@
+// The choice of update rule.
+#pragma once
+
+namespace macroir {
+
+enum class Method { clamp, trust, covariance, independent };
+
+struct Options {
+  Method method = Method::clamp;
+  bool clip_eigenvalues = false;
+
+  // For Method::trust.
+  double p_min = 1e-10;
+  double alpha_min = 1e-3;
+  bool score_rejected = true;
+  double kappa = 0;  // the floor on Σ's diagonal is κ p_min (1 − p_min)
+
+  // D is built on the unconditioned occupancy m, not on μ.
+  bool unconditioned() const { return method == Method::covariance; }
+  bool floors_diagonal() const { return method == Method::trust && kappa > 0; }
+  bool needs_dynamic_size() const { return clip_eigenvalues || floors_diagonal(); }
+};
+
+}  // namespace macroir

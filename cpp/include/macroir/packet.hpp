@@ -1,0 +1,48 @@
+// The few vector instructions that the kernels need, for a row of doubles or of Lanes.
+#pragma once
+
+#include <Eigen/Core>
+
+#include "lanes.hpp"
+
+#if defined(__GNUC__)
+#define MACROIR_INLINE [[gnu::always_inline]] inline
+#define MACROIR_UNROLL _Pragma("GCC unroll 16")
+#else
+#define MACROIR_INLINE inline
+#define MACROIR_UNROLL
+#endif
+
+namespace macroir {
+
+#if defined(EIGEN_VECTORIZE_AVX512) || defined(__aarch64__)
+inline constexpr int vector_registers = 32;
+#else
+inline constexpr int vector_registers = 16;
+#endif
+
+template <class Scalar, int Width>
+struct Packet {
+  using Type = typename Eigen::internal::find_best_packet<double, Width>::type;
+  static constexpr int size = Eigen::internal::unpacket_traits<Type>::size;  // entries of the row
+  MACROIR_INLINE static Type load(const double* p) { return Eigen::internal::ploadu<Type>(p); }
+  MACROIR_INLINE static Type broadcast(const double& x) { return Eigen::internal::pset1<Type>(x); }
+  MACROIR_INLINE static void store(double* p, Type x) { Eigen::internal::pstoreu(p, x); }
+};
+
+template <int Width>
+struct Packet<Lanes, Width> {
+  using Type = Lanes::Packet;
+  static constexpr int size = 1;
+  MACROIR_INLINE static Type load(const Lanes* p) { return p->packet; }
+  MACROIR_INLINE static Type broadcast(const Lanes& x) { return x.packet; }
+  MACROIR_INLINE static void store(Lanes* p, Type x) { p->packet = x; }
+};
+
+template <class Matrix>
+using RowPacket = Packet<typename Matrix::Scalar, Matrix::ColsAtCompileTime>;
+
+using Eigen::internal::pmadd;
+using Eigen::internal::pmul;
+
+}  // namespace macroir

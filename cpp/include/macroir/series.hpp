@@ -1,0 +1,198 @@
+// The tables of a short span, by uniformisation.
+//
+// The channel jumps by B = I + Q/λ at the ticks of a Poisson clock of rate λ. Term n holds the sums over
+// paths of n ticks, which do not depend on the span's length, so all lengths at one level share them.
+// B has no negative entry: small probabilities keep their relative accuracy, impossible ones are exactly
+// zero, and neither complex nor repeated eigenvalues matter.
+#pragma once
+
+#include <algorithm>
+#include <array>
+#include <vector>
+
+#include "interrupt.hpp"
+#include "tables.hpp"
+
+namespace macroir {
+
+// What holds while the stimulus is constant. The same type holds adjoints.
+template <class S>
+struct Level {
+  typename S::Matrix rates;  // Q with a zero diagonal
+  typename S::Vector currents, open_noise;
+
+  explicit Level(int K) : rates(S::matrix(K)), currents(S::vector(K)), open_noise(currents) {}
+};
+
+template <class S>
+class Series {
+ public:
+  Series(int K, bool with_H)
+      : K_(K), with_H_(with_H), B_(S::matrix(K)), Bt_(B_), B_bar_(B_), currents_(S::vector(K)), open_noise_(currents_) {}
+
+  // Spans may be up to 1 / clock() long.
+  double clock() const { return clock_; }
+
+  void set_level(const Level<S>& level) {
+    currents_ = level.currents, open_noise_ = level.open_noise;
+    clock_ = 1e-30;  // any rate will do for a scheme that stands still
+    for (int i = 0; i < K_; ++i) clock_ = std::max(clock_, level.rates.row(i).sum());
+    B_ = level.rates * (1 / clock_);
+    for (int i = 0; i < K_; ++i) B_(i, i) = std::max(0.0, 1 - B_.row(i).sum());
+    transpose(Bt_, B_);
+    built_ = seeded_ = 0;
+  }
+
+  void span(double t, Tables<S>& out, Interrupt& interrupt) {
+    const int count = prepare(t, interrupt);
+    sum(out.P, count, &Tables<S>::P, weight_[0]);
+    sum(out.G, count, &Tables<S>::G, weight_[1]);
+    sum(out.gamma, count, &Tables<S>::gamma, weight_[1]);
+    sum(out.open, count, &Tables<S>::open, weight_[1]);
+    sum(out.h, count, &Tables<S>::h, weight_[2]);
+    if constexpr (!S::fixed) {
+      if (with_H_) {
+        sum(out.H, count, &Tables<S>::H, weight_[2]);
+        for (int n = 0; n < count; ++n) out.H += weight_[1][n] * noise_terms_[n];
+      }
+    }
+    out.duration = t;
+  }
+
+  void span_rev(double t, const Tables<S>& bar, Interrupt& interrupt) {
+    const int count = prepare(t, interrupt);
+    while (int(bars_.size()) < count) bars_.emplace_back(K_);
+    for (; seeded_ < count; ++seeded_) bars_[seeded_].set_zero();
+    for (int n = 0; n < count; ++n) {
+      bars_[n].P += weight_[0][n] * bar.P;
+      bars_[n].G += weight_[1][n] * bar.G;
+      bars_[n].gamma += weight_[1][n] * bar.gamma;
+      bars_[n].open += weight_[1][n] * bar.open;
+      bars_[n].h += weight_[2][n] * bar.h;
+    }
+  }
+
+  // Gathers all the calls of span_rev since set_level. λ is held still: the tables do not depend on it.
+  void set_level_rev(Level<S>& bar, Interrupt& interrupt) {
+    B_bar_.setZero(), bar.currents.setZero(), bar.open_noise.setZero();
+    for (int n = seeded_ - 1; n >= 0; --n) term_rev(n, bar), interrupt.tick(4.0 * K_ * K_ * K_);
+    for (int i = 0; i < K_; ++i) bar.rates.row(i) = (B_bar_.row(i).array() - B_bar_(i, i)) * (1 / clock_);
+  }
+
+ private:
+  static constexpr int most_terms = 21;  // 1 / 20! is below the precision of a double
+
+  // Sets the weights of P, of the first moments and of the second, and builds the terms they reach.
+  int prepare(double t, Interrupt& interrupt) {
+    static constexpr auto inverse = [] {
+      std::array<double, most_terms + 2> table{};
+      for (int n = 1; n < most_terms + 2; ++n) table[n] = 1.0 / n;
+      return table;
+    }();
+    const double x = clock_ * t;
+    // However short the span, go on to K ticks, so that every state that can be reached is.
+    int count = 0;
+    double total = 0;
+    for (double w = 1; count < most_terms && (count <= K_ || w > 1e-17 * x); w *= x * inverse[++count])
+      total += weight_[0][count] = w;
+    const double scale = 1 / total;
+    for (int n = 0; n < count; ++n) {
+      weight_[0][n] *= scale;
+      weight_[1][n] = weight_[0][n] * t * inverse[n + 1];
+      weight_[2][n] = weight_[1][n] * 2 * t * inverse[n + 2];
+    }
+    while (int(terms_.size()) < count) terms_.emplace_back(K_, with_H_);
+    for (; built_ < count; ++built_) term(built_), interrupt.tick(2.0 * K_ * K_ * K_);
+    return count;
+  }
+
+  // Smallest terms first, and a few packets at a time so that the sums stay in registers.
+  template <class Array, class Member>
+  MACROIR_INLINE void sum(Array& out, int count, Member member, const double* weight) const {
+    using P = RowPacket<typename S::Matrix>;
+    const auto chunk = [&](auto packs, Eigen::Index at) {
+      constexpr int Packs = packs();
+      typename P::Type total[Packs];
+      MACROIR_UNROLL for (int j = 0; j < Packs; ++j) total[j] = P::broadcast(0.0);
+      for (int n = count - 1; n >= 0; --n) {
+        const double* term = (terms_[n].*member).data() + at;
+        MACROIR_UNROLL for (int j = 0; j < Packs; ++j) {
+          total[j] = pmadd(P::broadcast(weight[n]), P::load(term + j * P::size), total[j]);
+        }
+      }
+      MACROIR_UNROLL for (int j = 0; j < Packs; ++j) P::store(out.data() + at + j * P::size, total[j]);
+    };
+    constexpr int wide = S::fixed && Array::SizeAtCompileTime <= 14 * P::size ? Array::SizeAtCompileTime / P::size : 8;
+    Eigen::Index at = 0;
+    for (; at + wide * P::size <= out.size(); at += wide * P::size) chunk(std::integral_constant<int, wide>{}, at);
+    for (; at < out.size(); at += P::size) chunk(std::integral_constant<int, 1>{}, at);
+  }
+
+  // out = before · B + source · diag(d), or the second part alone.
+  template <class Matrix, class Vector>
+  MACROIR_INLINE void advance(Matrix& out, const Matrix* before, const Matrix& source, const Vector& d) const {
+    for (Eigen::Index i = 0; i < out.rows(); ++i) out.row(i) = source.row(i).cwiseProduct(d.transpose());
+    if (before) product<Write::add>(out, *before, B_);
+  }
+
+  // With Γ = diag γ: P_n = Bⁿ, G_n sums BᵃΓBᵇ over a + b = n, and H_n sums BᵃΓBᵇΓBᶜ likewise.
+  void term(int n) {
+    Tables<S>& x = terms_[n];
+    const Tables<S>* before = n ? &terms_[n - 1] : nullptr;
+    x.gamma = currents_, x.open = open_noise_;
+    if (before) {
+      product(x.P, before->P, B_);
+      transposed_product<Write::add>(x.gamma, Bt_, before->gamma);
+      transposed_product<Write::add>(x.open, Bt_, before->open);
+    } else {
+      x.P.setIdentity();
+    }
+    advance(x.G, before ? &before->G : nullptr, x.P, currents_);
+    x.h = currents_.cwiseProduct(x.gamma);
+    if (before) transposed_product<Write::add>(x.h, Bt_, before->h);
+    if constexpr (!S::fixed) {
+      if (with_H_) {
+        if (int(noise_terms_.size()) == n) noise_terms_.push_back(S::matrix(K_));
+        advance(x.H, before ? &before->H : nullptr, x.G, currents_);
+        advance(noise_terms_[n], before ? &noise_terms_[n - 1] : nullptr, x.P, open_noise_);
+      }
+    }
+  }
+
+  void term_rev(int n, Level<S>& level_bar) {
+    const Tables<S>& x = terms_[n];
+    Tables<S>& bar = bars_[n];
+    bar.gamma += currents_.cwiseProduct(bar.h);
+    level_bar.currents += x.gamma.cwiseProduct(bar.h) + bar.gamma;
+    level_bar.open_noise += bar.open;
+    for (Eigen::Index i = 0; i < x.P.rows(); ++i) {
+      level_bar.currents += x.P.row(i).cwiseProduct(bar.G.row(i)).transpose();
+      bar.P.row(i) += bar.G.row(i).cwiseProduct(currents_.transpose());
+    }
+    if (n == 0) return;
+    const Tables<S>& before = terms_[n - 1];
+    Tables<S>& before_bar = bars_[n - 1];
+    product<Write::add>(before_bar.P, bar.P, Bt_);
+    product<Write::add>(before_bar.G, bar.G, Bt_);
+    transposed_product<Write::add>(before_bar.gamma, B_, bar.gamma);
+    transposed_product<Write::add>(before_bar.open, B_, bar.open);
+    transposed_product<Write::add>(before_bar.h, B_, bar.h);
+    transposed_product<Write::add>(B_bar_, before.P, bar.P);
+    transposed_product<Write::add>(B_bar_, before.G, bar.G);
+    add_outer(B_bar_, bar.gamma, before.gamma);
+    add_outer(B_bar_, bar.open, before.open);
+    add_outer(B_bar_, bar.h, before.h);
+  }
+
+  int K_;
+  bool with_H_;
+  typename S::Matrix B_, Bt_, B_bar_;
+  typename S::Vector currents_, open_noise_;
+  double clock_ = 1;
+  double weight_[3][most_terms] = {};
+  std::vector<Tables<S>> terms_, bars_;
+  std::vector<typename S::Matrix> noise_terms_;  // like G_n, with diag s for Γ
+  int built_ = 0, seeded_ = 0;
+};
+
+}  // namespace macroir

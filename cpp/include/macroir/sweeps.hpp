@@ -1,0 +1,201 @@
+// Takes one parameter vector through whole sweeps, block by block, forwards and in reverse.
+#pragma once
+
+#include <cmath>
+#include <vector>
+
+#include "cache.hpp"
+#include "evaluator.hpp"
+#include "filter.hpp"
+#include "initial.hpp"
+
+namespace macroir {
+
+template <class S>
+class Sweeps final : public Evaluator {
+ public:
+  explicit Sweeps(const Problem& problem)
+      : problem_(problem),
+        plan_(problem.plan),
+        K_(problem.states()),
+        kinetics_(problem.scheme, problem.protocol),
+        initial_(problem.scheme),
+        cache_(kinetics_, plan_, false),
+        filter_(problem),
+        tape_(1, Step<S>(K_)),
+        bar_(K_) {}
+
+  void set_parameters(const double* parameters) override {
+    initial_.forget(), cache_.forget();
+    kinetics_.set_parameters(parameters);
+  }
+
+  void check(Interrupt& interrupt) override {
+    for (int level = 0; level < problem_.protocol.levels; ++level)
+      kinetics_.set_level(level), interrupt.tick(problem_.scheme.program.registers());
+    for (int sweep = 0; sweep < problem_.sweeps(); ++sweep) begin(sweep), interrupt.tick(step_work());
+  }
+
+  Tally value(int sweep, PlainBelief* carried, Interrupt& interrupt) override {
+    Belief<S>& belief = tape_[0].belief;
+    carried && !carried->occupancy.empty() ? read(*carried, belief) : begin(sweep);
+    Tally tally;
+    for (std::size_t b = plan_.first_block[sweep]; b < plan_.first_block[sweep + 1]; ++b)
+      score(sweep, b, tape_.data(), 0, tally, interrupt);
+    if (carried) write(belief, *carried);
+    return tally;
+  }
+
+  Tally trace(int sweep, const Trace& out, std::int64_t row, Interrupt& interrupt) override {
+    reserve_tape(1);
+    begin(sweep);
+    Tally tally;
+    for (std::size_t b = plan_.first_block[sweep]; b < plan_.first_block[sweep + 1]; ++b) {
+      const Block& block = plan_.blocks[b];
+      score(sweep, b, tape_.data(), 1, tally, interrupt);
+      const Tables<S>* tables = cache_.tables(block.window, interrupt);
+      for (int i = 0; i < block.count; ++i) write(i, tables[filter_.slot(i)], out, row++);
+      tape_[0].belief = tape_[block.count].belief;
+    }
+    return tally;
+  }
+
+  // Only the belief at the start of each segment is kept. Going back, each segment is run again onto the
+  // tape, but for the last, which is taped the first time.
+  Tally add_gradient(int sweep, Interrupt& interrupt) override {
+    cut_segments(sweep);
+    const std::size_t last = segments_.size() - 2;
+    begin(sweep);
+    Tally tally;
+    for (std::size_t s = 0; s <= last; ++s) {
+      if (s == checkpoints_.size()) checkpoints_.emplace_back(K_);
+      checkpoints_[s] = tape_[0].belief;
+      Step<S>* steps = tape_.data();
+      for (std::size_t b = segments_[s]; b < segments_[s + 1]; ++b) {
+        score(sweep, b, steps, s == last, tally, interrupt);
+        if (s == last) steps += plan_.blocks[b].count;
+      }
+    }
+    bar_.D.setZero(), bar_.mu.setZero(), bar_.unconditioned.setZero();
+    for (std::size_t s = last + 1; s-- > 0;) segment_rev(sweep, s, s == last, interrupt);
+    start_rev(checkpoints_[0], bar_);
+    initial_.occupancy_rev(kinetics_, bar_.mu.data());
+    return tally;
+  }
+
+  void finish_gradient(double* gradient, Interrupt& interrupt) override {
+    cache_.flush(interrupt);
+    kinetics_.set_parameters_rev(gradient);
+    for (int p = 0; p < problem_.parameters(); ++p)
+      if (!std::isfinite(gradient[p])) throw Failure(Cause::gradient, gradient[p], -1, p);
+  }
+
+ private:
+  double channels() const { return kinetics_[problem_.scheme.channels]; }
+  double step_work() const { return 2.0 * K_ * K_ * K_ + 200; }
+
+  void begin(int sweep) {
+    Belief<S>& belief = tape_[0].belief;
+    belief.mu.head(K_) = initial_.occupancy(kinetics_, problem_.protocol.sweeps[sweep].start_level);
+    start(belief);
+  }
+
+  void run(int sweep, std::size_t b, Step<S>* steps, int stride, Tally& tally, Interrupt& interrupt) {
+    const Block& block = plan_.blocks[b];
+    filter_.load(problem_.protocol.sweeps[sweep], block);
+    filter_.run(cache_.tables(block.window, interrupt), channels(), steps, stride, tally);
+    interrupt.tick(block.count * step_work());
+  }
+
+  void score(int sweep, std::size_t b, Step<S>* steps, int stride, Tally& tally, Interrupt& interrupt) {
+    run(sweep, b, steps, stride, tally, interrupt);
+    tally.loglik += filter_.loglik()[0];
+    if (!std::isfinite(tally.loglik))
+      throw Failure(Cause::not_finite, tally.loglik, -1, sweep, plan_.blocks[b].first + filter_.first_bad_interval());
+  }
+
+  void segment_rev(int sweep, std::size_t s, bool taped, Interrupt& interrupt) {
+    Step<S>* steps = tape_.data();
+    Tally ignored;
+    if (!taped) steps->belief = checkpoints_[s];
+    for (std::size_t b = segments_[s]; b < segments_[s + 1]; steps += plan_.blocks[b++].count)
+      if (!taped) run(sweep, b, steps, 1, ignored, interrupt);
+    for (std::size_t b = segments_[s + 1]; b-- > segments_[s];) {
+      const Block& block = plan_.blocks[b];
+      steps -= block.count;
+      filter_.load(problem_.protocol.sweeps[sweep], block);
+      const Tables<S>* tables = cache_.tables(block.window, interrupt);
+      Tables<S>* tables_bar = cache_.adjoints();
+      filter_.run_rev(tables, cache_.transposes(), channels(), steps, bar_, tables_bar,
+                      kinetics_.bar(problem_.scheme.channels));
+      interrupt.tick(2 * block.count * step_work());
+    }
+  }
+
+  // Short segments keep the tape in cache. They grow, up to the square root of the sweep, only when the
+  // checkpoints would take too much memory. None crosses a window.
+  void cut_segments(int sweep) {
+    constexpr double checkpoint_bytes = 32 << 20, whole_tape_bytes = 1 << 20;
+    const std::size_t first = plan_.first_block[sweep], end = plan_.first_block[sweep + 1];
+    const double blocks = double(end - first), step_bytes = double(problem_.bytes(1));
+    const auto length = std::size_t(
+        blocks * plan_.block_length * step_bytes <= whole_tape_bytes
+            ? blocks
+            : std::ceil(std::min(blocks * step_bytes / checkpoint_bytes, std::sqrt(blocks / plan_.block_length))));
+    reserve_tape(length);
+    segments_.assign(1, first);
+    for (std::size_t b = first + 1; b < end; ++b)
+      if (b - segments_.back() == length || plan_.blocks[b].window != plan_.blocks[b - 1].window) segments_.push_back(b);
+    segments_.push_back(end);
+  }
+
+  void reserve_tape(std::size_t blocks) {
+    if (tape_.size() <= blocks * plan_.block_length) tape_.resize(blocks * plan_.block_length + 1, Step<S>(K_));
+  }
+
+  void read(const PlainBelief& from, Belief<S>& to) const {
+    const std::size_t K = K_;
+    require(from.occupancy.size() == K && from.unconditioned.size() == K && from.covariance.size() == K * K,
+            "belief: wrong number of states");
+    std::copy_n(from.occupancy.data(), K, to.mu.data());
+    std::copy_n(from.unconditioned.data(), K, to.unconditioned.data());
+    read_covariance(from.covariance.data(), problem_.options, to);
+  }
+
+  void write(const Belief<S>& from, PlainBelief& to) const {
+    to.occupancy.assign(from.mu.data(), from.mu.data() + K_);
+    to.unconditioned.assign(from.m(problem_.options).data(), from.m(problem_.options).data() + K_);
+    to.covariance.resize(std::size_t(K_) * K_);
+    write_covariance(from, problem_.options, to.covariance.data());
+  }
+
+  void write(int i, const Tables<S>& tables, const Trace& out, std::int64_t row) const {
+    const Step<S>& step = tape_[i];
+    const Belief<S>& after = tape_[i + 1].belief;
+    const Verdict<double>& verdict = step.update.verdict;
+    out.mean[row] = step.forecast.mean;
+    out.variance[row] = step.forecast.variance;
+    out.open_noise[row] = channels() * dot(step.belief.m(problem_.options), tables.open);
+    out.instrument_noise[row] = tables.noise;
+    out.loglik[row] = 0.0 - (std::log(step.update.score.spread) + step.update.score.misfit) / 2;
+    out.alpha[row] = verdict.alpha;
+    out.inflation[row] = verdict.confidence > 0 ? 1 / verdict.confidence : 1;
+    out.rejected[row] = problem_.options.method == Method::trust && verdict.alpha == 0;
+    std::copy_n(after.mu.data(), K_, out.occupancy + row * K_);
+    if (out.covariance) write_covariance(after, problem_.options, out.covariance + row * K_ * K_);
+  }
+
+  const Problem& problem_;
+  const Plan& plan_;
+  int K_;
+  Kinetics kinetics_;
+  Initial initial_;
+  Cache<S> cache_;
+  Filter<S> filter_;
+  std::vector<Step<S>> tape_;
+  std::vector<std::size_t> segments_;  // the first block of each, and then the end
+  std::vector<Belief<S>> checkpoints_;
+  Belief<S> bar_;
+};
+
+}  // namespace macroir

@@ -1,0 +1,29 @@
+#include "macroir/lane_sweeps.hpp"
+#include "macroir/sweeps.hpp"
+
+namespace macroir {
+
+template <int K>
+std::unique_ptr<Evaluator> make_fixed_evaluator(const Problem& problem) {
+  return std::make_unique<Sweeps<Shape<K>>>(problem);
+}
+
+template <int K>
+std::unique_ptr<LaneEvaluator> make_lane_evaluator(const Problem& problem) {
+  return std::make_unique<LaneSweeps<K>>(problem);
+}
+
+#define MACROIR_INSTANTIATE(K)                                                 \
+  template std::unique_ptr<Evaluator> make_fixed_evaluator<K>(const Problem&); \
+  template std::unique_ptr<LaneEvaluator> make_lane_evaluator<K>(const Problem&)
+
+MACROIR_INSTANTIATE(2);
+MACROIR_INSTANTIATE(3);
+MACROIR_INSTANTIATE(4);
+MACROIR_INSTANTIATE(5);
+MACROIR_INSTANTIATE(6);
+MACROIR_INSTANTIATE(7);
+MACROIR_INSTANTIATE(8);
+static_assert(largest_fixed_size == 8);
+
+}  // namespace macroir

@@ -1,0 +1,122 @@
+#include "macroir/likelihood.hpp"
+
+#include <cmath>
+#include <numeric>
+
+#include "macroir/parallel.hpp"
+
+namespace macroir {
+namespace {
+
+// Calls f with the number of states as a constant.
+template <int K = 2, class F>
+auto with_fixed_size(int states, const F& f) {
+  if constexpr (K < largest_fixed_size)
+    if (states > K) return with_fixed_size<K + 1>(states, f);
+  return f(std::integral_constant<int, K>{});
+}
+
+Tally finite(const Tally& total) {
+  if (!std::isfinite(total.loglik)) throw Failure(Cause::not_finite, total.loglik, -1, 0, 0);
+  return total;
+}
+
+}  // namespace
+
+Pool<Evaluator>::Loan Likelihood::evaluator(const double* parameters) const {
+  auto loan = evaluators_.borrow([&] {
+    if (!problem_.fixed_size()) return make_dynamic_evaluator(problem_);
+    return with_fixed_size(problem_.states(), [&](auto K) { return make_fixed_evaluator<K()>(problem_); });
+  });
+  loan->set_parameters(parameters);
+  return loan;
+}
+
+void Likelihood::check(const double* parameters, Interrupt& interrupt) const {
+  const Denormals arithmetic(Denormals::flush);
+  evaluator(parameters)->check(interrupt);
+}
+
+Tally Likelihood::value(const double* parameters, Interrupt& interrupt, PlainBelief* carried) const {
+  const Denormals arithmetic(Denormals::flush);
+  const auto loan = evaluator(parameters);
+  Tally total;
+  for (int sweep = 0; sweep < problem_.sweeps(); ++sweep) {
+    if (carried && sweep > 0) *carried = {};
+    total += loan->value(sweep, carried, interrupt);
+  }
+  return finite(total);
+}
+
+Tally Likelihood::value_and_gradient(const double* parameters, double* gradient, Interrupt& interrupt) const {
+  const Denormals arithmetic(Denormals::flush);
+  const auto loan = evaluator(parameters);
+  Tally total;
+  for (int sweep = 0; sweep < problem_.sweeps(); ++sweep) total += loan->add_gradient(sweep, interrupt);
+  loan->finish_gradient(gradient, interrupt);
+  return finite(total);
+}
+
+Tally Likelihood::filter(const double* parameters, const Trace& trace, Interrupt& interrupt) const {
+  const Denormals arithmetic(Denormals::flush);
+  const auto loan = evaluator(parameters);
+  Tally total;
+  std::int64_t row = 0;
+  for (int sweep = 0; sweep < problem_.sweeps(); row += problem_.protocol.sweeps[sweep++].current.size)
+    total += loan->trace(sweep, trace, row, interrupt);
+  return finite(total);
+}
+
+// Lanes speed up the steps and not the tables, so they pay when intervals repeat.
+bool Likelihood::suits_lanes(std::int64_t rows) const {
+  const Plan& plan = problem_.plan;
+  return lane_count() > 1 && 2 * rows >= lane_count() && problem_.fixed_size() && plan.windows.size() == 1 &&
+         plan.slots * problem_.bytes(2) * lane_count() <= default_cache_bytes &&
+         problem_.protocol.intervals() >= 4 * std::int64_t(plan.slots);
+}
+
+void Likelihood::single_values(const double* parameters, int first, int end, double* loglik, Interrupt& interrupt) const {
+  try {
+    const auto loan = evaluator(parameters);
+    for (int sweep = first; sweep < end; ++sweep) loglik[sweep - first] = loan->value(sweep, nullptr, interrupt).loglik;
+  } catch (const Failure&) {
+    std::fill_n(loglik, end - first, -HUGE_VAL);
+  }
+}
+
+void Likelihood::batch(const double* parameters, std::int64_t rows, double* loglik, int threads, Interrupt& interrupt) const {
+  const bool lanes = suits_lanes(rows);
+  const int width = lanes ? lane_count() : 1, sweeps = problem_.sweeps();
+  const std::int64_t groups = (rows + width - 1) / width;
+  if (groups == 0) return;
+  // Sweeps are shared out only when the rows cannot fill the threads, since each part repeats the tables.
+  const int parts = int(std::clamp<std::int64_t>(threads / groups, 1, sweeps));
+  // A row's sweeps are always added in order, however they were shared out.
+  std::vector<double> shared(parts > 1 ? rows * sweeps : 0);
+  const auto add_up = [&](const double* by_sweep, std::int64_t row, std::int64_t count) {
+    for (std::int64_t r = 0; r < count; ++r)
+      loglik[row + r] = std::accumulate(by_sweep + r * sweeps, by_sweep + (r + 1) * sweeps, 0.0);
+  };
+
+  parallel_for(groups * parts, threads, interrupt, [&](std::int64_t task, Interrupt& own) {
+    const Denormals arithmetic(Denormals::flush);
+    const std::int64_t row = task / parts * width, part = task % parts;
+    const int count = int(std::min<std::int64_t>(width, rows - row));
+    const int first = int(sweeps * part / parts), end = int(sweeps * (part + 1) / parts);
+    std::vector<double> whole(parts > 1 ? 0 : std::size_t(count) * sweeps);
+    double* out = parts > 1 ? &shared[row * sweeps + first] : whole.data();
+    const double* values = parameters + row * problem_.parameters();
+    if (lanes) {
+      const auto loan = lane_evaluators_.borrow([&] {
+        return with_fixed_size(problem_.states(), [&](auto K) { return make_lane_evaluator<K()>(problem_); });
+      });
+      loan->values(values, count, first, end, out, sweeps, own);
+    } else {
+      single_values(values, first, end, out, own);
+    }
+    if (parts == 1) add_up(out, row, count);
+  });
+  if (parts > 1) add_up(shared.data(), 0, rows);
+}
+
+}  // namespace macroir

@@ -1,0 +1,26 @@
+"""Kinetic mechanisms, rates and their uncertainty from ion-channel recordings."""
+
+from ._data.read import read
+from ._data.recording import Recording
+from ._errors import InputError, MacroirWarning
+from ._likelihood.filtered import Filtered
+from ._likelihood.likelihood import Likelihood
+from ._likelihood.simulate import simulate
+from ._model.model import Model
+from ._model.parameter import Parameter
+from ._native import instruction_set
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Filtered",
+    "InputError",
+    "Likelihood",
+    "MacroirWarning",
+    "Model",
+    "Parameter",
+    "Recording",
+    "instruction_set",
+    "read",
+    "simulate",
+]

@@ -1,0 +1,117 @@
+"""Checks of the plain values that users pass in."""
+
+import math
+import numbers
+import os
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from ._errors import InputError, shown, unknown
+
+
+def number(value: Any, what: str, *, finite: bool = True) -> float:
+    if isinstance(value, np.ndarray) and value.shape == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{what} must be a number, not {shown(value)}")
+    try:
+        result = float(value)
+    except OverflowError:
+        raise InputError(f"{what} is too large") from None
+    if finite and not math.isfinite(result):
+        raise InputError(f"{what} must be finite, not {result}")
+    return result
+
+
+def positive(value: Any, what: str) -> float:
+    result = number(value, what)
+    if result <= 0:
+        raise InputError(f"{what} must be positive, not {result:g}")
+    return result
+
+
+def integer(value: Any, what: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{what} must be a whole number of at least {least}, not {shown(value)}")
+    return int(value)
+
+
+def flag(value: Any, what: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{what} must be true or false, not {shown(value)}")
+    return bool(value)
+
+
+def text(value: Any, what: str) -> str:
+    if not isinstance(value, str):
+        raise InputError(f"{what} must be text, not {shown(value)}")
+    return str(value)
+
+
+def choice(value: Any, what: str, known: Collection[str]) -> str:
+    if text(value, what) not in known:
+        raise unknown(what, value, known)
+    return str(value)
+
+
+def table(value: Any, what: str, keys: Collection[str] | None = None) -> dict[str, Any]:
+    """A mapping with text keys, all among `keys` if those are given. None counts as empty."""
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping):
+        raise InputError(f"{what} must be a table of names and values, not {shown(value)}")
+    for key in value:
+        text(key, f"a key of {what}")
+        if keys is not None and key not in keys:
+            raise InputError(f"{what}: {unknown('key', key, keys)}")
+    return dict(value)
+
+
+def instance(value: Any, kind: type, what: str) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"{what} must be a macroir.{kind.__name__}, not {type(value).__name__}")
+
+
+def numeric(value: Any, what: str) -> np.ndarray:
+    """An array of real numbers in the type it came in; masked entries become NaN."""
+    try:
+        if isinstance(value, np.ndarray) and hasattr(value, "mask"):
+            value = np.ma.filled(value.astype(float), np.nan)
+        array = np.asarray(value)
+        if array.dtype == object:
+            array = array.astype(float)
+    except (TypeError, ValueError, OverflowError):
+        array = np.array("")
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{what} must hold real numbers, not {shown(value)}")
+    return array
+
+
+def floats(value: Any, what: str, shape: tuple[int | None, ...] | None = None) -> np.ndarray:
+    """A new array of finite float64. None in `shape` matches any length."""
+    array = np.array(numeric(value, what), dtype=float, order="C")
+    if shape is not None and (
+        array.ndim != len(shape) or any(n not in (None, m) for n, m in zip(shape, array.shape, strict=True))
+    ):
+        raise InputError(f"{what} must have shape {str(shape).replace('None', 'n')}, not {array.shape}")
+    if not np.isfinite(array).all():
+        raise InputError(f"{what} must be finite, but holds {array[~np.isfinite(array)][0]}")
+    return array
+
+
+def thread_count(threads: int | None) -> int:
+    """By default, the cores that this process is allowed to run on."""
+    if threads is not None:
+        return min(integer(threads, "threads"), 4096)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def seed_value(seed: int | None) -> int:
+    """The seed, or a new one from the operating system."""
+    if seed is None:
+        return int.from_bytes(os.urandom(4), "little")
+    if integer(seed, "seed", 0) >= 2**64:
+        raise InputError("seed must be below 2**64")
+    return int(seed)

@@ -1,0 +1,84 @@
+"""Errors and warnings, and the help that goes into their messages."""
+
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from types import ModuleType
+
+
+class InputError(ValueError):
+    """A model, recording or argument that cannot be used. The message names the place and the cause."""
+
+    __module__ = "macroir"
+
+
+class MacroirWarning(UserWarning):
+    """A result that may mislead, or a guess that was made about a file."""
+
+    __module__ = "macroir"
+
+
+class Failure(Exception):
+    """Raised by the core where it cannot compute. The fields are described in failure.hpp."""
+
+    def __init__(self, cause: str, value: float, level: int = -1, index: int = -1, other: int = -1) -> None:
+        super().__init__(cause, value, level, index, other)
+        self.cause, self.value, self.level, self.index, self.other = cause, value, level, index, other
+
+
+def warn(message: str) -> None:
+    """Warn at the first line outside this package."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_code.co_filename.startswith(os.path.dirname(__file__)):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, MacroirWarning, stacklevel=level)
+
+
+@contextmanager
+def within(place: object) -> Iterator[None]:
+    """Put `place` before the message of any InputError."""
+    try:
+        yield
+    except InputError as error:
+        if not place:
+            raise
+        raise InputError(f"{place}: {error}") from None
+
+
+def shown(value: object) -> str:
+    """A user's value, quoted, escaped and cut to a length that fits in a message."""
+    try:
+        text = repr(str(value) if isinstance(value, str) else value)
+    except (ValueError, RecursionError):
+        return "a value too large to show"
+    return text if len(text) <= 70 else f"{text[:66]}...{text[-1]}"
+
+
+def listed(names: Iterable[object], most: int = 12) -> str:
+    items = [str(name) for name in names]
+    return ", ".join(items[:most]) + (", ..." if len(items) > most else "") if items else "none"
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest that is."""
+    import difflib
+
+    names = list(known)
+    folded = {candidate.casefold(): candidate for candidate in names[:2000]}
+    near = difflib.get_close_matches(str(name).casefold()[:100], folded, n=1)
+    hint = f"did you mean {shown(folded[near[0]])}?" if near else f"known: {listed(names)}"
+    return InputError(f"unknown {kind} {shown(name)}; {hint}")
+
+
+def optional(module: str, extra: str) -> ModuleType:
+    """Import a dependency that one of the extras brings."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f'this needs {module.split(".")[0]}: run pip install "macroir[{extra}]", '
+            f'or pip install ".[{extra}]" in a clone ({error})'
+        ) from error

@@ -1,0 +1,174 @@
+"""Reading text in whatever encoding it was saved in, and writing without ever leaving half a file."""
+
+import codecs
+import json
+import math
+import os
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ._errors import InputError, shown, warn
+
+PathLike = str | os.PathLike[str]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def as_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
+        raise InputError(f"expected a file's path, not {shown(path)}")
+    return Path(path)
+
+
+def read_bytes(path: Path, limit: int | None = None) -> bytes:
+    """A file's content, unpacked if it is gzipped. Errors leave naming the file to the caller."""
+    import gzip
+
+    size = -1 if limit is None else limit + 1
+    try:
+        with open(path, "rb") as file:
+            data = (gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file).read(size)
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise InputError(f"the gzip file is cut short or damaged ({error})") from None
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}") from None
+    if limit is not None and len(data) > limit:
+        raise InputError(f"the file is larger than the limit of {limit >> 20} MB")
+    if not data:
+        raise InputError("the file is empty")
+    return data
+
+
+def _declared_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    head = data[:200]
+    for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
+        if zeros.count(0) > 0.7 * len(zeros):
+            return encoding
+    return None
+
+
+def read_text(path: Path, limit: int | None = None) -> str:
+    """A text file's content, with plain newlines."""
+    data = read_bytes(path, limit)
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError("this is a spreadsheet or an archive, not text; save it as CSV")
+    encoding = _declared_encoding(data)
+    guessed = False
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise InputError(f"byte {error.start}: the {encoding} text is cut short or damaged") from None
+        text = data.decode("cp1252", errors="replace")
+        # The micro sign is the same byte in nearly every code page.
+        guessed = not text.replace("µ", "").isascii()
+    if "\0" in text:
+        raise InputError("this is not a text file, or it is damaged: it holds NUL bytes")
+    if guessed:
+        warn(f"{path} is not UTF-8 and was read as Windows-1252; if names look wrong, save it as UTF-8")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    if not text or text.isspace():
+        raise InputError("the file is empty")
+    return text
+
+
+def protect(path: PathLike, inputs: Iterable[PathLike | None]) -> None:
+    """Refuse a destination that is one of the inputs."""
+    for source in inputs:
+        with suppress(OSError):
+            if source is not None and os.path.samefile(path, source):
+                raise InputError(f"{path}: this is an input, and is not overwritten; choose another name")
+
+
+@contextmanager
+def replacing(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> Iterator[Path]:
+    """Yield a temporary path that takes the place of `path` once the block has finished."""
+    target = Path(os.path.realpath(as_path(path)))
+    protect(path, inputs)
+    if target.exists() and not target.is_file():
+        raise InputError(f"{path}: cannot be written: it is not an ordinary file")
+    temporary = target.with_name(f".{os.urandom(6).hex()}{target.suffix}")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        yield temporary
+        with open(temporary, "r+b") as file:
+            os.fsync(file.fileno())
+        os.replace(temporary, target)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def write_text(path: PathLike, parts: str | Iterable[str], inputs: Iterable[PathLike | None] = ()) -> None:
+    """Write UTF-8 text atomically, gzipped if the name ends in .gz."""
+    import gzip
+
+    opener: Any = gzip.open if str(path).lower().endswith(".gz") else open
+    with replacing(path, inputs) as temporary, opener(temporary, "wb") as file:
+        for part in [parts] if isinstance(parts, str) else parts:
+            file.write(part.encode(errors="replace"))
+
+
+def csv_header(names: Iterable[str]) -> str:
+    """One line of names, which a spreadsheet will not take for formulas."""
+    cells = ("'" + name if name.startswith(("=", "+", "-", "@", "\t", "\r")) else name for name in names)
+    quoted = ('"' + c.replace('"', '""') + '"' if set(c) & set(',;"\n\r\t') else c for c in cells)
+    return ",".join(quoted) + "\n"
+
+
+def csv_rows(columns: Iterable[np.ndarray]) -> Iterator[str]:
+    """Numeric columns as lines that read back exactly. NaN is an empty cell."""
+    columns = list(columns)
+    for start in range(0, len(columns[0]), 50_000):
+        cells = (map(repr, column[start : start + 50_000].tolist()) for column in columns)
+        yield "\n".join(map(",".join, zip(*cells, strict=True))).replace("nan", "") + "\n"
+
+
+def plain(value: Any) -> Any:
+    """`value` in the types of strict JSON, where a number that is not finite is null."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_document(path: PathLike, kind: str, body: Mapping[str, Any], inputs: Iterable[PathLike | None] = ()) -> None:
+    """Write one of our JSON files, marked with its kind and format version."""
+    write_text(path, json.dumps(plain({"kind": f"macroir {kind}", "format": 1, **body}), indent=1) + "\n", inputs)
+
+
+@contextmanager
+def reading_document(path: PathLike, kind: str) -> Iterator[dict[str, Any]]:
+    """Yield what write_document wrote. A missing or mistyped entry becomes an InputError."""
+    try:
+        body = json.loads(read_text(as_path(path)))
+        if not isinstance(body, dict) or body.pop("kind", None) != f"macroir {kind}":
+            raise InputError(f"this is not a macroir {kind} file")
+        if (version := body.pop("format", None)) != 1:
+            raise InputError(f"format {shown(version)} is not known to this version; upgrade macroir")
+        yield body
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+        raise InputError(f"{path}: the file is cut short or damaged ({error!r})") from None

@@ -1,0 +1,49 @@
+"""Immutability that survives pickling."""
+
+from typing import Any, NoReturn, Self, TypeVar
+
+import numpy as np
+
+Key = TypeVar("Key")
+Value = TypeVar("Value")
+
+
+class FrozenDict(dict[Key, Value]):
+    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError("this mapping is read-only")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[type[Self], tuple[dict[Key, Value]]]:
+        return type(self), (dict(self),)
+
+
+def freeze(value: Any) -> Any:
+    """A read-only form of an array, dict or list. An array is viewed, not copied."""
+    if isinstance(value, np.ndarray):
+        value = value.view()
+        value.flags.writeable = False
+    elif type(value) is dict:
+        value = FrozenDict({key: freeze(item) for key, item in value.items()})
+    elif type(value) is list:
+        value = tuple(freeze(item) for item in value)
+    return value
+
+
+class Frozen:
+    """Base of the objects that cannot be changed. Frozen dataclasses inherit read-only fields from it."""
+
+    def _set(self, **fields: Any) -> None:
+        self.__dict__.update({name: freeze(value) for name, value in fields.items()})
+
+    def __post_init__(self) -> None:
+        self._set(**self.__dict__)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._set(**state)
+
+    def __setattr__(self, name: str, value: Any) -> NoReturn:
+        raise AttributeError(f"a {type(self).__name__} cannot be changed")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        raise AttributeError(f"a {type(self).__name__} cannot be changed")

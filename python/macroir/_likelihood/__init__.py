@@ -1,0 +1,1 @@
+"""Where a model meets its data: the likelihood, the filter and simulation."""

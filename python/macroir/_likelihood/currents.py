@@ -1,0 +1,37 @@
+"""The likelihood of macroscopic recordings that share one set of parameter values."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .. import _native, _units
+from .._data.recording import Recording
+from .._errors import InputError, listed
+from .._model.model import Model
+from .layout import make_layout
+from .method import Rule
+
+
+class CurrentTerm:
+    """`core` takes the model's parameters in the file's order, and raises Failure where it cannot compute."""
+
+    def __init__(self, model: Model, recordings: Sequence[Recording], rule: Rule) -> None:
+        model._require_channels()
+        for recording in recordings:
+            if not recording._has_current:
+                raise InputError(
+                    f"{recording._source or 'the recording'}: there is no 'current' column, so this is only a "
+                    f"protocol; its other columns are: {listed(recording._names)}"
+                )
+        layout = make_layout(model, recordings)
+        self.model, self.recordings, self.levels = model, recordings, layout.levels
+        self.core = _native.core.Likelihood(model._compiled, layout, rule)
+
+    def data_columns(self) -> dict[str, np.ndarray]:
+        """Each interval's current, duration and start, in the model's units."""
+
+        def converted(attribute: str, kind: str) -> np.ndarray:
+            factors = (_units.factor(r.units.get(kind), self.model.units[kind]) for r in self.recordings)
+            return np.concatenate([getattr(r, attribute) * np.float64(f) for r, f in zip(self.recordings, factors, strict=True)])
+
+        return {"current": converted("current", "current"), "duration": converted("duration", "time"), "time": converted("time", "time")}

@@ -1,0 +1,112 @@
+"""Reduces recordings to distinct levels, distinct intervals and runs, in the model's units."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import _units
+from .._data.recording import Recording
+from .._data.schedule import ranges
+from .._errors import InputError, listed, shown, within
+from .._model.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class SweepLayout:
+    first_run: int
+    end_run: int
+    start_level: int
+    intervals: int
+    current: np.ndarray | None
+    scale: float
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Protocol of protocol.hpp."""
+
+    levels: np.ndarray
+    first_piece: np.ndarray
+    piece_level: np.ndarray
+    piece_duration: np.ndarray
+    run_interval: np.ndarray
+    run_length: np.ndarray
+    sweeps: list[SweepLayout]
+
+
+def find_stimuli(model: Model, names: Sequence[str], units: Mapping[str, str]) -> tuple[list[int], np.ndarray]:
+    """For each of the model's stimuli, its index in `names` and the factor to the model's unit."""
+    indices, factors = [], []
+    for name, unit in model.stimuli.items():
+        found = [n for n in names if n == name] or [n for n in names if n.casefold() == name.casefold() and n not in model.stimuli]
+        # Amplifiers have many names for the voltage, and a patch has only one. A ligand is never guessed.
+        if not found and [_units.kind(u) for u in model.stimuli.values()].count("voltage") == 1 and _units.kind(unit) == "voltage":
+            found = [n for n in names if _units.kind(units.get(n)) == "voltage"]
+        if len(found) != 1:
+            raise InputError(f"the model needs the stimulus {shown(name)}, but there is no such column; the stimuli here are: {listed(names)}")
+        with within(f"stimulus {name}"):
+            factors.append(_units.factor(units.get(found[0]), unit or None))
+        indices.append(names.index(found[0]))
+    return indices, np.array(factors)
+
+
+def distinct_rows(columns: Sequence[np.ndarray], length: int) -> tuple[np.ndarray, np.ndarray]:
+    """One example of each distinct row, and which of those each row is."""
+    order = np.lexsort(columns) if len(columns) else np.arange(length)
+    new = np.zeros(length, dtype=bool)
+    new[:1] = True
+    for column in columns:
+        ordered = column[order]
+        new[1:] |= ordered[1:] != ordered[:-1]
+    inverse = np.empty(length, dtype=np.intc)
+    inverse[order] = np.cumsum(new, dtype=np.intc) - 1
+    return order[new], inverse
+
+
+def _joined(parts: list[np.ndarray]) -> np.ndarray:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def _scaled(values: np.ndarray, factor: float | np.ndarray) -> np.ndarray:
+    if np.all(factor == 1):
+        return values
+    with np.errstate(over="ignore"):
+        scaled = values * factor
+    if not np.isfinite(scaled).all():
+        raise InputError("a duration or stimulus is too large in the model's units")
+    return scaled
+
+
+def make_layout(model: Model, recordings: Sequence[Recording]) -> Layout:
+    durations, stimuli, sweeps = [], [], []
+    for recording in recordings:
+        with within(recording._source):
+            columns, factors = find_stimuli(model, recording._names, recording.units)
+            time, current = (_units.factor(recording.units.get(key), model.units[key]) for key in ("time", "current"))
+            for sweep in recording._sweeps:
+                durations.append(_scaled(sweep.schedule.duration, time))
+                stimuli.append(_scaled(sweep.schedule.levels[:, columns], factors))
+                sweeps.append((sweep, current))
+    duration, levels = _joined(durations), _joined(stimuli)
+    counts = _joined([np.diff(sweep.schedule.first).astype(np.intc) for sweep, _ in sweeps])
+    first = np.cumsum(counts) - counts
+
+    examples, level = distinct_rows(list(levels.T), len(levels))
+    levels = levels[examples]
+    pieces, piece = distinct_rows([duration, level], len(level))
+    # An interval of one piece is numbered as that piece is. Longer ones follow.
+    interval = piece[first]
+    longer: dict[bytes, int] = {}
+    for run in np.flatnonzero(counts > 1).tolist():
+        interval[run] = longer.setdefault(piece[first[run] : first[run] + counts[run]].tobytes(), len(pieces) + len(longer))
+    runs, interval = distinct_rows([interval], len(interval))
+    members = ranges(first[runs], counts[runs])
+
+    described, run = [], 0
+    for sweep, scale in sweeps:
+        end = run + len(sweep.schedule.repeat)
+        described.append(SweepLayout(run, end, int(level[first[run]]), sweep.schedule.intervals, sweep.current, scale))
+        run = end
+    lengths = _joined([sweep.schedule.repeat for sweep, _ in sweeps])
+    return Layout(levels, np.append(0, np.cumsum(counts[runs])), level[members], duration[members], interval, lengths, described)

@@ -1,0 +1,165 @@
+"""The Likelihood class."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as check
+from .._data.recording import Recording
+from .._errors import Failure, InputError, warn
+from .._frozen import Frozen
+from .._model.model import Model
+from .._model.reasons import reason
+from .._printing import counted
+from .currents import CurrentTerm
+from .filtered import Filtered, Tally
+from .method import Rule, make_rule
+from .slots import Slots, Values
+
+
+class Likelihood(Frozen):
+    """The log-likelihood of recordings under a model, as a function of its parameters.
+
+    Parameters
+    ----------
+    model
+        The scheme.
+    data
+        A recording, or a list of them. With several, a local parameter ``N`` becomes ``N[0]``, ``N[1]``, ...
+    method
+        ``"clamp"``, ``"trust"``, ``"covariance"`` or ``"independent"``.
+    **options
+        ``clip_eigenvalues`` (False) for any method. For ``trust``: ``p_min`` (1e-10), ``alpha_min`` (1e-3),
+        ``score_rejected`` (True) and ``kappa`` (0).
+
+    Wherever a method takes `values`, they replace the model's: a mapping by name, or one number for each
+    of `names`. Any number of threads may use one likelihood at once.
+    """
+
+    model: Model
+    data: tuple[Recording, ...]
+    _rule: Rule
+    _slots: Slots
+    _terms: tuple[tuple[CurrentTerm, np.ndarray], ...]  # each with the slots of the model's parameters
+    _said: set[str]
+
+    def __init__(self, model: Model, data: Recording | Sequence[Recording], method: str = "clamp", **options: Any) -> None:
+        check.instance(model, Model, "model")
+        recordings = tuple(data) if isinstance(data, list | tuple) else (data,)
+        if not recordings:
+            raise InputError("data is an empty list")
+        for recording in recordings:
+            check.instance(recording, Recording, "data")
+        rule = make_rule(method, options, len(model.states))
+        slots = Slots(model, len(recordings))
+        groups = [range(len(recordings))] if slots.shared else [range(r, r + 1) for r in range(len(recordings))]
+        terms = [(CurrentTerm(model, [recordings[r] for r in group], rule), slots.by_recording[group[0]]) for group in groups]
+        self._set(model=model, data=recordings, _rule=rule, _slots=slots, _terms=tuple(terms), _said=set())
+        self._each("check", slots.defaults)
+
+    @property
+    def names(self) -> list[str]:
+        """The free parameters, in the file's order."""
+        return list(self._slots.names)
+
+    @property
+    def method(self) -> str:
+        return self._rule.method
+
+    def __call__(self, values: Values = None) -> float:
+        """The natural-log likelihood, or −inf where it cannot be computed. `why` gives the reason."""
+        vector = self._slots.vector(values)
+        total = 0.0
+        try:
+            for term, slots in self._terms:
+                tally = term.core.value(vector[slots])
+                total += tally[0]
+                if tally[3] or tally[4]:
+                    self._warn_once(Tally(*tally))
+        except Failure:
+            return -math.inf
+        return total
+
+    def value_and_grad(self, values: Values = None) -> tuple[float, dict[str, float]]:
+        """The log-likelihood and its derivative by each free parameter. At −inf the derivatives are zero."""
+        value, gradient = self._value_and_gradient(self._slots.vector(values))
+        return value, dict(zip(self._slots.names, gradient.tolist(), strict=True))
+
+    def why(self, values: Values = None) -> str | None:
+        """Why the log-likelihood or its gradient cannot be computed at these values; None if they can."""
+        vector = self._slots.vector(values)
+        for term, slots in self._terms:
+            try:
+                term.core.value_and_gradient(vector[slots])
+            except Failure as failure:
+                return reason(failure, self.model, term.levels)
+        return None
+
+    def batch(self, values: Any, threads: int | None = None) -> np.ndarray:
+        """The log-likelihood of each row of an (n, len(names)) array; −inf where a row cannot be computed."""
+        rows, threads = self._slots.rows(values), check.thread_count(threads)
+        return np.sum([term.core.batch(rows[:, slots], threads) for term, slots in self._terms], axis=0)
+
+    def filter(self, values: Values = None, *, covariance: bool = False) -> Filtered:
+        """The prediction, the belief and the score of every interval.
+
+        Raises InputError, with the reason, where the likelihood cannot be computed.
+        """
+        filtered, tally = self._filter(self._slots.vector(values), check.flag(covariance, "covariance"))
+        for concern in tally.concerns().values():
+            warn(concern)
+        return filtered
+
+    def __repr__(self) -> str:
+        sizes = counted(len(self.data), "recording"), counted(len(self.names), "free parameter")
+        return f"<Likelihood of {self.model.name!r} by {self.method}: {', '.join(sizes)}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Only the description travels, so that each machine builds it for its own processor.
+        return _rebuild, (self.model, self.data, self._rule)
+
+    def _each(self, function: str, vector: np.ndarray, *arguments: Any) -> list[Any]:
+        """Call a function of each term's core, raising InputError where it fails."""
+        results = []
+        for term, slots in self._terms:
+            try:
+                results.append(getattr(term.core, function)(vector[slots], *arguments))
+            except Failure as failure:
+                raise self.model._error(failure, term.levels) from None
+        return results
+
+    def _tally(self, vector: np.ndarray) -> Tally:
+        return Tally(*map(sum, zip(*self._each("value", vector), strict=True)))
+
+    def _value_and_gradient(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
+        total, gradient = 0.0, np.zeros(len(vector))
+        try:
+            for term, slots in self._terms:
+                value, part = term.core.value_and_gradient(vector[slots])
+                total += value
+                gradient[slots] += part
+        except Failure:
+            return -math.inf, np.zeros(len(self._slots.free))
+        return total, gradient[self._slots.free]
+
+    def _filter(self, vector: np.ndarray, covariance: bool = False) -> tuple[Filtered, Tally]:
+        tallies, found = zip(*self._each("filter", vector, covariance), strict=True)
+        parts = [arrays | term.data_columns() for arrays, (term, _) in zip(found, self._terms, strict=True)]
+        columns = parts[0] if len(parts) == 1 else {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        for key in ("mean", "variance"):
+            columns[key][columns["duration"] == 0] = np.nan  # an instant has no average
+        sizes = [sweep.schedule.intervals for recording in self.data for sweep in recording._sweeps]
+        sweep = np.repeat(np.arange(len(sizes)), sizes)
+        return Filtered(self.model, self.data, sweep=sweep, **columns), Tally(*map(sum, zip(*tallies, strict=True)))
+
+    def _warn_once(self, tally: Tally) -> None:
+        for kind, concern in tally.concerns().items():
+            if kind not in self._said:
+                self._said.add(kind)
+                warn(concern)
+
+
+def _rebuild(model: Model, data: tuple[Recording, ...], rule: Rule) -> Likelihood:
+    return Likelihood(model, data, rule.method, **rule.options)

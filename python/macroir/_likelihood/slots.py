@@ -1,0 +1,61 @@
+"""The parameters of a likelihood: the model's, with a copy of each local one per recording."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from .. import _checks as check
+from .._errors import InputError, unknown
+from .._model.model import Model
+from .._model.parameter import Parameter
+
+Values = Mapping[str, float] | np.ndarray | list[float] | tuple[float, ...] | None
+
+
+class Slots:
+    """A vector with one slot for each of `parameters`, fixed ones included."""
+
+    def __init__(self, model: Model, recordings: int) -> None:
+        self.parameters: dict[str, Parameter] = {}
+        self._places: dict[str, int | slice] = {}
+        # Row r lists the slot of each of the model's parameters, for recording r.
+        self.by_recording = np.empty((recordings, len(model.parameters)), dtype=np.intp)
+        for column, (name, parameter) in enumerate(model.parameters.items()):
+            first = len(self.parameters)
+            copies = [f"{name}[{r}]" for r in range(recordings)] if parameter.local and recordings > 1 else [name]
+            self._places[name] = slice(first, first + len(copies))
+            for copy in copies:
+                self._places[copy] = len(self.parameters)
+                self.parameters[copy] = parameter
+            self.by_recording[:, column] = first + np.arange(len(copies))
+        self.shared = len(self.parameters) == len(model.parameters)
+        self.defaults = np.array([parameter.value for parameter in self.parameters.values()])
+        self.free = np.flatnonzero([not parameter.fixed for parameter in self.parameters.values()])
+        self.names = tuple(name for name, parameter in self.parameters.items() if not parameter.fixed)
+
+    def vector(self, values: Values) -> np.ndarray:
+        """`values` replace the model's: by name, or as one number per free parameter."""
+        if values is None:
+            return self.defaults
+        vector = self.defaults.copy()
+        if not isinstance(values, Mapping):
+            array = check.numeric(values, "values")
+            if array.shape != self.free.shape:
+                raise InputError(f"values must be a mapping, or {len(self.free)} numbers in the order of names; got shape {array.shape}")
+            vector[self.free] = array
+            return vector
+        # A name that sets all of a local parameter's copies gives way to a name for one of them.
+        for name in values if self.shared else sorted(values, key=lambda name: name in self.parameters):
+            if name not in self._places:
+                raise unknown("parameter", name, self._places)
+            value = values[name]
+            vector[self._places[name]] = value if isinstance(value, float) else check.number(value, name, finite=False)
+        return vector
+
+    def rows(self, values: object) -> np.ndarray:
+        array = check.numeric(values, "values")
+        if array.ndim != 2 or array.shape[1] != len(self.free):
+            raise InputError(f"values must have shape (n, {len(self.free)}), a column for each of names; got {array.shape}")
+        rows = np.tile(self.defaults, (len(array), 1))
+        rows[:, self.free] = array
+        return rows

@@ -1,0 +1,1 @@
+"""Kinetic schemes: their description, their file format and their rate program."""

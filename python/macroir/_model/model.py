@@ -1,0 +1,185 @@
+"""The Model class."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as check
+from .. import _native
+from .._errors import Failure, InputError, unknown, within
+from .._files import PathLike, as_path, read_text, write_text
+from .._frozen import Frozen
+from .._printing import counted
+from . import toml
+from .compiler import compile_sections
+from .parameter import Parameter, describe_parameter
+from .program import Compiled
+from .reasons import reason
+from .sections import FORMAT, KEYS, RECORDING_KEYS, default_classes, read_sections
+
+_SCHEMES = Path(__file__).with_name("schemes")
+
+
+class Model(Frozen):
+    """A kinetic scheme, with its parameters, currents and noise.
+
+    The keyword arguments are the keys of a model file, and each can be read back as an attribute.
+
+    Examples
+    --------
+    >>> model = Model(
+    ...     states=["C", "O"],
+    ...     parameters={"beta": 200, "alpha": 100},
+    ...     rates={"C -> O": "beta", "O -> C": "alpha"},
+    ...     currents={"O": -1.5},
+    ...     recording={"channels": 100, "white_noise": 1e-4},
+    ... )
+    """
+
+    name: str
+    states: tuple[str, ...]
+    units: Mapping[str, str]
+    stimuli: Mapping[str, str]
+    parameters: Mapping[str, Parameter]
+    derived: Mapping[str, str | float]
+    rates: Mapping[str, str | float]
+    currents: Mapping[str, str | float]
+    open_noise: Mapping[str, str | float]
+    recording: Mapping[str, str | float]
+    initial: Mapping[str, Any]
+    classes: Mapping[str, tuple[str, ...]]
+    _compiled: Compiled
+    _source: str | None = None  # the path as the user gave it, for messages
+    _file: str | None = None  # the absolute path, so that it is never overwritten
+
+    def __init__(self, /, **description: Any) -> None:
+        sections = read_sections(description)
+        self._set(**sections, _compiled=compile_sections(sections))
+        self._check_constants()
+
+    @classmethod
+    def load(cls, source: PathLike) -> "Model":
+        """Read a model file, or the built-in scheme of that name."""
+        path = as_path(source)
+        if not os.path.isfile(path) and path.name == str(source) and not path.suffix:
+            known = {name.casefold(): name for name in cls.builtins()}
+            if (name := known.get(path.name.casefold().replace("-", "_"))) is None:
+                raise InputError(f"{source}: no such file, and an {unknown('built-in scheme', source, known.values())}")
+            path = _SCHEMES / f"{name}.toml"
+        with within(source):
+            model = cls(**{"name": path.stem} | toml.loads(read_text(path, toml.MAX_BYTES)))
+        model._set(_source=str(source), _file=os.path.abspath(path))
+        return model
+
+    @staticmethod
+    def builtins() -> tuple[str, ...]:
+        """The names of the built-in schemes."""
+        return tuple(sorted(path.stem for path in _SCHEMES.glob("*.toml")))
+
+    @property
+    def values(self) -> dict[str, float]:
+        """The value of every parameter, fixed or free."""
+        return {name: parameter.value for name, parameter in self.parameters.items()}
+
+    def with_values(self, values: Mapping[str, float]) -> "Model":
+        """A copy in which these parameters have new values."""
+        parameters = dict(self.parameters)
+        for name, value in zip(parameters, self._vector(values), strict=True):
+            parameters[name] = replace(parameters[name], value=float(value))
+        with within(self._source):
+            model = Model(**self.to_dict() | {"parameters": parameters})
+        model._set(_source=self._source, _file=self._file)
+        return model
+
+    def rate_matrix(self, stimuli: Mapping[str, float] | None = None) -> np.ndarray:
+        """Q at these stimuli: ``Q[i, j]`` is the rate from state i to state j, and rows add up to zero."""
+        given = check.table(stimuli, "stimuli", self.stimuli)
+        if missing := [name for name in self.stimuli if name not in given]:
+            raise InputError(f"stimuli: a value is needed for {', '.join(missing)}")
+        levels = np.array([[check.number(given[name], name) for name in self.stimuli]])
+        try:
+            return self._rate_matrices(self._vector(), levels)[0]
+        except Failure as failure:
+            raise self._error(failure, levels) from None
+
+    def to_dict(self) -> dict[str, Any]:
+        """The keys of the model file, so that ``Model(**model.to_dict())`` is the same model."""
+        description = {"format": FORMAT} | {key: _thawed(getattr(self, key)) for key in KEYS}
+        description["parameters"] = {name: _thawed(describe_parameter(p)) for name, p in self.parameters.items()}
+        if self.classes == default_classes(self.states, self.currents):
+            description["classes"] = {}
+        return description
+
+    def save(self, path: PathLike) -> None:
+        """Write a model file."""
+        write_text(path, str(self), [self._file])
+
+    def __str__(self) -> str:
+        return toml.dumps(self.to_dict())
+
+    def __repr__(self) -> str:
+        free = sum(not parameter.fixed for parameter in self.parameters.values())
+        sizes = counted(len(self.states), "state"), counted(len(self.rates), "rate"), counted(free, "free parameter")
+        return f"<Model {self.name!r}: {', '.join(sizes)}>"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and str(self) == str(other)
+
+    def __hash__(self) -> int:
+        return hash(str(self))
+
+    def _vector(self, values: Mapping[str, float] | None = None) -> np.ndarray:
+        merged = self.values
+        for name, value in check.table(values, "values").items():
+            if name not in merged:
+                raise unknown("parameter", name, merged)
+            merged[name] = check.number(value, name)
+        return np.array(list(merged.values()))
+
+    def _rate_matrices(self, vector: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """Q at each row of `levels`: (levels, K, K)."""
+        source, target, register = self._compiled.transitions.T
+        rates = _native.core.registers(self._compiled, vector, levels)[:, register]
+        for level, index in np.argwhere(~(np.isfinite(rates) & (rates >= 0)))[:1]:
+            raise Failure("rate", rates[level, index], level, index)
+        diagonal = np.arange(len(self.states))
+        matrices = np.zeros((len(levels), len(diagonal), len(diagonal)))
+        matrices[:, source, target] = rates
+        matrices[:, diagonal, diagonal] = 0.0 - matrices.sum(axis=2)
+        return matrices
+
+    def _error(self, failure: Failure, levels: np.ndarray | None = None) -> InputError:
+        return InputError(f"{self._source or self.name}: {reason(failure, self, levels)}")
+
+    def _require_channels(self) -> None:
+        if "channels" not in self.recording:
+            raise InputError(
+                f"{self._source or self.name}: [recording] channels is missing; a recording of currents needs "
+                'the number of channels, as in channels = "N"'
+            )
+
+    def _check_constants(self) -> None:
+        """Refuse what is wrong whatever the stimuli are. The rest is checked against a recording."""
+        compiled = self._compiled
+        value = _native.core.registers(compiled, self._vector(), np.zeros((1, len(self.stimuli))))[0]
+        groups = {"rate": compiled.transitions[:, 2], "current": compiled.currents}
+        groups |= {"open_noise": compiled.open_noise, "occupancy": compiled.occupancy}
+        groups |= {key: np.array([getattr(compiled, key)]) for key in RECORDING_KEYS}
+        for cause, registers in groups.items():
+            least = {"current": -np.inf, "baseline": -np.inf, "channels": np.finfo(float).tiny}.get(cause, 0)
+            for index in np.flatnonzero(~(np.isfinite(value[registers]) & (value[registers] >= least))):
+                if not compiled.driven(registers[index]):
+                    raise InputError(reason(Failure(cause, value[registers[index]], -1, index), self))
+        total = sum(value[compiled.occupancy].tolist())
+        if len(compiled.occupancy) and abs(total - 1) > 1e-5:
+            raise InputError(reason(Failure("occupancy", total), self))
+
+
+def _thawed(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _thawed(item) for key, item in value.items()}
+    return list(value) if isinstance(value, tuple) else value

@@ -1,0 +1,60 @@
+"""Words for the core's failures, in the model's own names."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._errors import Failure, shown
+
+if TYPE_CHECKING:
+    from .model import Model
+
+
+def reason(failure: Failure, model: "Model", levels: np.ndarray | None = None) -> str:
+    """`levels` holds the stimuli, a row per level, that failure.level refers to."""
+    at = ""
+    if levels is not None and failure.level >= 0 and model.stimuli:
+        pairs = zip(model.stimuli.items(), levels[failure.level], strict=True)
+        at = " at " + ", ".join(f"{name} = {value:g} {unit}".strip() for (name, unit), value in pairs)
+    value = f"{failure.value:g}" if failure.value == failure.value else "undefined"
+    problem = "cannot be negative" if failure.value < 0 else "must be finite"
+    state = model.states[failure.index] if 0 <= failure.index < len(model.states) else ""
+
+    def entry(place: str, expression: object, rule: str) -> str:
+        said = f"{shown(expression)} is {value}" if isinstance(expression, str) else f"it is {value}"
+        return f"{place}: {said}{at}, but {rule}"
+
+    match failure.cause:
+        case "rate":
+            key = list(model.rates)[failure.index]
+            return entry(f"[rates] {shown(key)}", model.rates[key], f"a rate {problem}")
+        case "current":
+            return entry(f"[currents] {state}", model.currents.get(state), "a current must be finite")
+        case "open_noise":
+            return entry(f"[open_noise] {state}", model.open_noise.get(state), f"a variance {problem}")
+        case "channels":
+            rule = "it must be positive and finite, and from 1 to 1e15 in a simulation"
+            return entry("[recording] channels", model.recording.get("channels"), rule)
+        case "baseline":
+            return entry("[recording] baseline", model.recording.get("baseline"), "it must be finite")
+        case "white_noise" | "constant_noise":
+            return entry(f"[recording] {failure.cause}", model.recording.get(failure.cause), f"a variance {problem}")
+        case "occupancy" if state:
+            return entry(f"[initial] occupancy {state}", model.initial["occupancy"].get(state), f"a fraction {problem}")
+        case "occupancy":
+            return f"[initial] occupancy: the fractions add up to {value}, not 1"
+        case "equilibrium":
+            return (
+                f"the equilibrium{at} is not unique: states {state} and {model.states[failure.other]} never reach "
+                "each other; under [initial], give equilibrium_without = [states] or an occupancy"
+            )
+        case "too_fast":
+            return f"the rates{at} are too fast to compute with: rate times duration is {value}"
+        case "too_many_events":
+            return f"simulating one interval{at} would take about {value} transitions; use fewer channels or slower rates"
+        case "gradient":
+            return f"the derivative by {list(model.parameters)[failure.index]} is not finite"
+    return (
+        f"sweep {failure.index}, from interval {failure.other}: the predicted variance is zero or the numbers "
+        "overflow; check that the model has instrument noise and that its currents are in the right unit"
+    )

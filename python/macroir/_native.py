@@ -1,0 +1,27 @@
+"""The compiled core, in the best instruction set that this processor runs."""
+
+import importlib
+import os
+from importlib.util import find_spec
+from types import ModuleType
+
+
+def _module(instruction_set: str) -> ModuleType:
+    return importlib.import_module(f"macroir._core_{instruction_set}")
+
+
+def available() -> list[str]:
+    """The instruction sets that were built and that run here, best first."""
+    return [name for name in _module("baseline").supported() if find_spec(f"macroir._core_{name}")]
+
+
+def _choose() -> str:
+    choices = available()
+    wanted = os.environ.get("MACROIR_INSTRUCTION_SET", "").lower() or choices[0]
+    if wanted not in choices:
+        raise ImportError(f"MACROIR_INSTRUCTION_SET is {wanted!r}, but this machine runs {', '.join(choices)}")
+    return wanted
+
+
+instruction_set = _choose()
+core = _module(instruction_set)

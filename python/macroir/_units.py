@@ -1,0 +1,65 @@
+"""Units of time, current, voltage and concentration. Any other unit converts only to itself."""
+
+import re
+from fractions import Fraction
+
+from ._errors import InputError, shown
+
+_PREFIXES = {"": 0, "k": 3, "m": -3, "u": -6, "n": -9, "p": -12, "f": -15}
+_PREFIXES |= {"milli": -3, "micro": -6, "nano": -9, "pico": -12, "femto": -15}
+_BASES = {
+    "time": ("s", "sec", "secs", "second", "seconds"),
+    "current": ("a", "amp", "amps", "ampere", "amperes"),
+    "voltage": ("v", "volt", "volts"),
+    "concentration": ("m", "molar", "mol/l"),
+}
+# Letter case is ignored: no recording is in megavolts or petaamperes.
+_UNITS = {
+    prefix + base: (kind, Fraction(10) ** power)
+    for kind, bases in _BASES.items()
+    for base in bases
+    for prefix, power in _PREFIXES.items()
+} | {"min": ("time", Fraction(60)), "h": ("time", Fraction(3600))}
+
+
+def _key(unit: str) -> str:
+    # Both micro signs fold to the Greek letter. The others are that sign read in the wrong code page.
+    return re.sub("^(âμ|î¼|μ|æ)", "u", unit.strip().casefold())
+
+
+def kind(unit: str | None) -> str | None:
+    return _UNITS.get(_key(unit or ""), (None,))[0]
+
+
+def require_kind(unit: str, expected: str) -> None:
+    found = kind(unit)
+    if found != expected:
+        example = {"time": "s or ms", "current": "pA or nA", "voltage": "mV", "concentration": "uM"}[expected]
+        what = f"a unit of {found}" if found else "not a known unit"
+        raise InputError(f"{shown(unit)} is {what}; a unit of {expected} is needed, such as {example}")
+
+
+def factor(source: str | None, target: str | None) -> float:
+    """What a number in `source` is multiplied by to be in `target`. A missing unit matches any."""
+    if source is None or target is None or _key(source) == _key(target):
+        return 1.0
+    expected = kind(target)
+    if expected is None:
+        raise InputError(f"{shown(source)} cannot be converted to {shown(target)}")
+    require_kind(source, expected)
+    return float(_UNITS[_key(source)][1] / _UNITS[_key(target)][1])
+
+
+def split_header(header: str) -> tuple[str, str | None]:
+    """The name and the unit in `current (nA)`, `time [ms]` or `time / ms`."""
+    header = " ".join(header.split())
+    if header.endswith((")", "]")):
+        start = header.rfind("(" if header.endswith(")") else "[")
+        if start >= 0:
+            return header[:start].strip(), header[start + 1 : -1].strip() or None
+    name, slash, unit = header.rpartition("/")
+    return (name.strip(), unit.strip()) if slash and kind(unit) else (header, None)
+
+
+def with_unit(name: str, unit: str | None) -> str:
+    return f"{name} ({unit})" if unit else name
