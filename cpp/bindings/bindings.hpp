@@ -47,7 +47,7 @@ auto without_gil(const Work& work) {
   return work(interrupt);
 }
 
-// These read the attributes of macroir._program.Compiled and macroir._layout.Layout.
+// These read the attributes of the Python classes Compiled and Layout.
 Scheme to_scheme(const py::handle& compiled);
 // The protocol borrows the arrays of currents, and `owners` keeps them alive.
 Protocol to_protocol(const py::handle& layout, py::list& owners);
@@ -56,5 +56,6 @@ void bind_failure(py::module_&);
 void bind_scheme(py::module_&);
 void bind_likelihood(py::module_&);
 void bind_simulate(py::module_&);
+void bind_toolkit(py::module_&);
 
 }  // namespace macroir::bindings

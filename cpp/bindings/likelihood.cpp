@@ -6,7 +6,7 @@
 namespace macroir::bindings {
 namespace {
 
-py::tuple to_python(const Tally& t) { return py::make_tuple(t.loglik, t.observed, t.clamped, t.rejected, t.floored); }
+py::tuple to_python(const Tally& t) { return py::make_tuple(t.loglik, t.clamped, t.rejected, t.floored, t.unconverged); }
 
 class Bound {
  public:
@@ -18,23 +18,17 @@ class Bound {
     without_gil([&](Interrupt& interrupt) { core_.check(values, interrupt); });
   }
 
-  py::tuple value(const Array<double>& parameters) const {
+  py::tuple value(const Array<double>& parameters, int threads) const {
     const double* values = checked(parameters);
-    return to_python(without_gil([&](Interrupt& interrupt) { return core_.value(values, interrupt); }));
+    return to_python(without_gil([&](Interrupt& interrupt) { return core_.value(values, interrupt, threads); }));
   }
 
-  // `belief` is None or (occupancy, unconditioned, covariance); the last belief is returned in that form.
+  // Goes on from `belief` unless it is None, and returns the last one too.
   py::tuple advance(const Array<double>& parameters, const py::object& belief) const {
     const double* values = checked(parameters);
-    PlainBelief carried;
-    if (!belief.is_none()) {
-      const auto parts = belief.cast<py::tuple>();
-      carried = {to_vector<double>(parts[0]), to_vector<double>(parts[1]), to_vector<double>(parts[2])};
-    }
-    const Tally tally = without_gil([&](Interrupt& interrupt) { return core_.value(values, interrupt, &carried); });
-    const py::ssize_t K = core_.problem().states();
-    return py::make_tuple(to_python(tally), Array<double>(K, carried.occupancy.data()),
-                          Array<double>(K, carried.unconditioned.data()), Array<double>({K, K}, carried.covariance.data()));
+    PlainBelief carried = belief.is_none() ? PlainBelief{} : to_belief(belief);
+    const Tally tally = without_gil([&](Interrupt& interrupt) { return core_.advance(values, carried, interrupt); });
+    return py::make_tuple(to_python(tally), from_belief(carried));
   }
 
   py::tuple value_and_gradient(const Array<double>& parameters) const {
@@ -62,6 +56,7 @@ class Bound {
                       column("alpha"),
                       column("inflation"),
                       add("rejected", Array<bool>(n)),
+ add("converged", Array<bool>(n)),
                       add("occupancy", Array<double>({n, K})),
                       covariance ? add("covariance", Array<double>({n, K, K})) : nullptr};
     const Tally tally = without_gil([&](Interrupt& interrupt) { return core_.filter(values, trace, interrupt); });

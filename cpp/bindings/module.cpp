@@ -23,6 +23,7 @@ void bind(pybind11::module_& module) {
   bind_scheme(module);
   bind_likelihood(module);
   bind_simulate(module);
+  bind_toolkit(module);
 }
 
 }  // namespace

@@ -1,13 +1,14 @@
+// The update rule and the belief, between Python and the core.
 #pragma once
 
 #include <string>
 
 #include "bindings.hpp"
-#include "macroir/options.hpp"
+#include "macroir/problem.hpp"
 
 namespace macroir::bindings {
 
-// Reads the attributes of macroir._method.Rule.
+// Reads the attributes of the Python class Rule.
 inline Options to_options(const py::handle& rule) {
   Options options;
   const auto method = rule.attr("method").cast<std::string>();
@@ -17,6 +18,8 @@ inline Options to_options(const py::handle& rule) {
     options.method = Method::covariance;
   else if (method == "independent")
     options.method = Method::independent;
+  else if (method == "logit")
+    options.method = Method::logit;
   else
     require(method == "clamp", "unknown method");
   options.clip_eigenvalues = rule.attr("clip_eigenvalues").cast<bool>();
@@ -25,6 +28,17 @@ inline Options to_options(const py::handle& rule) {
   options.score_rejected = rule.attr("score_rejected").cast<bool>();
   options.kappa = rule.attr("kappa").cast<double>();
   return options;
+}
+
+// In Python a belief is (occupancy, unconditioned, covariance).
+inline PlainBelief to_belief(const py::tuple& parts) {
+  return {to_vector<double>(parts[0]), to_vector<double>(parts[1]), to_vector<double>(parts[2])};
+}
+
+inline py::tuple from_belief(const PlainBelief& belief) {
+  const auto K = py::ssize_t(belief.occupancy.size());
+  return py::make_tuple(Array<double>(K, belief.occupancy.data()), Array<double>(K, belief.unconditioned.data()),
+                        Array<double>({K, K}, belief.covariance.data()));
 }
 
 }  // namespace macroir::bindings

@@ -37,18 +37,27 @@ void Likelihood::check(const double* parameters, Interrupt& interrupt) const {
   evaluator(parameters)->check(interrupt);
 }
 
-Tally Likelihood::value(const double* parameters, Interrupt& interrupt, PlainBelief* carried) const {
-  const Denormals arithmetic(Denormals::flush);
-  const auto loan = evaluator(parameters);
+Tally Likelihood::value(const double* parameters, Interrupt& interrupt, int threads) const {
+  const std::int64_t sweeps = problem_.sweeps(), parts = std::clamp<std::int64_t>(threads, 1, sweeps);
+  std::vector<Tally> shared(parts > 1 ? sweeps : 0);
   Tally total;
-  for (int sweep = 0; sweep < problem_.sweeps(); ++sweep) {
-    if (carried && sweep > 0) *carried = {};
-    total += loan->value(sweep, carried, interrupt);
-  }
+  parallel_for(parts, threads, interrupt, [&](std::int64_t part, Interrupt& own) {
+    const Denormals arithmetic(Denormals::flush);
+    const auto loan = evaluator(parameters);
+    for (auto sweep = sweeps * part / parts; sweep < sweeps * (part + 1) / parts; ++sweep)
+      (parts > 1 ? shared[sweep] : total) += loan->value(int(sweep), nullptr, own);
+  });
+  for (const Tally& tally : shared) total += tally;
   return finite(total);
 }
 
+Tally Likelihood::advance(const double* parameters, PlainBelief& carried, Interrupt& interrupt) const {
+  const Denormals arithmetic(Denormals::flush);
+  return evaluator(parameters)->value(0, &carried, interrupt);
+}
+
 Tally Likelihood::value_and_gradient(const double* parameters, double* gradient, Interrupt& interrupt) const {
+  require(problem_.options.method != Method::logit, "the method logit has no reverse pass");
   const Denormals arithmetic(Denormals::flush);
   const auto loan = evaluator(parameters);
   Tally total;

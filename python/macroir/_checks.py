@@ -10,6 +10,8 @@ import numpy as np
 
 from ._errors import InputError, shown, unknown
 
+MAX_STATES = 512
+
 
 def number(value: Any, what: str, *, finite: bool = True) -> float:
     if isinstance(value, np.ndarray) and value.shape == ():
@@ -115,3 +117,41 @@ def seed_value(seed: int | None) -> int:
     if integer(seed, "seed", 0) >= 2**64:
         raise InputError("seed must be below 2**64")
     return int(seed)
+
+
+def not_negative(value: Any, what: str) -> float:
+    result = number(value, what)
+    if result < 0:
+        raise InputError(f"{what} cannot be negative, as {result:g} is")
+    return result
+
+
+def square(value: Any, what: str, size: int | None = None) -> np.ndarray:
+    matrix = floats(value, what, (size, size))
+    if not 0 < len(matrix) == matrix.shape[1]:
+        raise InputError(f"{what} must be a square matrix, not of shape {matrix.shape}")
+    if len(matrix) > MAX_STATES:
+        raise InputError(f"{what} has {len(matrix):,} states; the limit is {MAX_STATES}")
+    return matrix
+
+
+def rate_matrix(value: Any, what: str, size: int | None = None) -> np.ndarray:
+    """A checked Q. Its diagonal may be given as zero, and is set so that the rows add up to zero."""
+    matrix = square(value, what, size)
+    given = matrix.diagonal().copy()
+    np.fill_diagonal(matrix, 0)
+    for i, j in np.argwhere(matrix < 0)[:1]:
+        raise InputError(f"{what}[{i}, {j}] is {matrix[i, j]:g}, but a rate cannot be negative")
+    exits = matrix.sum(axis=1)
+    if given.any():
+        for i in np.flatnonzero(np.abs(given + exits) > 1e-6 * exits)[:1]:
+            raise InputError(f"row {i} of {what} adds up to {given[i] + exits[i]:g}, not 0; [i, j] is the rate from i to j")
+    np.fill_diagonal(matrix, -exits)
+    return matrix
+
+
+def occupancy(value: Any, what: str, size: int | None = None, signed: bool = False) -> np.ndarray:
+    fractions = floats(value, what, (size,))
+    if abs(fractions.sum() - 1) > 1e-6 or (fractions.min() < 0 and not signed):
+        raise InputError(f"{what} must be fractions that add up to 1 and are not negative, not {shown(fractions.tolist())}")
+    return fractions

@@ -21,6 +21,10 @@ class MacroirWarning(UserWarning):
     __module__ = "macroir"
 
 
+class MissingExtra(ImportError):
+    """An optional dependency is not installed."""
+
+
 class Failure(Exception):
     """Raised by the core where it cannot compute. The fields are described in failure.hpp."""
 
@@ -78,7 +82,7 @@ def optional(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise ImportError(
+        raise MissingExtra(
             f'this needs {module.split(".")[0]}: run pip install "macroir[{extra}]", '
             f'or pip install ".[{extra}]" in a clone ({error})'
         ) from error

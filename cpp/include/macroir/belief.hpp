@@ -2,7 +2,7 @@
 #pragma once
 
 #include "kernels.hpp"
-#include "options.hpp"
+#include "problem.hpp"
 
 namespace macroir {
 
@@ -33,13 +33,13 @@ void start(Belief<S>& belief) {
 template <class S>
 void start_rev(const Belief<S>& belief, Belief<S>& bar) {
   bar.mu += bar.unconditioned;
-  add_product(bar.mu, bar.D, belief.mu, -1);
+  for (int i = 0; i < bar.states(); ++i) bar.mu[i] -= row_dot(bar.D, i, belief.mu.data());
 }
 
 // Removes the round-off that would pile up over millions of steps: occupancies add up to one, and Σ is
 // symmetric with rows that add up to zero. In exact arithmetic it changes nothing.
 template <class S>
-void tidy(Belief<S>& b, const Options& options) {
+MACROIR_OUTLINE void tidy(Belief<S>& b, const Options& options) {
   using Scalar = typename S::Scalar;
   b.mu *= Scalar(1.0) / b.mu.sum();
   if (options.unconditioned()) b.unconditioned *= Scalar(1.0) / b.unconditioned.sum();
@@ -51,7 +51,7 @@ void tidy(Belief<S>& b, const Options& options) {
 
 // Likewise this drops the parts of the adjoint that grow with every step and cancel in the end.
 template <class S>
-void tidy_rev(const Belief<S>& b, const Options& options, Belief<S>& bar) {
+MACROIR_OUTLINE void tidy_rev(const Belief<S>& b, const Options& options, Belief<S>& bar) {
   const int K = b.states();
   const bool rows = !options.floors_diagonal();
   for (int i = 0; i < K; ++i)
@@ -61,8 +61,8 @@ void tidy_rev(const Belief<S>& b, const Options& options, Belief<S>& bar) {
     bar.m(options)[i] -= bar.D(i, i) / 2;
     bar.D(i, i) = 0;
   }
-  if (options.unconditioned()) bar.unconditioned.head(K).array() -= dot(bar.unconditioned, b.unconditioned);
-  bar.mu.head(K).array() -= dot(bar.mu, b.mu);
+  if (options.unconditioned()) bar.unconditioned.array() -= dot(bar.unconditioned, b.unconditioned);
+  bar.mu.array() -= dot(bar.mu, b.mu);
 }
 
 // covariance: (K, K)
@@ -79,6 +79,25 @@ void read_covariance(const double* covariance, const Options& options, Belief<S>
   const int K = b.states();
   for (int i = 0; i < K; ++i)
     for (int j = 0; j < K; ++j) b.D(i, j) = covariance[i * K + j] - (i == j ? b.m(options)[i] : 0);
+}
+
+template <class S>
+void read_belief(const PlainBelief& from, const Options& options, Belief<S>& to) {
+  const std::size_t K = to.states();
+  require(from.occupancy.size() == K && from.unconditioned.size() == K && from.covariance.size() == K * K,
+          "belief: wrong number of states");
+  std::copy_n(from.occupancy.data(), K, to.mu.data());
+  std::copy_n(from.unconditioned.data(), K, to.unconditioned.data());
+  read_covariance(from.covariance.data(), options, to);
+}
+
+template <class S>
+void write_belief(const Belief<S>& from, const Options& options, PlainBelief& to) {
+  const std::size_t K = from.states();
+  to.occupancy.assign(from.mu.data(), from.mu.data() + K);
+  to.unconditioned.assign(from.m(options).data(), from.m(options).data() + K);
+  to.covariance.resize(K * K);
+  write_covariance(from, options, to.covariance.data());
 }
 
 }  // namespace macroir

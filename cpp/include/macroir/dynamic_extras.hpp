@@ -2,6 +2,7 @@
 #pragma once
 
 #include "extras.hpp"
+#include "logit.hpp"
 #include "repair.hpp"
 
 namespace macroir {
@@ -12,14 +13,23 @@ class Extras<Shape<Dynamic>> {
   using S = Shape<Dynamic>;
   struct Record {
     Eigen::ArrayX<bool> raised;
+    bool converged = true;
     explicit Record(int K) : raised(Eigen::ArrayX<bool>::Constant(K, false)) {}
   };
 
-  Extras(int K, const Options& options) : options_(options), clip_(K) {}
+  Extras(int K, const Options& options)
+      : options_(options), clip_(options.clip_eigenvalues ? K : 0), logit_(options.method == Method::logit ? K : 0), untaped_(K) {}
 
-  void repair(Belief<S>& belief, Record& record) {
-    if (options_.clip_eigenvalues) clip_(belief, options_);
-    if (options_.floors_diagonal()) floor_diagonal(belief, options_, record.raised);
+  MACROIR_OUTLINE void condition(Belief<S>& belief, const Forecast<S>& forecast, const Tables<S>& tables, double y, double N,
+                                 const Options& options, Update<S>& update, Scratch<S>& scratch, Record* taped, Tally& tally) {
+    Record& record = taped ? *taped : untaped_;
+    const bool logit = options.method == Method::logit && !std::isnan(y);
+    if (logit) logit_.read_variances(belief.mu, tables, forecast);
+    macroir::condition(belief, forecast, y, N, options, update, scratch);
+    record.converged = !logit || logit_.update(belief, forecast, tables, y, N);
+    tally.unconverged += !record.converged;
+    if (options.clip_eigenvalues) clip_(belief, options);
+    if (options.floors_diagonal()) floor_diagonal(belief, options, record.raised);
   }
 
   void repair_rev(const Record& record, Belief<S>& bar) {
@@ -29,6 +39,8 @@ class Extras<Shape<Dynamic>> {
  private:
   Options options_;
   Clipper clip_;
+  Logit logit_;
+  Record untaped_;
 };
 
 }  // namespace macroir

@@ -10,17 +10,6 @@
 
 namespace macroir {
 
-// What a step starts from and what it finds. A row of these is the tape.
-template <class S>
-struct Step {
-  Belief<S> belief;
-  Forecast<S> forecast;
-  Update<S> update;
-  typename Extras<S>::Record extras;
-
-  explicit Step(int K) : belief(K), forecast(K), update(K), extras(K) {}
-};
-
 template <class S>
 class Filter {
  public:
@@ -32,8 +21,9 @@ class Filter {
         slots_(problem.plan.block_length),
         y_(problem.plan.block_length),
         spreads_(lanes, problem.plan.block_length),
+        forecast_(problem.states()),
+        update_(problem.states()),
         scratch_(problem.states()),
-        forecast_bar_(problem.states()),
         extras_(problem.states(), problem.options) {}
 
   void load(const Sweep& sweep, const Block& block) {
@@ -44,37 +34,33 @@ class Filter {
   int slot(int i) const { return slots_[i]; }
   bool observed(int i) const { return !std::isnan(y_[i]); }
 
-  // Steps through the loaded block from steps[0].belief. With stride 1 it fills count + 1 steps of tape,
-  // and with stride 0 it works in place.
-  void run(const Tables<S>* tables, Scalar N, Step<S>* steps, int stride, Tally& tally) {
-    const Options options = problem_.options;
-    Scalar misfit = 0.0;
-    Tally counts;
-    Step<S>* step = steps;
-    for (int i = 0; i < count_; ++i, step += stride) {
-      const Tables<S>& table = tables[slots_[i]];
-      Belief<S>& after = step[stride].belief;
-      predict(step->belief, table, N, options, step->forecast, after, scratch_);
-      condition(step->forecast, y_[i], N, options, step->update, after, scratch_);
-      extras_.repair(after, step->extras);
-
-      misfit += step->update.score.misfit;
-      std::memcpy(&spreads_(0, i), &step->update.score.spread, sizeof(Scalar));
-      if constexpr (!S::lanes) count(observed(i), table, *step, counts);
-    }
-    tidy(step->belief, options);
-    if (options.method != Method::trust) counts.rejected = 0;
-    tally += counts;
-    misfit_ = misfit;
+  // Takes `belief` through the loaded block. A tape, if given, receives a Step per interval and then
+  // the last belief.
+  void run(const Tables<S>* tables, Scalar N, Belief<S>& belief, Step<S>* tape, Tally& tally) {
+    if constexpr (S::fixed)
+      if (problem_.options.method == Method::clamp) return steps<true>(tables, N, belief, tape, tally);
+    steps<false>(tables, N, belief, tape, tally);
   }
 
-  // The log-likelihood of the block just run, per lane.
+  // The log-likelihood of the block just run, per lane. One logarithm serves eight intervals.
   Eigen::Array<double, lanes, 1> loglik() const {
-    Eigen::Array<double, lanes, 1> misfit;
-    std::memcpy(misfit.data(), &misfit_, sizeof misfit_);
-    if constexpr (lanes == 1) return -0.5 * (misfit + spreads_.head(count_).log().sum());
-    for (int i = 0; i < count_; ++i) misfit += spreads_.col(i).log();
-    return -0.5 * misfit;
+    using Column = Eigen::Array<double, lanes, 1>;
+    Column total;
+    std::memcpy(total.data(), &misfit_, sizeof misfit_);
+    for (int first = 0; first < count_; first += 8) {
+      const int end = std::min(first + 8, count_);
+      Column product = spreads_.col(first);
+      for (int i = first + 1; i < end; ++i) product *= spreads_.col(i);
+      Column logs = product.log();
+      if (!std::isfinite(logs.sum()))  // the product of extreme variances can leave the range of a double
+        for (int lane = 0; lane < lanes; ++lane)
+          if (!std::isfinite(logs[lane])) {
+            logs[lane] = 0;
+            for (int i = first; i < end; ++i) logs[lane] += std::log(spreads_(lane, i));
+          }
+      total += logs;
+    }
+    return -0.5 * total;
   }
 
   // Where the block just run first had no usable variance. If all had, a residual overflowed.
@@ -84,29 +70,73 @@ class Filter {
     return 0;
   }
 
-  // Takes `bar` from the end of the loaded block's tape to its start.
-  void run_rev(const Tables<S>* tables, const Transposes<S>* transposes, double N, const Step<S>* steps,
-               Belief<S>& bar, Tables<S>* tables_bar, double& N_bar) {
-    const Options options = problem_.options;
-    double sum = 0;
-    tidy_rev(steps[count_].belief, options, bar);
-    for (int i = count_ - 1; i >= 0; --i) {
-      const Step<S>& step = steps[i];
-      const int slot = slots_[i];
-      extras_.repair_rev(step.extras, bar);
-      condition_rev(step.forecast, y_[i], N, options, step.update, steps[i + 1].belief, bar, forecast_bar_, sum, scratch_);
-      predict_rev(step.belief, tables[slot], transposes[slot], N, options, step.forecast, forecast_bar_, bar,
-                  tables_bar[slot], sum, scratch_);
-    }
-    N_bar += sum;
+  // Takes `carried_bar` from the end of the loaded block's tape to its start.
+  void run_rev(const Tables<S>* tables, const Transposes<S>* transposes, double N, const Step<S>* tape,
+               Belief<S>& carried_bar, Tables<S>* tables_bar, double& N_bar) {
+    if constexpr (S::fixed)
+      if (problem_.options.method == Method::clamp) return steps_rev<true>(tables, transposes, N, tape, carried_bar, tables_bar, N_bar);
+    steps_rev<false>(tables, transposes, N, tape, carried_bar, tables_bar, N_bar);
   }
 
  private:
-  MACROIR_INLINE static void count(bool observed, const Tables<S>& table, const Step<S>& step, Tally& tally) {
-    if (!observed) return;
-    ++tally.observed;
-    if (step.forecast.variance == table.floor) ++tally.floored;
-    if (step.update.verdict.alpha < 1) ++tally.clamped, tally.rejected += step.update.verdict.share == 0;
+  template <class T>
+  using Local = typename S::template Local<T>;
+
+  // Told that the method is the default, the compiler drops the branches to the others.
+  template <bool clamps>
+  MACROIR_FLATTEN void steps(const Tables<S>* tables, Scalar N, Belief<S>& carried, Step<S>* tape, Tally& tally) {
+    Options options = problem_.options;
+    if (clamps) options.method = Method::clamp;
+    Local<Belief<S>> belief = carried;
+    Local<Forecast<S>> forecast = forecast_;
+    Local<Update<S>> update = update_;
+    Local<Scratch<S>> scratch = scratch_;
+    const int count = count_, *const slots = slots_.data();
+    const double* const y = y_.data();
+    double* const spreads = spreads_.data();
+    Scalar misfit = 0.0;
+    for (int i = 0; i < count; ++i) {
+      const Tables<S>& table = tables[slots[i]];
+      if (!S::lanes && tape) tape[i].belief = belief;
+      predict(belief, table, N, options, forecast, scratch);
+      extras_.condition(belief, forecast, table, y[i], N, options, update, scratch, tape ? &tape[i].extras : nullptr, tally);
+
+      misfit += update.score.misfit;
+      std::memcpy(spreads + i * lanes, &update.score.spread, sizeof(Scalar));
+      if constexpr (!S::lanes) {
+        if (tape) tape[i].forecast = forecast, tape[i].update = update;
+        if (update.verdict.alpha < 1) ++tally.clamped, tally.rejected += is_rejected(update.verdict, options);
+        if (forecast.variance <= table.floor) tally.floored += observed(i);
+      }
+    }
+    carried = belief;
+    tidy(carried, options);
+    if (!S::lanes && tape) tape[count].belief = carried;
+    misfit_ = misfit;
+  }
+
+  template <bool clamps>
+  MACROIR_FLATTEN void steps_rev(const Tables<S>* tables, const Transposes<S>* transposes, double N, const Step<S>* tape,
+                 Belief<S>& carried_bar, Tables<S>* tables_bar, double& N_bar) {
+    Options options = problem_.options;
+    if (clamps) options.method = Method::clamp;
+    const int* const slots = slots_.data();
+    const double* const y = y_.data();
+    double sum = 0;
+    tidy_rev(tape[count_].belief, options, carried_bar);
+    Local<Scratch<S>> scratch = scratch_;
+    Local<Forecast<S>> forecast_bar = forecast_;
+    Local<Belief<S>> bar = carried_bar;
+    for (int i = count_ - 1; i >= 0; --i) {
+      const Step<S>& step = tape[i];
+      const int slot = slots[i];
+      extras_.repair_rev(step.extras, bar);
+      condition_rev(step.forecast, y[i], N, options, step.update, tape[i + 1].belief, bar, forecast_bar, sum, scratch);
+      predict_rev(step.belief, tables[slot], transposes[slot], N, options, step.forecast, forecast_bar, bar,
+                  tables_bar[slot], sum, scratch);
+    }
+    carried_bar = bar;
+    N_bar += sum;
   }
 
   const Problem& problem_;
@@ -115,8 +145,9 @@ class Filter {
   int count_ = 0;
   Eigen::Array<double, lanes, Dynamic> spreads_;
   Scalar misfit_ = 0.0;
+  Forecast<S> forecast_;
+  Update<S> update_;
   Scratch<S> scratch_;
-  Forecast<S> forecast_bar_;
   Extras<S> extras_;
 };
 

@@ -31,7 +31,7 @@ class Ladder {
   // Leaves out.baseline to the caller.
   void span(double t, Tables<S>& out, Interrupt& interrupt) {
     const double remainder = split(t, interrupt);
-    if (digits_.empty()) return series_.span(t, out, interrupt);
+    if (digits_.empty()) return series_.span(t, true, out, interrupt);
     climb(remainder, interrupt);
     join(partial_[digits_.size() - 1], rungs_[digits_.back()], out);
     out.duration = t;
@@ -54,7 +54,7 @@ class Ladder {
       bar = &below;
       interrupt.tick(2 * join_work());
     }
-    series_.span_rev(remainder, *bar, interrupt);
+    series_.span_rev(remainder, digits_.empty(), *bar, interrupt);
   }
 
   // Gathers all the calls of span_rev since set_level.
@@ -65,7 +65,7 @@ class Ladder {
       join_rev(rungs_[k - 1], rungs_[k - 1], transposes_, bars_[k], bars_[k - 1], bars_[k - 1]);
       interrupt.tick(2 * join_work());
     }
-    if (seeded_) series_.span_rev(rungs_[0].duration, bars_[0], interrupt);
+    if (seeded_) series_.span_rev(rungs_[0].duration, true, bars_[0], interrupt);
     series_.set_level_rev(bar, interrupt);
   }
 
@@ -83,7 +83,7 @@ class Ladder {
     while (int(rungs_.size()) <= top) rungs_.emplace_back(K_, with_H_);
     for (; built_ <= top; ++built_) {
       if (built_ == 0) {
-        series_.span(std::ldexp(1.0, lowest), rungs_[0], interrupt);
+        series_.span(std::ldexp(1.0, lowest), true, rungs_[0], interrupt);
       } else {
         join(rungs_[built_ - 1], rungs_[built_ - 1], rungs_[built_]);
         normalise_rows(rungs_[built_].P);
@@ -101,7 +101,7 @@ class Ladder {
   // partial_[d] is the remainder joined with the first d of the listed rungs.
   void climb(double remainder, Interrupt& interrupt) {
     while (partial_.size() < digits_.size()) partial_.emplace_back(K_, with_H_);
-    series_.span(remainder, partial_[0], interrupt);
+    series_.span(remainder, false, partial_[0], interrupt);
     for (std::size_t d = 1; d < digits_.size(); ++d) {
       join(partial_[d - 1], rungs_[digits_[d - 1]], partial_[d]);
       interrupt.tick(join_work());

@@ -24,7 +24,7 @@ class LaneSweeps final : public LaneEvaluator {
         filter_(problem),
         tables_(problem.plan.slots, Tables<S>(K)),
         starts_(problem.sweeps(), S::vector(K)),
-        step_(K) {}
+        belief_(K) {}
 
   void values(const double* parameters, int rows, int first, int end, double* loglik, std::size_t stride,
               Interrupt& interrupt) override {
@@ -68,11 +68,11 @@ class LaneSweeps final : public LaneEvaluator {
     const Plan& plan = problem_.plan;
     Eigen::Array<double, Lanes::size, 1> total = Eigen::Array<double, Lanes::size, 1>::Zero();
     Tally ignored;
-    step_.belief.mu = starts_[sweep];
-    start(step_.belief);
+    belief_.mu = starts_[sweep];
+    start(belief_);
     for (std::size_t b = plan.first_block[sweep]; b < plan.first_block[sweep + 1]; ++b) {
       filter_.load(problem_.protocol.sweeps[sweep], plan.blocks[b]);
-      filter_.run(tables_.data(), channels_, &step_, 0, ignored);
+      filter_.run(tables_.data(), channels_, belief_, nullptr, ignored);
       total += filter_.loglik();
       interrupt.tick(2e3 * plan.blocks[b].count);
     }
@@ -86,7 +86,7 @@ class LaneSweeps final : public LaneEvaluator {
   Filter<S> filter_;
   std::vector<Tables<S>> tables_;
   std::vector<typename S::Vector> starts_;
-  Step<S> step_;
+  Belief<S> belief_;
   Lanes channels_ = 1.0;
 };
 

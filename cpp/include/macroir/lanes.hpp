@@ -4,6 +4,8 @@
 #include <Eigen/Core>
 #include <cstring>
 
+#include "inlining.hpp"
+
 namespace macroir {
 
 struct Lanes {
@@ -37,18 +39,29 @@ struct Lanes {
   Lanes& operator/=(Lanes b) { return *this = *this / b; }
 };
 
+template <class Packet>
+MACROIR_INLINE bool any_below(Packet a, Packet b) {
+  return Eigen::internal::predux_any(Eigen::internal::pcmp_lt(a, b));
+}
+
+#ifdef EIGEN_VECTORIZE_AVX512
+// Eigen's comparisons would go from a mask register to a vector and back.
+MACROIR_INLINE bool any_below(__m512d a, __m512d b) { return _mm512_cmp_pd_mask(a, b, _CMP_LT_OQ); }
+#endif
+
 // Code that serves both double and Lanes branches through <, select and any.
-struct LaneMask {
-  Lanes bits;
+struct Below {
+  Lanes a, b;
 };
-inline LaneMask operator<(Lanes a, Lanes b) { return {Lanes::of(Eigen::internal::pcmp_lt(a.packet, b.packet))}; }
+MACROIR_INLINE Below operator<(Lanes a, Lanes b) { return {a, b}; }
 
-inline bool any(bool condition) { return condition; }
-inline bool any(LaneMask condition) { return Eigen::internal::predux_any(condition.bits.packet); }
+MACROIR_INLINE bool any(bool condition) { return condition; }
+MACROIR_INLINE bool any(const Below& c) { return any_below(c.a.packet, c.b.packet); }
 
-inline double select(bool condition, double yes, double no) { return condition ? yes : no; }
-inline Lanes select(LaneMask condition, Lanes yes, Lanes no) {
-  return Lanes::of(Eigen::internal::pselect(condition.bits.packet, yes.packet, no.packet));
+MACROIR_INLINE double select(bool condition, double yes, double no) { return condition ? yes : no; }
+MACROIR_INLINE Lanes select(const Below& c, Lanes yes, Lanes no) {
+  using namespace Eigen::internal;
+  return Lanes::of(pselect(pcmp_lt(c.a.packet, c.b.packet), yes.packet, no.packet));
 }
 
 }  // namespace macroir

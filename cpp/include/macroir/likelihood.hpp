@@ -16,8 +16,13 @@ class Likelihood {
   // Throws if the model is invalid at some level of the protocol, without filtering.
   void check(const double* parameters, Interrupt&) const;
 
-  // The first sweep goes on from `carried` if that holds a belief, and the last leaves its own there.
-  Tally value(const double* parameters, Interrupt&, PlainBelief* carried = nullptr) const;
+  // Threads share out the sweeps, and do not change the result.
+  Tally value(const double* parameters, Interrupt&, int threads = 1) const;
+
+  // Filters the first sweep, going on from `carried` if that holds a belief, and leaves the last one there.
+  Tally advance(const double* parameters, PlainBelief& carried, Interrupt&) const;
+
+  // Method::logit has no reverse pass.
   Tally value_and_gradient(const double* parameters, double* gradient, Interrupt&) const;
   Tally filter(const double* parameters, const Trace&, Interrupt&) const;
 

@@ -3,7 +3,7 @@
 
 namespace macroir {
 
-enum class Method { clamp, trust, covariance, independent };
+enum class Method { clamp, trust, covariance, independent, logit };
 
 struct Options {
   Method method = Method::clamp;
@@ -18,7 +18,7 @@ struct Options {
   // D is built on the unconditioned occupancy m, not on μ.
   bool unconditioned() const { return method == Method::covariance; }
   bool floors_diagonal() const { return method == Method::trust && kappa > 0; }
-  bool needs_dynamic_size() const { return clip_eigenvalues || floors_diagonal(); }
+  bool needs_dynamic_size() const { return method == Method::logit || clip_eigenvalues || floors_diagonal(); }
 };
 
 }  // namespace macroir

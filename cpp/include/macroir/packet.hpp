@@ -5,14 +5,6 @@
 
 #include "lanes.hpp"
 
-#if defined(__GNUC__)
-#define MACROIR_INLINE [[gnu::always_inline]] inline
-#define MACROIR_UNROLL _Pragma("GCC unroll 16")
-#else
-#define MACROIR_INLINE inline
-#define MACROIR_UNROLL
-#endif
-
 namespace macroir {
 
 #if defined(EIGEN_VECTORIZE_AVX512) || defined(__aarch64__)
@@ -20,6 +12,15 @@ inline constexpr int vector_registers = 32;
 #else
 inline constexpr int vector_registers = 16;
 #endif
+
+// Without this GCC loads a shared operand again for each use, and the loads then limit the product.
+template <class T>
+MACROIR_INLINE T in_register(T packet) {
+#if defined(__GNUC__) && defined(__AVX__)
+  asm("" : "+v"(packet));
+#endif
+  return packet;
+}
 
 template <class Scalar, int Width>
 struct Packet {

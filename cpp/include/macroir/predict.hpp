@@ -15,6 +15,7 @@ struct Forecast {
   typename S::Vector D_gamma;   // Dγ̄
   Scalar mean = 0.0;            // ŷ
   Scalar variance = 0.0;        // v
+  Scalar precision = 0.0;  // 1/v
   Scalar unit_mean = 0.0;       // of one channel
   Scalar unit_variance = 0.0;
 
@@ -29,35 +30,36 @@ struct Scratch {
   explicit Scratch(int K) : matrix(S::matrix(K)), a(S::vector(K)), b(a) {}
 };
 
-// Sets `forecast`, and all of `after` but its μ. `after` may be `before`.
+// Sets `forecast`, and takes `belief` to the end of the interval, but for its μ.
 template <class S>
-MACROIR_INLINE void predict(const Belief<S>& before, const Tables<S>& tables, typename S::Scalar N,
-                            const Options& options, Forecast<S>& forecast, Belief<S>& after, Scratch<S>& scratch) {
-  const auto& m = before.m(options);
+MACROIR_INLINE void predict(Belief<S>& belief, const Tables<S>& tables, typename S::Scalar N, const Options& options,
+                            Forecast<S>& forecast, Scratch<S>& scratch) {
+  using Scalar = typename S::Scalar;
+  if (options.unconditioned()) scratch.b = belief.unconditioned;
+  const auto& m = options.unconditioned() ? scratch.b : belief.mu;
+
+  // The steps towards 1/v each wait for the one before, so they are spread among the products.
+  auto& DP = scratch.matrix;
+  transposed_product(forecast.D_gamma, belief.D, tables.gamma);
+  transposed_product(forecast.mu, tables.P, belief.mu);  // μ⁻ = Pᵀμ
+  if (options.unconditioned()) transposed_product(belief.unconditioned, tables.P, m);
+  transposed_product(forecast.g, tables.G, m);
 
   // ŷ = N μᵀγ̄ + baseline      v = ε²/t + ν² + N (γ̄ᵀDγ̄ + mᵀh)
-  transposed_product(forecast.D_gamma, before.D, tables.gamma);
+  forecast.unit_mean = dot(belief.mu, tables.gamma);
   forecast.unit_variance = (tables.gamma.cwiseProduct(forecast.D_gamma) + m.cwiseProduct(tables.h)).sum();
-  const auto variance = tables.noise + N * forecast.unit_variance;
-  forecast.variance = select(variance < tables.floor, tables.floor, variance);
-  forecast.unit_mean = dot(before.mu, tables.gamma);
+  product(DP, belief.D, tables.P);
   forecast.mean = N * forecast.unit_mean + tables.baseline;
+  const Scalar variance = tables.noise + N * forecast.unit_variance;
+  forecast.variance = select(variance < tables.floor, tables.floor, variance);
+  forecast.precision = Scalar(1.0) / forecast.variance;
 
-  // g = PᵀDγ̄ + Gᵀm      μ⁻ = Pᵀμ
-  transposed_product(forecast.g, tables.G, m);
-  transposed_product<Write::add>(forecast.g, tables.P, forecast.D_gamma);
-  transposed_product(forecast.mu, tables.P, before.mu);
-  if (options.unconditioned()) {
-    transposed_product(scratch.a, tables.P, m);
-    after.unconditioned = scratch.a;
-  }
-
-  // Σ⁻ = PᵀDP + diag m⁻
-  product(scratch.matrix, before.D, tables.P);
-  symmetric_transposed_product(after.D, tables.P, scratch.matrix);
+  // g = PᵀDγ̄ + Gᵀm      Σ⁻ = PᵀDP + diag m⁻
+  transposed_product<Write::add>(forecast.g, DP, tables.gamma);
+  symmetric_transposed_product(belief.D, tables.P, DP);
 }
 
-// `bar` comes in as the adjoint of `after`, its μ aside, and leaves as that of `before`.
+// `bar` comes in as the adjoint of the belief that predict() left, and leaves as that of `before`.
 template <class S>
 MACROIR_INLINE void predict_rev(const Belief<S>& before, const Tables<S>& tables, const Transposes<S>& transposes,
                                 double N, const Options& options, const Forecast<S>& forecast,
@@ -65,9 +67,12 @@ MACROIR_INLINE void predict_rev(const Belief<S>& before, const Tables<S>& tables
                                 double& N_bar, Scratch<S>& scratch) {
   const auto& m = before.m(options);
 
-  product(scratch.matrix, tables.P, bar.D);
-  product<Write::add>(tables_bar.P, before.D, scratch.matrix);
-  symmetric_product(bar.D, scratch.matrix, transposes.P);
+  // Σ⁻ and g, which both come from DP
+  auto& DP_bar = scratch.matrix;
+  product(DP_bar, tables.P, bar.D);
+  symmetric_product(bar.D, DP_bar, transposes.P);
+  add_outer(DP_bar, tables.gamma, forecast_bar.g);
+  product<Write::add>(tables_bar.P, before.D, DP_bar);
 
   const bool floored = forecast.variance == tables.floor;
   const double variance_bar = floored ? 0 : forecast_bar.variance;
@@ -78,26 +83,28 @@ MACROIR_INLINE void predict_rev(const Belief<S>& before, const Tables<S>& tables
 
   auto& D_gamma_bar = scratch.a;
   transposed_product(D_gamma_bar, transposes.P, forecast_bar.g);
+  transposed_product(scratch.b, transposes.G, forecast_bar.g);
+  transposed_product(bar.mu, transposes.P, forecast_bar.mu);
+  add_outer(tables_bar.P, before.mu, forecast_bar.mu);
+  add_outer(tables_bar.G, m, forecast_bar.g);
+
   D_gamma_bar += unit_variance_bar * tables.gamma;
   add_outer(bar.D, D_gamma_bar, tables.gamma);
   add_outer(bar.D, tables.gamma, D_gamma_bar);
-
-  transposed_product(bar.mu, transposes.P, forecast_bar.mu);
   bar.mu += unit_mean_bar * tables.gamma;
+  scratch.b += unit_variance_bar * tables.h;
   if (options.unconditioned()) {
     add_outer(tables_bar.P, m, bar.unconditioned);
-    transposed_product(scratch.b, transposes.P, bar.unconditioned);
+    transposed_product<Write::add>(scratch.b, transposes.P, bar.unconditioned);
     bar.unconditioned = scratch.b;
+  } else {
+    bar.mu += scratch.b;
   }
-  transposed_product(scratch.b, transposes.G, forecast_bar.g);
-  bar.m(options) += scratch.b + unit_variance_bar * tables.h;
 
-  add_outer(tables_bar.P, before.mu, forecast_bar.mu);
-  add_outer(tables_bar.P, forecast.D_gamma, forecast_bar.g);
-  add_outer(tables_bar.G, m, forecast_bar.g);
+  scratch.b = unit_mean_bar * before.mu + unit_variance_bar * forecast.D_gamma;
+  transposed_product<Write::add>(scratch.b, before.D, D_gamma_bar);
+  tables_bar.gamma += scratch.b;
   tables_bar.h += unit_variance_bar * m;
-  tables_bar.gamma += unit_mean_bar * before.mu + unit_variance_bar * forecast.D_gamma;
-  transposed_product<Write::add>(tables_bar.gamma, before.D, D_gamma_bar);
 }
 
 }  // namespace macroir

@@ -41,17 +41,17 @@ struct Problem {
     for (const Sweep& sweep : protocol.sweeps) require(sweep.current.data, "protocol: a sweep has no currents");
     // A block's tape should stay in the second-level cache.
     const auto block_length = std::clamp<std::size_t>((std::size_t(256) << 10) / bytes(1), 8, 256);
-    return {protocol, int(std::clamp<std::size_t>(cache_bytes / bytes(2), 16, 1 << 24)), int(block_length)};
+    return {protocol, int(std::clamp<std::size_t>(cache_bytes / bytes(options.method == Method::logit ? 3 : 2), 16, 1 << 24)), int(block_length)};
   }
 };
 
 struct Tally {
   double loglik = 0;
-  std::int64_t observed = 0, clamped = 0, rejected = 0, floored = 0;
+  std::int64_t clamped = 0, rejected = 0, floored = 0, unconverged = 0;
 
   Tally& operator+=(const Tally& other) {
     loglik += other.loglik;
-    observed += other.observed, clamped += other.clamped, rejected += other.rejected, floored += other.floored;
+    clamped += other.clamped, rejected += other.rejected, floored += other.floored, unconverged += other.unconverged;
     return *this;
   }
 };
@@ -65,7 +65,7 @@ struct PlainBelief {
 // Where the filter writes what it found in each of n intervals.
 struct Trace {
   double *mean, *variance, *open_noise, *instrument_noise, *loglik, *alpha, *inflation;  // (n)
-  bool* rejected;                                                                        // (n)
+  bool *rejected, *converged;                                                                        // (n)
   double* occupancy;                                                                     // (n, K)
   double* covariance;                                                                    // (n, K, K), or null
 };

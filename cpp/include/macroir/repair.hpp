@@ -1,7 +1,8 @@
 // Optional repairs of Σ after a step. They exist at dynamic size only, to keep the build short.
 #pragma once
 
-#include <Eigen/Eigenvalues>
+#include <Eigen/Jacobi>
+#include <utility>
 
 #include "belief.hpp"
 
@@ -27,27 +28,46 @@ inline void floor_diagonal_rev(const Eigen::ArrayX<bool>& raised, Belief<Shape<D
 // Removes Σ's negative eigenvalues. They are round-off, so the reverse pass has nothing to undo.
 class Clipper {
  public:
-  explicit Clipper(int K) : scaled_(K, K), scale_(K), direction_(K), solver_(K) {}
+  explicit Clipper(int K) : scaled_(K, K), vectors_(K, K), scale_(K) {}
 
   void operator()(Belief<Shape<Dynamic>>& b, const Options& options) {
     const int K = b.states();
     write_covariance(b, options, scaled_.data());
     // Each state is scaled by its own size, so that a rare one does not receive the others' round-off.
-    scale_ = scaled_.diagonal().cwiseAbs().cwiseMax(b.m(options).head(K)).cwiseSqrt();
-    direction_ = (scale_.array() > 0).select(scale_.cwiseInverse(), 0);
-    scaled_ = direction_.asDiagonal() * scaled_ * direction_.asDiagonal();
-    if (!scaled_.allFinite()) return;
-    solver_.compute(scaled_);
-    for (int k = 0; k < K && solver_.eigenvalues()[k] < 0; ++k) {
-      direction_ = scale_.cwiseProduct(solver_.eigenvectors().col(k));
-      for (int i = 0; i < K; ++i) b.D.row(i).head(K) -= solver_.eigenvalues()[k] * direction_[i] * direction_.transpose();
-    }
+    for (int i = 0; i < K; ++i) scale_[i] = std::sqrt(std::max(std::abs(scaled_(i, i)), b.m(options)[i]));
+    for (int i = 0; i < K; ++i)
+      for (int j = 0; j < K; ++j)
+        scaled_(i, j) = scale_[i] > 0 && scale_[j] > 0 ? scaled_(i, j) / scale_[i] / scale_[j] : 0;
+    diagonalise();
+    for (int k = 0; k < K; ++k)
+      for (int i = 0; i < K && scaled_(k, k) < 0; ++i)
+        for (int j = 0; j < K; ++j)
+          b.D(i, j) -= scaled_(k, k) * (scale_[i] * vectors_(i, k)) * (scale_[j] * vectors_(j, k));
   }
 
  private:
-  Eigen::MatrixXd scaled_;
-  Eigen::VectorXd scale_, direction_;
-  Eigen::SelfAdjointEigenSolver<Eigen::MatrixXd> solver_;
+  // Jacobi's method. Unlike Eigen's solver it allocates nothing, and it compiles in a second.
+  void diagonalise() {
+    vectors_.setIdentity();
+    bool turned = true;
+    for (int sweep = 0; sweep < 30 && std::exchange(turned, false); ++sweep) {
+      for (Eigen::Index p = 0; p < scaled_.rows(); ++p) {
+        for (Eigen::Index q = 0; q < p; ++q) {
+          if (!(std::abs(scaled_(p, q)) > 1e-17)) continue;
+          Eigen::JacobiRotation<double> rotation;
+          rotation.makeJacobi(scaled_, p, q);
+          scaled_.applyOnTheLeft(p, q, rotation.transpose());
+          scaled_.applyOnTheRight(p, q, rotation);
+          vectors_.applyOnTheRight(p, q, rotation);
+          scaled_(p, q) = scaled_(q, p) = 0;
+          turned = true;
+        }
+      }
+    }
+  }
+
+  Eigen::MatrixXd scaled_, vectors_;
+  Eigen::VectorXd scale_;
 };
 
 }  // namespace macroir

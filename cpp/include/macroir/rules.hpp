@@ -14,8 +14,14 @@ struct Verdict {
   Scalar alpha = 1.0;       // the smallest α of any state
   Scalar share = 1.0;       // of Σ's downdate
   Scalar confidence = 1.0;  // ℓ uses v / confidence; zero leaves the interval unscored
-  Scalar total = 1.0;       // what μ⁺ was divided by
+  Scalar rescale = 1.0;     // what μ⁺ was multiplied by, to add up to one
 };
+
+inline bool is_rejected(const Verdict<double>& verdict, const Options& options) {
+  return options.method == Method::trust && verdict.alpha == 0;
+}
+
+inline double inflation(const Verdict<double>& verdict) { return verdict.confidence > 0 ? 1 / verdict.confidence : 1; }
 
 // The arguments of every rule.
 template <class S>
@@ -23,6 +29,7 @@ struct Move {
   int states;
   const typename S::Vector& prior;  // μ⁻
   const typename S::Vector& step;   // Δ
+  typename S::Vector& scratch;
 };
 
 template <class S>
@@ -34,11 +41,17 @@ struct MoveBar {
 // A state that would lose over three quarters of its occupancy follows a hyperbola instead.
 struct Clamp {
   template <class S>
+  MACROIR_INLINE static bool any_bends(const Move<S>& move) {
+    move.scratch = move.step + typename S::Scalar(0.75) * move.prior;
+    return any_negative(move.scratch);
+  }
+
+  template <class S>
   MACROIR_INLINE static Verdict<typename S::Scalar> apply(const Move<S>& move, const Options&, typename S::Vector& mu) {
     using Scalar = typename S::Scalar;
     Verdict<Scalar> verdict;
     mu = move.prior + move.step;
-    if (any_negative(move.step + Scalar(0.75) * move.prior)) {
+    if (any_bends(move)) {
       for (int j = 0; j < move.states; ++j) {
         const Scalar p = move.prior[j], step = move.step[j];
         const auto bends = step < Scalar(-0.75) * p;
@@ -47,8 +60,13 @@ struct Clamp {
         if constexpr (!S::lanes) verdict.alpha = std::min(verdict.alpha, (mu[j] - p) / step);
       }
     }
-    verdict.total = mu.sum();
-    mu *= Scalar(1.0) / verdict.total;
+    // The sum is nearly always one to round-off. Skipping the division then lets the next step start sooner.
+    const Scalar total = mu.sum(), excess = total - Scalar(1.0);
+    const auto strays = Scalar(1e-28) < excess * excess;
+    if (any(strays)) {
+      verdict.rescale = select(strays, Scalar(1.0) / total, Scalar(1.0));
+      mu *= verdict.rescale;
+    }
     return verdict;
   }
 
@@ -56,10 +74,10 @@ struct Clamp {
   MACROIR_INLINE static void apply_rev(const Move<S>& move, const Options&, const Verdict<double>& verdict,
                                        const typename S::Vector& mu, const typename S::Vector& mu_bar, double,
                                        MoveBar<S> bar) {
-    // The padding of this adjoint is not zero, and only ever meets the zeros of Δ, g and Pᵀ.
-    bar.step = (mu_bar.array() - dot(mu_bar, mu)) * (1 / verdict.total);
+    bar.step = mu_bar;
+    if (verdict.rescale != 1) bar.step = (mu_bar.array() - dot(mu_bar, mu)) * verdict.rescale;
     bar.prior += bar.step;
-    if (!any_negative(move.step + 0.75 * move.prior)) return;
+    if (!any_bends(move)) return;
     for (int j = 0; j < move.states; ++j) {
       const double p = move.prior[j], step = move.step[j];
       if (!(step < -0.75 * p)) continue;
@@ -132,13 +150,25 @@ struct Constant {
   }
 };
 
-// Calls f with the method's rule.
-template <class F>
-MACROIR_INLINE auto with_rule(Method method, const F& f) {
-  if (method == Method::clamp) return f(Clamp{});
-  if (method == Method::trust) return f(Trust{});
-  if (method == Method::covariance) return f(Constant<1>{});
-  return f(Constant<0>{});
-}
+// The rule that the options name.
+struct Rule {
+  template <class S>
+  MACROIR_INLINE static auto apply(const Move<S>& move, const Options& options, typename S::Vector& mu) {
+    if (options.method == Method::clamp) return Clamp::apply(move, options, mu);
+    if (options.method == Method::trust) return Trust::apply(move, options, mu);
+    if (options.method == Method::covariance) return Constant<1>::apply(move, options, mu);
+    auto verdict = Constant<0>::apply(move, options, mu);
+    if (options.method == Method::logit) verdict.alpha = 1.0;  // its own update follows, and is never cut short
+    return verdict;
+  }
+
+  template <class S, class... Rest>
+  MACROIR_INLINE static void apply_rev(const Move<S>& move, const Options& options, const Rest&... rest) {
+    if (options.method == Method::clamp) return Clamp::apply_rev(move, options, rest...);
+    if (options.method == Method::trust) return Trust::apply_rev(move, options, rest...);
+    if (options.method == Method::covariance) return Constant<1>::apply_rev(move, options, rest...);
+    return Constant<0>::apply_rev(move, options, rest...);
+  }
+};
 
 }  // namespace macroir

@@ -43,8 +43,9 @@ class Series {
     built_ = seeded_ = 0;
   }
 
-  void span(double t, Tables<S>& out, Interrupt& interrupt) {
-    const int count = prepare(t, interrupt);
+  // However short a `whole` span is, it goes on to K ticks, so that every state that can be reached is.
+  void span(double t, bool whole, Tables<S>& out, Interrupt& interrupt) {
+    const int count = prepare(t, whole, interrupt);
     sum(out.P, count, &Tables<S>::P, weight_[0]);
     sum(out.G, count, &Tables<S>::G, weight_[1]);
     sum(out.gamma, count, &Tables<S>::gamma, weight_[1]);
@@ -59,8 +60,8 @@ class Series {
     out.duration = t;
   }
 
-  void span_rev(double t, const Tables<S>& bar, Interrupt& interrupt) {
-    const int count = prepare(t, interrupt);
+  void span_rev(double t, bool whole, const Tables<S>& bar, Interrupt& interrupt) {
+    const int count = prepare(t, whole, interrupt);
     while (int(bars_.size()) < count) bars_.emplace_back(K_);
     for (; seeded_ < count; ++seeded_) bars_[seeded_].set_zero();
     for (int n = 0; n < count; ++n) {
@@ -83,17 +84,17 @@ class Series {
   static constexpr int most_terms = 21;  // 1 / 20! is below the precision of a double
 
   // Sets the weights of P, of the first moments and of the second, and builds the terms they reach.
-  int prepare(double t, Interrupt& interrupt) {
+  int prepare(double t, bool whole, Interrupt& interrupt) {
     static constexpr auto inverse = [] {
       std::array<double, most_terms + 2> table{};
       for (int n = 1; n < most_terms + 2; ++n) table[n] = 1.0 / n;
       return table;
     }();
     const double x = clock_ * t;
-    // However short the span, go on to K ticks, so that every state that can be reached is.
+    const int least = whole ? K_ : 0;
     int count = 0;
     double total = 0;
-    for (double w = 1; count < most_terms && (count <= K_ || w > 1e-17 * x); w *= x * inverse[++count])
+    for (double w = 1; count < most_terms && (count <= least || w > 1e-17 * x); w *= x * inverse[++count])
       total += weight_[0][count] = w;
     const double scale = 1 / total;
     for (int n = 0; n < count; ++n) {
@@ -131,7 +132,7 @@ class Series {
   // out = before · B + source · diag(d), or the second part alone.
   template <class Matrix, class Vector>
   MACROIR_INLINE void advance(Matrix& out, const Matrix* before, const Matrix& source, const Vector& d) const {
-    for (Eigen::Index i = 0; i < out.rows(); ++i) out.row(i) = source.row(i).cwiseProduct(d.transpose());
+    scale_columns(out, source, d);
     if (before) product<Write::add>(out, *before, B_);
   }
 
@@ -145,7 +146,8 @@ class Series {
       transposed_product<Write::add>(x.gamma, Bt_, before->gamma);
       transposed_product<Write::add>(x.open, Bt_, before->open);
     } else {
-      x.P.setIdentity();
+      x.P.setZero();
+      for (int i = 0; i < K_; ++i) x.P(i, i) = 1;
     }
     advance(x.G, before ? &before->G : nullptr, x.P, currents_);
     x.h = currents_.cwiseProduct(x.gamma);
@@ -165,10 +167,8 @@ class Series {
     bar.gamma += currents_.cwiseProduct(bar.h);
     level_bar.currents += x.gamma.cwiseProduct(bar.h) + bar.gamma;
     level_bar.open_noise += bar.open;
-    for (Eigen::Index i = 0; i < x.P.rows(); ++i) {
-      level_bar.currents += x.P.row(i).cwiseProduct(bar.G.row(i)).transpose();
-      bar.P.row(i) += bar.G.row(i).cwiseProduct(currents_.transpose());
-    }
+    add_column_dots(level_bar.currents, x.P, bar.G);
+    scale_columns<Write::add>(bar.P, bar.G, currents_);
     if (n == 0) return;
     const Tables<S>& before = terms_[n - 1];
     Tables<S>& before_bar = bars_[n - 1];

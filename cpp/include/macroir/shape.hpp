@@ -27,6 +27,10 @@ struct Shape {
   using Vector = Eigen::Matrix<Scalar, width, 1>;
   using Matrix = Eigen::Matrix<Scalar, K, width, Eigen::RowMajor>;
 
+  // A copy where the compiler can keep it in registers, and otherwise a reference.
+  template <class T>
+  using Local = std::conditional_t<fixed && !lanes, T, T&>;
+
   static Vector vector(int states) { return Vector::Constant(padded<Scalar>(states, fixed), 0.0); }
   static Matrix matrix(int states) { return Matrix::Constant(states, padded<Scalar>(states, fixed), 0.0); }
 };

@@ -20,9 +20,9 @@ class Sweeps final : public Evaluator {
         K_(problem.states()),
         kinetics_(problem.scheme, problem.protocol),
         initial_(problem.scheme),
-        cache_(kinetics_, plan_, false),
+        cache_(kinetics_, plan_, problem.options.method == Method::logit),
         filter_(problem),
-        tape_(1, Step<S>(K_)),
+        belief_(K_),
         bar_(K_) {}
 
   void set_parameters(const double* parameters) override {
@@ -37,12 +37,11 @@ class Sweeps final : public Evaluator {
   }
 
   Tally value(int sweep, PlainBelief* carried, Interrupt& interrupt) override {
-    Belief<S>& belief = tape_[0].belief;
-    carried && !carried->occupancy.empty() ? read(*carried, belief) : begin(sweep);
+    carried && !carried->occupancy.empty() ? read_belief(*carried, problem_.options, belief_) : begin(sweep);
     Tally tally;
     for (std::size_t b = plan_.first_block[sweep]; b < plan_.first_block[sweep + 1]; ++b)
-      score(sweep, b, tape_.data(), 0, tally, interrupt);
-    if (carried) write(belief, *carried);
+      score(sweep, b, nullptr, tally, interrupt);
+    if (carried) write_belief(belief_, problem_.options, *carried);
     return tally;
   }
 
@@ -52,10 +51,9 @@ class Sweeps final : public Evaluator {
     Tally tally;
     for (std::size_t b = plan_.first_block[sweep]; b < plan_.first_block[sweep + 1]; ++b) {
       const Block& block = plan_.blocks[b];
-      score(sweep, b, tape_.data(), 1, tally, interrupt);
+      score(sweep, b, tape_.data(), tally, interrupt);
       const Tables<S>* tables = cache_.tables(block.window, interrupt);
       for (int i = 0; i < block.count; ++i) write(i, tables[filter_.slot(i)], out, row++);
-      tape_[0].belief = tape_[block.count].belief;
     }
     return tally;
   }
@@ -69,10 +67,10 @@ class Sweeps final : public Evaluator {
     Tally tally;
     for (std::size_t s = 0; s <= last; ++s) {
       if (s == checkpoints_.size()) checkpoints_.emplace_back(K_);
-      checkpoints_[s] = tape_[0].belief;
+      checkpoints_[s] = belief_;
       Step<S>* steps = tape_.data();
       for (std::size_t b = segments_[s]; b < segments_[s + 1]; ++b) {
-        score(sweep, b, steps, s == last, tally, interrupt);
+        score(sweep, b, s == last ? steps : nullptr, tally, interrupt);
         if (s == last) steps += plan_.blocks[b].count;
       }
     }
@@ -95,20 +93,19 @@ class Sweeps final : public Evaluator {
   double step_work() const { return 2.0 * K_ * K_ * K_ + 200; }
 
   void begin(int sweep) {
-    Belief<S>& belief = tape_[0].belief;
-    belief.mu.head(K_) = initial_.occupancy(kinetics_, problem_.protocol.sweeps[sweep].start_level);
-    start(belief);
+    belief_.mu.head(K_) = initial_.occupancy(kinetics_, problem_.protocol.sweeps[sweep].start_level);
+    start(belief_);
   }
 
-  void run(int sweep, std::size_t b, Step<S>* steps, int stride, Tally& tally, Interrupt& interrupt) {
+  void run(int sweep, std::size_t b, Step<S>* tape, Tally& tally, Interrupt& interrupt) {
     const Block& block = plan_.blocks[b];
     filter_.load(problem_.protocol.sweeps[sweep], block);
-    filter_.run(cache_.tables(block.window, interrupt), channels(), steps, stride, tally);
+    filter_.run(cache_.tables(block.window, interrupt), channels(), belief_, tape, tally);
     interrupt.tick(block.count * step_work());
   }
 
-  void score(int sweep, std::size_t b, Step<S>* steps, int stride, Tally& tally, Interrupt& interrupt) {
-    run(sweep, b, steps, stride, tally, interrupt);
+  void score(int sweep, std::size_t b, Step<S>* tape, Tally& tally, Interrupt& interrupt) {
+    run(sweep, b, tape, tally, interrupt);
     tally.loglik += filter_.loglik()[0];
     if (!std::isfinite(tally.loglik))
       throw Failure(Cause::not_finite, tally.loglik, -1, sweep, plan_.blocks[b].first + filter_.first_bad_interval());
@@ -117,9 +114,9 @@ class Sweeps final : public Evaluator {
   void segment_rev(int sweep, std::size_t s, bool taped, Interrupt& interrupt) {
     Step<S>* steps = tape_.data();
     Tally ignored;
-    if (!taped) steps->belief = checkpoints_[s];
+    if (!taped) belief_ = checkpoints_[s];
     for (std::size_t b = segments_[s]; b < segments_[s + 1]; steps += plan_.blocks[b++].count)
-      if (!taped) run(sweep, b, steps, 1, ignored, interrupt);
+      if (!taped) run(sweep, b, steps, ignored, interrupt);
     for (std::size_t b = segments_[s + 1]; b-- > segments_[s];) {
       const Block& block = plan_.blocks[b];
       steps -= block.count;
@@ -153,22 +150,6 @@ class Sweeps final : public Evaluator {
     if (tape_.size() <= blocks * plan_.block_length) tape_.resize(blocks * plan_.block_length + 1, Step<S>(K_));
   }
 
-  void read(const PlainBelief& from, Belief<S>& to) const {
-    const std::size_t K = K_;
-    require(from.occupancy.size() == K && from.unconditioned.size() == K && from.covariance.size() == K * K,
-            "belief: wrong number of states");
-    std::copy_n(from.occupancy.data(), K, to.mu.data());
-    std::copy_n(from.unconditioned.data(), K, to.unconditioned.data());
-    read_covariance(from.covariance.data(), problem_.options, to);
-  }
-
-  void write(const Belief<S>& from, PlainBelief& to) const {
-    to.occupancy.assign(from.mu.data(), from.mu.data() + K_);
-    to.unconditioned.assign(from.m(problem_.options).data(), from.m(problem_.options).data() + K_);
-    to.covariance.resize(std::size_t(K_) * K_);
-    write_covariance(from, problem_.options, to.covariance.data());
-  }
-
   void write(int i, const Tables<S>& tables, const Trace& out, std::int64_t row) const {
     const Step<S>& step = tape_[i];
     const Belief<S>& after = tape_[i + 1].belief;
@@ -177,10 +158,11 @@ class Sweeps final : public Evaluator {
     out.variance[row] = step.forecast.variance;
     out.open_noise[row] = channels() * dot(step.belief.m(problem_.options), tables.open);
     out.instrument_noise[row] = tables.noise;
-    out.loglik[row] = 0.0 - (std::log(step.update.score.spread) + step.update.score.misfit) / 2;
+    out.loglik[row] = loglik(step.update.score);
     out.alpha[row] = verdict.alpha;
-    out.inflation[row] = verdict.confidence > 0 ? 1 / verdict.confidence : 1;
-    out.rejected[row] = problem_.options.method == Method::trust && verdict.alpha == 0;
+    out.inflation[row] = inflation(verdict);
+    out.converged[row] = step.extras.converged;
+    out.rejected[row] = is_rejected(verdict, problem_.options);
     std::copy_n(after.mu.data(), K_, out.occupancy + row * K_);
     if (out.covariance) write_covariance(after, problem_.options, out.covariance + row * K_ * K_);
   }
@@ -192,6 +174,7 @@ class Sweeps final : public Evaluator {
   Initial initial_;
   Cache<S> cache_;
   Filter<S> filter_;
+  Belief<S> belief_;
   std::vector<Step<S>> tape_;
   std::vector<std::size_t> segments_;  // the first block of each, and then the end
   std::vector<Belief<S>> checkpoints_;

@@ -6,7 +6,7 @@
 namespace macroir {
 
 // Y is the integral of the current over the span. After average() it is the mean current instead.
-// The same type holds adjoints.
+// The same type holds adjoints. Their padding need not be zero: it only ever meets the zeros of a value.
 template <class S>
 struct Tables {
   using Scalar = typename S::Scalar;
@@ -53,11 +53,11 @@ void join(const Tables<S>& a, const Tables<S>& b, Tables<S>& out) {
       product<Write::add>(out.H, a.P, b.H);
     }
   }
-  out.gamma = a.gamma, out.h = a.h, out.open = a.open;
-  add_product(out.gamma, a.P, b.gamma);
-  add_product(out.open, a.P, b.open);
-  add_product(out.h, a.P, b.h);
-  add_product(out.h, a.G, b.gamma, 2);
+  for (Eigen::Index i = 0; i < a.P.rows(); ++i) {
+    out.gamma[i] = a.gamma[i] + row_dot(a.P, i, b.gamma.data());
+    out.open[i] = a.open[i] + row_dot(a.P, i, b.open.data());
+    out.h[i] = a.h[i] + 2 * row_dot(a.G, i, b.gamma.data()) + row_dot(a.P, i, b.h.data());
+  }
   product(out.P, a.P, b.P);
   product(out.G, a.G, b.P);
   product<Write::add>(out.G, a.P, b.G);
@@ -97,7 +97,7 @@ void normalise_rows(Matrix& P) {
 // This matters as much: it removes a part of the adjoint that would double each time and cancel at the end.
 template <class Matrix>
 void normalise_rows_rev(const Matrix& P, Matrix& bar) {
-  for (Eigen::Index i = 0; i < P.rows(); ++i) bar.row(i).head(P.rows()).array() -= dot(bar.row(i), P.row(i));
+  for (Eigen::Index i = 0; i < P.rows(); ++i) bar.row(i).array() -= row_dot(P, i, &bar(i, 0));
 }
 
 // What the recording adds to the channels' own current.
@@ -127,7 +127,7 @@ void average_rev(const Tables<S>& x, const Instrument& instrument, Tables<S>& ba
   const double r = reciprocal_duration(x.duration);
   if (bar.floor != 0) {
     instrument_bar.channels += bar.floor * x.floor / instrument.channels;
-    bar.h.head(x.P.rows()).array() += bar.floor * variance_floor * instrument.channels;
+    bar.h.array() += bar.floor * variance_floor * instrument.channels;
   }
   instrument_bar.white_noise += bar.noise * r;
   instrument_bar.constant_noise += bar.noise;

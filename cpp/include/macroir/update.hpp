@@ -15,6 +15,8 @@ struct Score {
   Scalar misfit = 0.0;  // δ²/v
 };
 
+inline double loglik(const Score<double>& score) { return 0.0 - (std::log(score.spread) + score.misfit) / 2; }
+
 template <class S>
 struct Update {
   typename S::Vector step;  // Δ
@@ -24,35 +26,34 @@ struct Update {
   explicit Update(int K) : step(S::vector(K)) {}
 };
 
-// Finishes `after`, as predict() left it. A missing y only propagates.
+// Finishes the belief that predict() left. A missing y only propagates.
 template <class S>
-MACROIR_INLINE void condition(const Forecast<S>& forecast, double y, typename S::Scalar N, const Options& options,
-                              Update<S>& update, Belief<S>& after, Scratch<S>& scratch) {
+MACROIR_INLINE void condition(Belief<S>& belief, const Forecast<S>& forecast, double y, typename S::Scalar N,
+                              const Options& options, Update<S>& update, Scratch<S>& scratch) {
   using Scalar = typename S::Scalar;
+  Scalar downdate = 0.0;
   if (std::isnan(y)) {
-    after.mu = forecast.mu;
+    belief.mu = forecast.mu;
     update.verdict = {}, update.score = {};
-    return;
-  }
-  // Δ = g δ / v
-  const Scalar delta = Scalar(y) - forecast.mean, precision = Scalar(1.0) / forecast.variance;
-  update.step = forecast.g * (delta * precision);
-  const Move<S> move{after.states(), forecast.mu, update.step};
-  const Verdict<Scalar> verdict = with_rule(options.method, [&](auto rule) { return rule.apply(move, options, after.mu); });
-  update.verdict = verdict;
-
-  // Σ⁺ = Σ⁻ − N g gᵀ / v
-  add_outer(after.D, forecast.g, forecast.g, -verdict.share * N * precision);
-  if (!options.unconditioned()) {
-    scratch.a = forecast.mu - after.mu;
-    add_diagonal(after.D, scratch.a);
+  } else {
+    // Δ = g δ / v
+    const Scalar delta = Scalar(y) - forecast.mean, pull = delta * forecast.precision;
+    update.step = forecast.g * pull;
+    const Move<S> move{belief.states(), forecast.mu, update.step, scratch.b};
+    update.verdict = Rule::apply(move, options, belief.mu);
+    downdate = -update.verdict.share * N * forecast.precision;
+    update.score = {Scalar(2 * double(EIGEN_PI)) * forecast.variance, delta * pull};
+    if (options.method == Method::trust) {
+      const Scalar confidence = update.verdict.confidence;
+      update.score = {select(Scalar(0.0) < confidence, update.score.spread / confidence, 1.0), update.score.misfit * confidence};
+    }
   }
 
-  update.score = {Scalar(2 * double(EIGEN_PI)) * forecast.variance, delta * delta * precision};
-  if (options.method == Method::trust) {
-    update.score.spread = select(Scalar(0.0) < verdict.confidence, update.score.spread / verdict.confidence, 1.0);
-    update.score.misfit *= verdict.confidence;
-  }
+  // Σ⁺ = Σ⁻ − N g gᵀ / v, and D follows the change of m.
+  scratch.a = forecast.mu - belief.mu;
+  if (options.unconditioned()) scratch.a.setZero();
+  add_square(belief.D, forecast.g, downdate);
+  add_diagonal(belief.D, scratch.a);
 }
 
 // The adjoint of ℓ is one. `bar` is that of `after`; its μ is used up.
@@ -67,7 +68,7 @@ MACROIR_INLINE void condition_rev(const Forecast<S>& forecast, double y, double 
     return;
   }
   const Verdict<double>& verdict = update.verdict;
-  const double precision = 1 / forecast.variance, pull = (y - forecast.mean) * precision;  // δ/v
+  const double precision = forecast.precision, pull = (y - forecast.mean) * precision;  // δ/v
 
   double mean_bar = verdict.confidence * pull;
   double variance_bar = verdict.confidence > 0 ? (update.score.misfit - 1) * precision / 2 : 0;
@@ -86,10 +87,8 @@ MACROIR_INLINE void condition_rev(const Forecast<S>& forecast, double y, double 
   variance_bar -= downdate_bar * verdict.share * N * precision;
 
   auto& step_bar = scratch.a;
-  const Move<S> move{after.states(), forecast.mu, update.step};
-  with_rule(options.method, [&](auto rule) {
-    rule.apply_rev(move, options, verdict, after.mu, bar.mu, share_bar, MoveBar<S>{forecast_bar.mu, step_bar});
-  });
+  const Move<S> move{after.states(), forecast.mu, update.step, scratch.b};
+  Rule::apply_rev(move, options, verdict, after.mu, bar.mu, share_bar, MoveBar<S>{forecast_bar.mu, step_bar});
   const double pull_bar = dot(step_bar, forecast.g);
   forecast_bar.g = step_bar * pull - forecast_bar.g * (verdict.share * N * precision);
   forecast_bar.mean = mean_bar - pull_bar * precision;

@@ -105,6 +105,12 @@ class Recording(Frozen):
         return sum(sweep.schedule.intervals for sweep in self._sweeps)
 
     @property
+    def observed(self) -> int:
+        """The number of intervals that have a current."""
+        currents = [sweep.current for sweep in self._sweeps if sweep.current is not None]
+        return sum(int(np.count_nonzero(~np.isnan(c[i : i + CHUNK]))) for c in currents for i in range(0, len(c), CHUNK))
+
+    @property
     def rate(self) -> float | None:
         """The sampling rate in Hz, or None if the intervals are uneven or time has no unit."""
         steps = np.concatenate([sweep.schedule.run_duration for sweep in self._sweeps])

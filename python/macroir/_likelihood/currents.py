@@ -10,11 +10,10 @@ from .._errors import InputError, listed
 from .._model.model import Model
 from .layout import make_layout
 from .method import Rule
+from .term import Term
 
 
-class CurrentTerm:
-    """`core` takes the model's parameters in the file's order, and raises Failure where it cannot compute."""
-
+class CurrentTerm(Term):
     def __init__(self, model: Model, recordings: Sequence[Recording], rule: Rule) -> None:
         model._require_channels()
         for recording in recordings:
@@ -24,8 +23,27 @@ class CurrentTerm:
                     f"protocol; its other columns are: {listed(recording._names)}"
                 )
         layout = make_layout(model, recordings)
-        self.model, self.recordings, self.levels = model, recordings, layout.levels
+        super().__init__(model, layout.levels)
+        self.recordings, self.rule = recordings, rule
         self.core = _native.core.Likelihood(model._compiled, layout, rule)
+
+    def check(self, x: np.ndarray) -> None:
+        self.core.check(x)
+
+    def value(self, x: np.ndarray, threads: int = 1) -> tuple:
+        return self.core.value(x, threads)
+
+    def batch(self, rows: np.ndarray, threads: int) -> np.ndarray:
+        return self.core.batch(rows, threads)
+
+    def parts(self, x: np.ndarray) -> np.ndarray:
+        return self.filter(x, False)[1]["loglik"]
+
+    def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        return super().value_and_gradient(x) if self.rule.method == "logit" else self.core.value_and_gradient(x)
+
+    def filter(self, x: np.ndarray, covariance: bool) -> tuple[tuple, dict[str, np.ndarray]]:
+        return self.core.filter(x, covariance)
 
     def data_columns(self) -> dict[str, np.ndarray]:
         """Each interval's current, duration and start, in the model's units."""

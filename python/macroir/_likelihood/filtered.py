@@ -15,23 +15,28 @@ class Tally(NamedTuple):
     """Tally of problem.hpp."""
 
     loglik: float = 0.0
-    observed: int = 0
     clamped: int = 0
     rejected: int = 0
     floored: int = 0
+    unconverged: int = 0
 
-    def concerns(self) -> dict[str, str]:
+    def concerns(self, observed: int) -> dict[str, str]:
         """Warnings, by the count that raises each."""
         found = {}
-        if self.rejected > 0.03 * self.observed:
+        if self.rejected > 0.03 * observed:
             found["rejected"] = (
-                f"The method 'trust' rejected {self.rejected:,} of {self.observed:,} observations, because one nearly "
+                f"The method 'trust' rejected {self.rejected:,} of {observed:,} observations, because one nearly "
                 "empty state can veto a whole step. Estimates from it can be badly biased; use the method 'clamp'."
             )
         if self.floored:
             found["floored"] = (
                 f"In {counted(self.floored, 'interval')} the predicted variance was too small to tell from round-off "
                 "and was raised to a floor. Give the model some white_noise or constant_noise."
+            )
+        if self.unconverged:
+            found["unconverged"] = (
+                f"In {counted(self.unconverged, 'interval')} the search of the method 'logit' did not converge. "
+                "Look for outliers where like.filter().converged is false, or use the method 'clamp'."
             )
         return found
 
@@ -59,6 +64,8 @@ class Filtered(Frozen):
         What `variance` was multiplied by in `loglik`. Only the method ``trust`` inflates it.
     rejected
         Where ``trust`` ignored the observation.
+    converged
+        False where the search of the method ``logit`` did not converge.
     """
 
     model: Model
@@ -76,6 +83,7 @@ class Filtered(Frozen):
     alpha: np.ndarray
     inflation: np.ndarray
     rejected: np.ndarray
+    converged: np.ndarray
     covariance: np.ndarray | None = None
 
     @property

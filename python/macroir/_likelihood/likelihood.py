@@ -29,7 +29,7 @@ class Likelihood(Frozen):
     data
         A recording, or a list of them. With several, a local parameter ``N`` becomes ``N[0]``, ``N[1]``, ...
     method
-        ``"clamp"``, ``"trust"``, ``"covariance"`` or ``"independent"``.
+        ``"clamp"``, ``"trust"``, ``"covariance"``, ``"independent"`` or ``"logit"``.
     **options
         ``clip_eigenvalues`` (False) for any method. For ``trust``: ``p_min`` (1e-10), ``alpha_min`` (1e-3),
         ``score_rejected`` (True) and ``kappa`` (0).
@@ -43,6 +43,7 @@ class Likelihood(Frozen):
     _rule: Rule
     _slots: Slots
     _terms: tuple[tuple[CurrentTerm, np.ndarray], ...]  # each with the slots of the model's parameters
+    _observed: int
     _said: set[str]
 
     def __init__(self, model: Model, data: Recording | Sequence[Recording], method: str = "clamp", **options: Any) -> None:
@@ -57,6 +58,7 @@ class Likelihood(Frozen):
         groups = [range(len(recordings))] if slots.shared else [range(r, r + 1) for r in range(len(recordings))]
         terms = [(CurrentTerm(model, [recordings[r] for r in group], rule), slots.by_recording[group[0]]) for group in groups]
         self._set(model=model, data=recordings, _rule=rule, _slots=slots, _terms=tuple(terms), _said=set())
+        self._set(_observed=sum(recording.observed for recording in recordings))
         self._each("check", slots.defaults)
 
     @property
@@ -74,9 +76,9 @@ class Likelihood(Frozen):
         total = 0.0
         try:
             for term, slots in self._terms:
-                tally = term.core.value(vector[slots])
+                tally = term.value(vector[slots])
                 total += tally[0]
-                if tally[3] or tally[4]:
+                if any(tally[2:]):
                     self._warn_once(Tally(*tally))
         except Failure:
             return -math.inf
@@ -92,7 +94,7 @@ class Likelihood(Frozen):
         vector = self._slots.vector(values)
         for term, slots in self._terms:
             try:
-                term.core.value_and_gradient(vector[slots])
+                term.value_and_gradient(vector[slots])
             except Failure as failure:
                 return reason(failure, self.model, term.levels)
         return None
@@ -100,7 +102,7 @@ class Likelihood(Frozen):
     def batch(self, values: Any, threads: int | None = None) -> np.ndarray:
         """The log-likelihood of each row of an (n, len(names)) array; −inf where a row cannot be computed."""
         rows, threads = self._slots.rows(values), check.thread_count(threads)
-        return np.sum([term.core.batch(rows[:, slots], threads) for term, slots in self._terms], axis=0)
+        return np.sum([term.batch(rows[:, slots], threads) for term, slots in self._terms], axis=0)
 
     def filter(self, values: Values = None, *, covariance: bool = False) -> Filtered:
         """The prediction, the belief and the score of every interval.
@@ -108,8 +110,7 @@ class Likelihood(Frozen):
         Raises InputError, with the reason, where the likelihood cannot be computed.
         """
         filtered, tally = self._filter(self._slots.vector(values), check.flag(covariance, "covariance"))
-        for concern in tally.concerns().values():
-            warn(concern)
+        self._warn_once(tally)
         return filtered
 
     def __repr__(self) -> str:
@@ -121,23 +122,23 @@ class Likelihood(Frozen):
         return _rebuild, (self.model, self.data, self._rule)
 
     def _each(self, function: str, vector: np.ndarray, *arguments: Any) -> list[Any]:
-        """Call a function of each term's core, raising InputError where it fails."""
+        """Call a function of each term, raising InputError where it fails."""
         results = []
         for term, slots in self._terms:
             try:
-                results.append(getattr(term.core, function)(vector[slots], *arguments))
+                results.append(getattr(term, function)(vector[slots], *arguments))
             except Failure as failure:
                 raise self.model._error(failure, term.levels) from None
         return results
 
-    def _tally(self, vector: np.ndarray) -> Tally:
-        return Tally(*map(sum, zip(*self._each("value", vector), strict=True)))
+    def _tally(self, vector: np.ndarray, threads: int = 1) -> Tally:
+        return Tally(*map(sum, zip(*self._each("value", vector, threads), strict=True)))
 
     def _value_and_gradient(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
         total, gradient = 0.0, np.zeros(len(vector))
         try:
             for term, slots in self._terms:
-                value, part = term.core.value_and_gradient(vector[slots])
+                value, part = term.value_and_gradient(vector[slots])
                 total += value
                 gradient[slots] += part
         except Failure:
@@ -155,7 +156,7 @@ class Likelihood(Frozen):
         return Filtered(self.model, self.data, sweep=sweep, **columns), Tally(*map(sum, zip(*tallies, strict=True)))
 
     def _warn_once(self, tally: Tally) -> None:
-        for kind, concern in tally.concerns().items():
+        for kind, concern in tally.concerns(self._observed).items():
             if kind not in self._said:
                 self._said.add(kind)
                 warn(concern)

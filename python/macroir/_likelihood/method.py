@@ -6,7 +6,7 @@ from typing import Any
 from .. import _checks as check
 from .._errors import InputError, unknown
 
-METHODS = ("clamp", "trust", "covariance", "independent")
+METHODS = ("clamp", "trust", "covariance", "independent", "logit")
 _TRUST_ONLY = ("p_min", "alpha_min", "score_rejected", "kappa")
 
 

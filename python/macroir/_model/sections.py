@@ -5,12 +5,12 @@ from typing import Any
 
 from .. import _checks as check
 from .. import _units as units
+from .._checks import MAX_STATES
 from .._errors import InputError, shown, unknown, within
 from .expression import NAME
 from .parameter import read_parameter
 
 FORMAT = 1
-MAX_STATES = 512
 KEYS = (
     *("name", "states", "units", "stimuli", "parameters", "derived", "rates", "currents", "open_noise"),
     *("recording", "initial", "classes"),

@@ -1,0 +1,42 @@
+// Problems for the C++ benchmarks: a chain of K states, the first step ligand-driven and the last state open.
+#pragma once
+
+#include <vector>
+
+#include "macroir/problem.hpp"
+
+namespace bench {
+
+// Registers: forward rate, backward rate, current, channels, white noise; the ligand; zero; rate × ligand.
+inline const std::vector<double> values{900, 600, -1, 300, 3e-4};
+
+inline macroir::Scheme chain(int K) {
+  constexpr int forward = 0, backward = 1, current = 2, ligand = 5, zero = 6, binding = 7;
+  macroir::Scheme scheme;
+  scheme.program = {5, 1, {0.0}, {{macroir::Op::multiply, forward, ligand}}, 0};
+  for (int i = 0; i + 1 < K; ++i) {
+    scheme.transitions.push_back({i, i + 1, i == 0 ? binding : forward});
+    scheme.transitions.push_back({i + 1, i, backward});
+  }
+  scheme.currents = scheme.open_noise = std::vector<int>(K, zero);
+  scheme.currents.back() = current;
+  scheme.channels = 3, scheme.white_noise = 4, scheme.baseline = scheme.constant_noise = zero;
+  return scheme;
+}
+
+// One sweep of even intervals, switching between two levels every 500. It borrows `current`.
+inline macroir::Protocol two_levels(const std::vector<double>& current) {
+  macroir::Protocol protocol;
+  protocol.levels = 2, protocol.stimuli = {0.3, 3};
+  protocol.first_piece = {0, 1, 2}, protocol.piece_level = {0, 1}, protocol.piece_duration = {1e-4, 1e-4};
+  macroir::Samples samples;
+  samples.data = current.data(), samples.size = std::int64_t(current.size());
+  for (std::int64_t done = 0; done < samples.size; done += 500) {
+    protocol.run_interval.push_back(int(done / 500 % 2));
+    protocol.run_length.push_back(std::min<std::int64_t>(500, samples.size - done));
+  }
+  protocol.sweeps = {{0, std::int64_t(protocol.run_length.size()), 0, samples}};
+  return protocol;
+}
+
+}  // namespace bench

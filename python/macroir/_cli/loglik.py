@@ -1,0 +1,45 @@
+"""Print the log-likelihood of recordings under a model."""
+
+from argparse import ArgumentParser, Namespace
+from typing import Any
+
+from .. import _checks as check
+from .. import instruction_set
+from .._errors import InputError
+from .._printing import text_table
+from . import options
+from .data_options import add_data_options
+
+
+def configure(parser: ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help=options.MODEL_HELP)
+    parser.add_argument("data", metavar="DATA", nargs="+", help="recordings")
+    parser.add_argument("--grad", action="store_true", help="also print the derivative by each free parameter")
+    options.add_set(parser)
+    options.add_threads(parser)
+    options.add_method(parser)
+    add_data_options(parser)
+
+
+def run(arguments: Namespace) -> options.Output:
+    like, values = options.load_likelihood(arguments), options.set_values(arguments)
+    tally = like._tally(like._slots.vector(values), check.thread_count(arguments.threads))
+    like._warn_once(tally)
+    result: dict[str, Any] = {
+        "loglik": tally.loglik,
+        "intervals": sum(recording.intervals for recording in like.data),
+        "observed": like._observed,
+        "clamped": tally.clamped,
+        "rejected": tally.rejected,
+        "unconverged": tally.unconverged,
+        "method": like.method,
+        "instruction_set": instruction_set,
+    }
+    rows = [(key.replace("_", " "), value) for key, value in result.items() if key != "unconverged" or like.method == "logit"]
+    text = text_table([("log-likelihood", f"{tally.loglik:.4f}"), *rows[1:]])
+    if arguments.grad:
+        value, result["gradient"] = like.value_and_grad(values)
+        if value == -float("inf"):
+            raise InputError(f"{arguments.model}: {like.why(values)}")
+        text += "\n\n" + text_table([("parameter", "derivative"), *result["gradient"].items()])
+    return result, text

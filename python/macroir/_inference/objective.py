@@ -1,0 +1,36 @@
+"""The log-likelihood plus the log prior, on the points of a Space."""
+
+import math
+
+import numpy as np
+
+from .._likelihood.likelihood import Likelihood
+from .._runner import check_stop
+from .space import Space
+
+
+class Objective:
+    def __init__(self, like: Likelihood, priors: bool = True) -> None:
+        self.like, self.space = like, Space(like, priors)
+
+    def __call__(self, u: np.ndarray) -> tuple[float, np.ndarray]:
+        """The value and its gradient. Bounds are left to the caller."""
+        check_stop()
+        space, like = self.space, self.like
+        x = space.natural(u)
+        loglik, gradient = like._value_and_gradient(like._slots.vector(x))
+        with np.errstate(all="ignore"):
+            prior, slope = space.log_prior(u)
+            value, slope = loglik + float(prior), slope + np.where(space.log, gradient * x, gradient)
+            # The square must be finite too, for the sake of every norm taken later.
+            return (value, slope) if math.isfinite(value + slope @ slope) else (-math.inf, np.zeros(len(u)))
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """The value at each row, and −inf outside the bounds."""
+        check_stop()
+        inside = self.space.contains(points)
+        values = np.full(len(points), -math.inf)
+        with np.errstate(over="ignore"):
+            values[inside] = self.space.log_prior(points[inside])[0]
+        values[inside] += self.like.batch(self.space.natural(points[inside]), threads=1)
+        return values

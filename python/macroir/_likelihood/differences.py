@@ -1,0 +1,26 @@
+"""Gradients by central differences, for the terms that have no reverse pass."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._errors import Failure
+
+
+def central_gradient(rows_to_values: Callable[[np.ndarray], np.ndarray], x: np.ndarray, value: float, steps: np.ndarray) -> np.ndarray:
+    """Entries whose step is zero are skipped. One side is used where the other cannot be computed."""
+    moved = np.flatnonzero(steps)
+    shifts = np.diag(steps)[moved]
+    above, below = rows_to_values(np.concatenate([x + shifts, x - shifts])).reshape(2, -1)
+    sides = np.isfinite(above).astype(int) + np.isfinite(below)
+    for index in moved[sides == 0][:1]:
+        raise Failure("gradient", np.nan, -1, index)
+    gradient = np.zeros(len(x))
+    rise = np.where(np.isfinite(above), above, value) - np.where(np.isfinite(below), below, value)
+    gradient[moved] = rise / (sides * steps[moved])
+    return gradient
+
+
+def steps_for(x: np.ndarray, free: np.ndarray, linear: np.ndarray) -> np.ndarray:
+    """Relative steps, but not vanishing ones for a parameter that may pass through zero."""
+    return 1e-5 * free * np.where(linear | (x == 0), np.maximum(np.abs(x), 1e-2), np.abs(x))

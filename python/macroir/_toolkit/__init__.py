@@ -1,0 +1,1 @@
+"""What macroir.toolkit exports."""
