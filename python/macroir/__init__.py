@@ -1,5 +1,8 @@
 """Kinetic mechanisms, rates and their uncertainty from ion-channel recordings."""
 
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING, Any
+
 from ._data.read import read
 from ._data.recording import Recording
 from ._errors import InputError, MacroirWarning
@@ -12,11 +15,18 @@ from ._model.model import Model
 from ._model.parameter import Parameter
 from ._native import instruction_set
 
+if TYPE_CHECKING:
+    from . import plot, toolkit
+    from ._inference.fit import fit
+    from ._inference.result import Fit
+    from ._report.page import report
+
 __version__ = "0.1.0"
 
 __all__ = [
     "Belief",
     "Filtered",
+    "Fit",
     "InputError",
     "Likelihood",
     "MacroirWarning",
@@ -24,7 +34,26 @@ __all__ = [
     "Parameter",
     "Recording",
     "advance",
+    "fit",
     "instruction_set",
+    "plot",
     "read",
+    "report",
     "simulate",
+    "toolkit",
 ]
+
+# These need scipy or matplotlib, which a likelihood alone should not wait for.
+_LAZY = {"fit": "_inference.fit", "Fit": "_inference.result", "report": "_report.page"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("plot", "toolkit"):
+        return _import_module(f"{__name__}.{name}")
+    if name in _LAZY:
+        return getattr(_import_module(f"{__name__}.{_LAZY[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -86,6 +86,7 @@ void read_belief(const PlainBelief& from, const Options& options, Belief<S>& to)
   const std::size_t K = to.states();
   require(from.occupancy.size() == K && from.unconditioned.size() == K && from.covariance.size() == K * K,
           "belief: wrong number of states");
+  to.D.setZero(), to.mu.setZero(), to.unconditioned.setZero();
   std::copy_n(from.occupancy.data(), K, to.mu.data());
   std::copy_n(from.unconditioned.data(), K, to.unconditioned.data());
   read_covariance(from.covariance.data(), options, to);

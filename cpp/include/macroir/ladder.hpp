@@ -17,7 +17,7 @@ class Ladder {
  public:
   static constexpr int most_rungs = 128;  // bounds the time and memory that absurd rates can take
 
-  Ladder(int K, bool with_H) : K_(K), with_H_(with_H), series_(K, with_H), transposes_(K), carry_{Tables<S>(K), Tables<S>(K)} {
+  Ladder(int K, bool with_H) : K_(K), with_H_(with_H), series_(K, with_H), carry_{Tables<S>(K), Tables<S>(K)} {
     digits_.reserve(most_rungs);
   }
 
@@ -42,15 +42,13 @@ class Ladder {
     const Tables<S>* bar = &seed;
     if (!digits_.empty()) {
       climb(remainder, interrupt);
-      while (int(bars_.size()) < built_) bars_.emplace_back(K_);
-      for (; seeded_ < built_; ++seeded_) bars_[seeded_].set_zero();
+      while (int(bars_.size()) < built_) bars_.emplace_back(K_), transposes_.emplace_back(K_);
+      for (; seeded_ < built_; ++seeded_) bars_[seeded_].set_zero(), transposes_[seeded_].of(rungs_[seeded_]);
     }
     for (int d = int(digits_.size()) - 1; d >= 0; --d) {
-      const Tables<S>& rung = rungs_[digits_[d]];
+      const int k = digits_[d];
       Tables<S>& below = carry_[d % 2];
-      below.set_zero();
-      transposes_.of(rung);
-      join_rev(partial_[d], rung, transposes_, *bar, below, bars_[digits_[d]]);
+      join_rev<Write::assign>(partial_[d], rungs_[k], transposes_[k], *bar, below, bars_[k]);
       bar = &below;
       interrupt.tick(2 * join_work());
     }
@@ -61,8 +59,7 @@ class Ladder {
   void set_level_rev(Level<S>& bar, Interrupt& interrupt) {
     for (int k = seeded_ - 1; k > 0; --k) {
       normalise_rows_rev(rungs_[k].P, bars_[k].P);
-      transposes_.of(rungs_[k - 1]);
-      join_rev(rungs_[k - 1], rungs_[k - 1], transposes_, bars_[k], bars_[k - 1], bars_[k - 1]);
+      join_rev(rungs_[k - 1], rungs_[k - 1], transposes_[k - 1], bars_[k], bars_[k - 1], bars_[k - 1]);
       interrupt.tick(2 * join_work());
     }
     if (seeded_) series_.span_rev(rungs_[0].duration, true, bars_[0], interrupt);
@@ -111,9 +108,9 @@ class Ladder {
   int K_;
   bool with_H_;
   Series<S> series_;
-  Transposes<S> transposes_;
   Tables<S> carry_[2];
   std::vector<Tables<S>> rungs_, bars_, partial_;
+  std::vector<Transposes<S>> transposes_;  // of the rungs
   std::vector<int> digits_;
   int level_ = -1, built_ = 0, seeded_ = 0;
 };

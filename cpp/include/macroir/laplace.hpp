@@ -74,7 +74,7 @@ class Laplace {
   int iterations = 0;
 
   explicit Laplace(int K) : centre(K), covariance(K, K), mode(K), occupancy(K) {
-    for (VectorXd* v : {&data.currents, &data.variances, &w_, &shift_, &q_, &step_, &w_step_, &u_[0], &u_[1], &Cu_[0], &Cu_[1]})
+    for (VectorXd* v : {&data.currents, &data.variances, &w_, &shift_, &q_, &step_, &w_step_, &moved_, &u_[0], &u_[1], &Cu_[0], &Cu_[1]})
       v->setZero(K);
   }
 
@@ -113,15 +113,25 @@ class Laplace {
     return value_.F + (w_ + fraction * w_step_).dot(shift_ + fraction * step_) / 2;
   }
 
+  // The derivative of F along the step, where try_step() left off.
+  double slope_at(double fraction) {
+    settings_.logits ? softmax_jacobian_times(occupancy, step_, moved_) : void(moved_ = step_);
+    return (w_ + fraction * w_step_).dot(step_) + value_.slope[0] * moved_.dot(data.currents) + value_.slope[1] * moved_.dot(data.variances);
+  }
+
+  // Near the mode F changes by less than its round-off, and only the slope can tell that a step overshot.
   bool search(double& F) {
     const double slope = q_.dot(step_), round_off = 1e-13 * (1 + std::abs(F));
     // Far out softmax is flat, and a long step would land there for good.
     double fraction = settings_.logits ? std::min(1.0, 5 / step_.cwiseAbs().maxCoeff()) : 1;
-    for (int halvings = 0; halvings < 60; ++halvings, fraction /= 2) {
-      const double trial = try_step(fraction);
-      if (!(trial <= F + 0.25 * fraction * slope + round_off)) continue;
-      w_ += fraction * w_step_, shift_ += fraction * step_, F = trial;
-      return true;
+    for (int tries = 0; tries < 60; ++tries) {
+      const double trial = try_step(fraction), there = slope_at(fraction);
+      const bool overshot = slope < 0 && there > -slope / 2;
+      if (trial <= F + 1e-4 * fraction * slope + round_off && !overshot) {
+        w_ += fraction * w_step_, shift_ += fraction * step_, F = trial;
+        return true;
+      }
+      fraction *= overshot ? std::max(0.1, slope / (slope - there)) : 0.5;
     }
     try_step(0);
     return false;
@@ -187,7 +197,7 @@ class Laplace {
 
   Settings settings_;
   DataTerm::Value value_;
-  VectorXd w_, shift_, q_, step_, w_step_, u_[2], Cu_[2];
+  VectorXd w_, shift_, q_, step_, w_step_, moved_, u_[2], Cu_[2];
   Eigen::Matrix2d gain_;
   MatrixXd root_, inverse_;
   bool dense_ = false;

@@ -43,7 +43,7 @@ class Series {
     built_ = seeded_ = 0;
   }
 
-  // However short a `whole` span is, it goes on to K ticks, so that every state that can be reached is.
+  // However short a `whole` span is, it goes on for some ticks, so that distant states are reached too.
   void span(double t, bool whole, Tables<S>& out, Interrupt& interrupt) {
     const int count = prepare(t, whole, interrupt);
     sum(out.P, count, &Tables<S>::P, weight_[0]);
@@ -91,7 +91,7 @@ class Series {
       return table;
     }();
     const double x = clock_ * t;
-    const int least = whole ? K_ : 0;
+    const int least = !whole ? 0 : with_H_ ? K_ : std::min(K_, 8);
     int count = 0;
     double total = 0;
     for (double w = 1; count < most_terms && (count <= least || w > 1e-17 * x); w *= x * inverse[++count])

@@ -1,4 +1,5 @@
 // The vector and matrix types for K states. Rows are padded with zeros to a whole number of packets.
+// An overflow can leave NaN in the padding, so whatever fills a reused array writes the padding too.
 #pragma once
 
 #include <Eigen/Core>

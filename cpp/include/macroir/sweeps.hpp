@@ -93,6 +93,7 @@ class Sweeps final : public Evaluator {
   double step_work() const { return 2.0 * K_ * K_ * K_ + 200; }
 
   void begin(int sweep) {
+    belief_.mu.setZero();
     belief_.mu.head(K_) = initial_.occupancy(kinetics_, problem_.protocol.sweeps[sweep].start_level);
     start(belief_);
   }
@@ -129,16 +130,16 @@ class Sweeps final : public Evaluator {
     }
   }
 
-  // Short segments keep the tape in cache. They grow, up to the square root of the sweep, only when the
+  // Small schemes take short segments, which keep the tape in cache. For large ones, running a step again
+  // costs more than fetching it from memory. Segments grow, up to the square root of the sweep, when the
   // checkpoints would take too much memory. None crosses a window.
   void cut_segments(int sweep) {
-    constexpr double checkpoint_bytes = 32 << 20, whole_tape_bytes = 1 << 20;
+    constexpr double budget = 32 << 20;
     const std::size_t first = plan_.first_block[sweep], end = plan_.first_block[sweep + 1];
     const double blocks = double(end - first), step_bytes = double(problem_.bytes(1));
+    const bool whole = blocks * plan_.block_length * step_bytes <= (S::fixed ? 1 << 20 : budget);
     const auto length = std::size_t(
-        blocks * plan_.block_length * step_bytes <= whole_tape_bytes
-            ? blocks
-            : std::ceil(std::min(blocks * step_bytes / checkpoint_bytes, std::sqrt(blocks / plan_.block_length))));
+        whole ? blocks : std::ceil(std::min(blocks * step_bytes / budget, std::sqrt(blocks / plan_.block_length))));
     reserve_tape(length);
     segments_.assign(1, first);
     for (std::size_t b = first + 1; b < end; ++b)

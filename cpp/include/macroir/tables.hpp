@@ -53,6 +53,7 @@ void join(const Tables<S>& a, const Tables<S>& b, Tables<S>& out) {
       product<Write::add>(out.H, a.P, b.H);
     }
   }
+  out.gamma.setZero(), out.open.setZero(), out.h.setZero();
   for (Eigen::Index i = 0; i < a.P.rows(); ++i) {
     out.gamma[i] = a.gamma[i] + row_dot(a.P, i, b.gamma.data());
     out.open[i] = a.open[i] + row_dot(a.P, i, b.open.data());
@@ -65,17 +66,18 @@ void join(const Tables<S>& a, const Tables<S>& b, Tables<S>& out) {
   out.duration = a.duration + b.duration;
 }
 
-// Adds to a_bar and b_bar, which may be one object.
-template <class S>
+// Adds to b_bar, and adds to or sets a_bar. If it adds, they may be one object.
+template <Write write = Write::add, class S>
 void join_rev(const Tables<S>& a, const Tables<S>& b, const Transposes<S>& bt, const Tables<S>& bar,
               Tables<S>& a_bar, Tables<S>& b_bar) {
-  product<Write::add>(a_bar.P, bar.P, bt.P);
+  product<write>(a_bar.P, bar.P, bt.P);
   product<Write::add>(a_bar.P, bar.G, bt.G);
-  product<Write::add>(a_bar.G, bar.G, bt.P);
+  product<write>(a_bar.G, bar.G, bt.P);
   add_outer(a_bar.P, bar.gamma, b.gamma);
   add_outer(a_bar.P, bar.open, b.open);
   add_outer(a_bar.P, bar.h, b.h);
   add_outer(a_bar.G, bar.h, b.gamma, 2);
+  if (write == Write::assign) a_bar.gamma.setZero(), a_bar.h.setZero(), a_bar.open.setZero(), a_bar.baseline = 0;
   a_bar.gamma += bar.gamma, a_bar.h += bar.h, a_bar.open += bar.open;
 
   transposed_product<Write::add>(b_bar.P, a.P, bar.P);

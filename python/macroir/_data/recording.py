@@ -91,7 +91,7 @@ class Recording(Frozen):
     @property
     def sweep(self) -> np.ndarray:
         """The index of each interval's sweep."""
-        return np.repeat(np.arange(len(self)), [sweep.schedule.intervals for sweep in self._sweeps])
+        return np.repeat(np.arange(len(self)), self._sizes())
 
     @property
     def stimuli(self) -> dict[str, np.ndarray]:
@@ -102,7 +102,7 @@ class Recording(Frozen):
     @property
     def intervals(self) -> int:
         """The number of intervals in all sweeps."""
-        return sum(sweep.schedule.intervals for sweep in self._sweeps)
+        return sum(self._sizes())
 
     @property
     def observed(self) -> int:
@@ -142,6 +142,12 @@ class Recording(Frozen):
     @property
     def _has_current(self) -> bool:
         return self._sweeps[0].current is not None
+
+    def _sizes(self) -> list[int]:
+        return [sweep.schedule.intervals for sweep in self._sweeps]
+
+    def _content(self) -> tuple:
+        return self._names, sorted(self.units.items()), self._sweeps
 
     def _with(self, sweeps: Iterable[Sweep] | None = None, **fields: Any) -> "Recording":
         other = object.__new__(Recording)

@@ -105,7 +105,7 @@ def _find_header(text: str, renames: Renames, is_header: Callable[[list[Column]]
     found = None
     for index, line in enumerate(lines):
         below = [match for match in lines[index + 1 : index + 20] if not _is_comment(match[0])][:2]
-        for delimiter in _DELIMITERS:
+        for delimiter in sorted(_DELIMITERS, key=lambda d: (d not in line[0]) + 2 * (d == " ")):
             headers = _cells(line[0].lstrip("#"), delimiter)
             columns = name_columns(headers, renames, strict=False)
             if not is_header(columns):

@@ -5,14 +5,13 @@ where the likelihood is −inf, a limit on the length of a step, and a start fro
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
+from .objective import Objective
 
-_LONGEST_STEP = 2.0  # in units of the scales; longer ones land on plateaus where a rate no longer matters
+_PATIENCE = 8  # an ascent is given up if so many times its recent gain would not catch the rival
 
 
 @dataclass
@@ -24,14 +23,18 @@ class Summit:
 
 
 class Ascent:
-    def __init__(self, function: Function, start: np.ndarray, low: np.ndarray, high: np.ndarray, scales: np.ndarray, inverse: np.ndarray | None = None) -> None:
-        self.function, self.low, self.high, self.scales = function, low, high, scales
-        self.point = np.clip(start, low, high)
-        self.value, self.gradient = function(self.point)
+    def __init__(self, objective: Objective, start: np.ndarray, scales: np.ndarray, inverse: np.ndarray | None = None, still: int | None = None) -> None:
+        """The coordinate `still` stays where it starts."""
+        space = objective.space
+        self.objective, self.scales, self.point = objective, scales, space.clip(start)
+        self.low, self.high = (np.where(np.arange(len(start)) == still, self.point, bound) for bound in (space.low, space.high))
+        # Longer steps in a logarithm land on plateaus, where a rate has ceased to matter.
+        self.reach = np.where(space.log, 2, 10 * scales)
+        self.value, self.gradient = objective(self.point)
         self.inverse = inverse  # of minus the Hessian
         self.evaluations = 1
 
-    def run(self, tolerance: float, iterations: int, rival: float = -math.inf, patience: float = 8.0) -> Summit:
+    def run(self, tolerance: float, iterations: int, rival: float = -math.inf) -> Summit:
         """Climb until less than `tolerance` is left to gain, or until `rival` is clearly out of reach."""
         history, converged, window = [self.value], False, max(10, len(self.point))
         while math.isfinite(self.value) and len(history) <= iterations:
@@ -50,7 +53,7 @@ class Ascent:
             if len(history) > 4 and not fresh and ((promise < tolerance / 10 and recent < tolerance) or gain < tolerance):
                 converged = True
                 break
-            if len(history) > window and self.value + patience * gain < rival:
+            if len(history) > window and self.value + _PATIENCE * gain < rival:
                 break
         return Summit(self.point, self.value, converged, self.evaluations)
 
@@ -62,7 +65,7 @@ class Ascent:
             scaled = np.where(held, 0, gradient * self.scales)
             return self.scales * scaled / (np.abs(scaled).max(initial=0) or 1)
         direction = self.inverse @ gradient
-        while held.any() or (at_low | at_high).any():
+        while (at_low | at_high).any():
             # The best step with the held coordinates still.
             direction = self.inverse @ np.where(held, 0, gradient)
             if held.any():
@@ -75,11 +78,11 @@ class Ascent:
         return direction
 
     def _step(self, direction: np.ndarray, promise: float) -> bool:
-        longest = _LONGEST_STEP / np.abs(direction / self.scales).max()
+        longest = 1 / np.abs(direction / self.reach).max()
         length, best = min(1.0, longest), None
         for trial in range(25):
             point = np.clip(self.point + length * direction, self.low, self.high)
-            value, gradient = self.function(point)
+            value, gradient = self.objective(point)
             self.evaluations += 1
             if value > (best[1] if best else self.value + 1e-4 * max(0.0, self.gradient @ (point - self.point))):
                 steep = gradient @ direction > 0.9 * promise and length < longest and (best or trial == 0)

@@ -1,6 +1,7 @@
 """The log-likelihood plus the log prior, on the points of a Space."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from .space import Space
 
 class Objective:
     def __init__(self, like: Likelihood, priors: bool = True) -> None:
-        self.like, self.space = like, Space(like, priors)
+        self.like, self.priors, self.space = like, priors, Space(like, priors)
 
     def __call__(self, u: np.ndarray) -> tuple[float, np.ndarray]:
         """The value and its gradient. Bounds are left to the caller."""
@@ -34,3 +35,18 @@ class Objective:
             values[inside] = self.space.log_prior(points[inside])[0]
         values[inside] += self.like.batch(self.space.natural(points[inside]), threads=1)
         return values
+
+    def rough(self) -> "Objective":
+        """What to search on. The method logit is slow and has no exact gradient, so clamp scouts for it."""
+        return self._clamped if self.like.method == "logit" else self
+
+    @cached_property
+    def _clamped(self) -> "Objective":
+        return Objective(Likelihood(self.like.model, self.like.data), self.priors)
+
+    @cached_property
+    def kinetic(self) -> np.ndarray:
+        """Which coordinates a rate depends on."""
+        compiled, slots = self.like.model._compiled, self.like._slots
+        used = slots.by_recording[:, compiled.parameters_behind(compiled.transitions[:, 2])]
+        return np.isin(slots.free, used)

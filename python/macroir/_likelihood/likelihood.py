@@ -9,6 +9,7 @@ import numpy as np
 from .. import _checks as check
 from .._data.recording import Recording
 from .._errors import Failure, InputError, warn
+from .._fingerprint import fingerprint
 from .._frozen import Frozen
 from .._model.model import Model
 from .._model.reasons import reason
@@ -17,6 +18,8 @@ from .currents import CurrentTerm
 from .filtered import Filtered, Tally
 from .method import Rule, make_rule
 from .slots import Slots, Values
+
+Data = Recording
 
 
 class Likelihood(Frozen):
@@ -99,10 +102,21 @@ class Likelihood(Frozen):
                 return reason(failure, self.model, term.levels)
         return None
 
-    def batch(self, values: Any, threads: int | None = None) -> np.ndarray:
-        """The log-likelihood of each row of an (n, len(names)) array; −inf where a row cannot be computed."""
+    def batch(self, values: Any, threads: int | None = None, *, executor: Any = None) -> np.ndarray:
+        """The log-likelihood of each row of an (n, len(names)) array; −inf where a row cannot be computed.
+
+        `threads` defaults to the cores that this process may use. Given a ``concurrent.futures`` executor or
+        a Dask client, the rows and the recordings are spread over that instead. Neither changes the result.
+        """
         rows, threads = self._slots.rows(values), check.thread_count(threads)
-        return np.sum([term.batch(rows[:, slots], threads) for term, slots in self._terms], axis=0)
+        if executor is None or not len(rows):
+            return sum(term.batch(rows[:, slots], threads) for term, slots in self._terms)  # type: ignore[return-value]
+        from .._runner import Runner
+
+        # No part is smaller than a vector's lanes, so each row is computed as it would be here.
+        parts = np.array_split(rows, max(1, min(len(rows) // 8, 256)))
+        found = Runner(self, executor=executor).map(_batch, [(term, part) for term in range(len(self._terms)) for part in parts])
+        return sum(np.concatenate([part["loglik"] for part in found]).reshape(len(self._terms), -1))
 
     def filter(self, values: Values = None, *, covariance: bool = False) -> Filtered:
         """The prediction, the belief and the score of every interval.
@@ -120,6 +134,15 @@ class Likelihood(Frozen):
     def __reduce__(self) -> tuple[Any, ...]:
         # Only the description travels, so that each machine builds it for its own processor.
         return _rebuild, (self.model, self.data, self._rule)
+
+    def _data_fingerprint(self) -> str:
+        return fingerprint([data._content() for data in self.data])
+
+    def _fingerprint(self, *settings: Any) -> str:
+        return fingerprint(self.model, self._data_fingerprint(), self.method, self._rule.options, *settings)
+
+    def _files(self) -> list[str | None]:
+        return [self.model._file, *(data._file for data in self.data)]
 
     def _each(self, function: str, vector: np.ndarray, *arguments: Any) -> list[Any]:
         """Call a function of each term, raising InputError where it fails."""
@@ -151,7 +174,7 @@ class Likelihood(Frozen):
         columns = parts[0] if len(parts) == 1 else {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
         for key in ("mean", "variance"):
             columns[key][columns["duration"] == 0] = np.nan  # an instant has no average
-        sizes = [sweep.schedule.intervals for recording in self.data for sweep in recording._sweeps]
+        sizes = [size for recording in self.data for size in recording._sizes()]
         sweep = np.repeat(np.arange(len(sizes)), sizes)
         return Filtered(self.model, self.data, sweep=sweep, **columns), Tally(*map(sum, zip(*tallies, strict=True)))
 
@@ -160,6 +183,11 @@ class Likelihood(Frozen):
             if kind not in self._said:
                 self._said.add(kind)
                 warn(concern)
+
+
+def _batch(like: Likelihood, index: int, rows: np.ndarray) -> dict[str, np.ndarray]:
+    term, slots = like._terms[index]
+    return {"loglik": term.batch(rows[:, slots], 1)}
 
 
 def _rebuild(model: Model, data: tuple[Recording, ...], rule: Rule) -> Likelihood:

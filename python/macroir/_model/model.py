@@ -152,6 +152,13 @@ class Model(Frozen):
         matrices[:, diagonal, diagonal] = 0.0 - matrices.sum(axis=2)
         return matrices
 
+    def _steady(self, vector: np.ndarray) -> np.ndarray:
+        """Every register. Only those that depend on no stimulus mean anything."""
+        return _native.core.registers(self._compiled, vector, np.zeros((1, len(self.stimuli))))[0]
+
+    def _channels(self, vector: np.ndarray) -> float:
+        return float(self._steady(vector)[self._compiled.channels])
+
     def _error(self, failure: Failure, levels: np.ndarray | None = None) -> InputError:
         return InputError(f"{self._source or self.name}: {reason(failure, self, levels)}")
 
@@ -165,7 +172,7 @@ class Model(Frozen):
     def _check_constants(self) -> None:
         """Refuse what is wrong whatever the stimuli are. The rest is checked against a recording."""
         compiled = self._compiled
-        value = _native.core.registers(compiled, self._vector(), np.zeros((1, len(self.stimuli))))[0]
+        value = self._steady(self._vector())
         groups = {"rate": compiled.transitions[:, 2], "current": compiled.currents}
         groups |= {"open_noise": compiled.open_noise, "occupancy": compiled.occupancy}
         groups |= {key: np.array([getattr(compiled, key)]) for key in RECORDING_KEYS}

@@ -38,6 +38,15 @@ class Compiled:
         first_driven = first_constant + len(self.constants) + self.steady
         return self.parameters <= register < first_constant or register >= first_driven
 
+    def parameters_behind(self, registers: np.ndarray) -> np.ndarray:
+        """Which parameters these registers depend on."""
+        first = self.parameters + self.stimuli + len(self.constants)
+        used = np.zeros(first + len(self.instructions), dtype=bool)
+        used[registers] = True
+        for index in range(len(self.instructions) - 1, -1, -1):
+            used[self.instructions[index, 1:]] |= used[first + index]
+        return used[: self.parameters]
+
 
 class Builder:
     """Collects expressions as nodes, sharing repeated ones, and numbers the registers at the end."""

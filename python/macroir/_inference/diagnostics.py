@@ -1,0 +1,77 @@
+"""What is wrong with a fit, in plain words, and what to try."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from .._likelihood.filtered import Filtered
+from .._likelihood.likelihood import Likelihood
+from .._printing import counted
+
+
+def autocorrelation(filtered: Filtered, lags: int) -> tuple[np.ndarray, np.ndarray]:
+    """Of the standardised residuals at lags 1 to `lags`, within sweeps; and how many pairs each rests on."""
+    z = filtered.residual
+    seen = np.isfinite(z)
+    z = np.where(seen, z - (z[seen].mean() if seen.any() else 0), 0)
+    variance = z @ z / max(1, seen.sum())
+    sums, pairs = np.zeros(lags), np.zeros(lags)
+    for lag in range(1, min(lags, len(z) - 1) + 1):
+        together = filtered.sweep[lag:] == filtered.sweep[:-lag]
+        sums[lag - 1] = (z[lag:] * together) @ z[:-lag]
+        pairs[lag - 1] = np.count_nonzero(together & seen[lag:] & seen[:-lag])
+    return sums / np.maximum(pairs * variance, 1e-300), pairs
+
+
+def residual_warnings(filtered: Filtered, method: str) -> list[str]:
+    """Each needs an effect that is both beyond chance and large enough to matter."""
+    z = filtered.residual[np.isfinite(filtered.residual)]
+    if len(z) < 10:
+        return []
+    found = []
+    correlations, pairs = autocorrelation(filtered, 10)
+    notable = np.abs(correlations) > np.maximum(0.1, 4 / np.sqrt(np.maximum(pairs, 1)))
+    if notable.any():
+        lag = int(np.argmax(np.abs(correlations) * notable))
+        if method == "independent":
+            advice = "The method 'independent' ignores the channels' memory; use 'clamp'."
+        else:
+            advice = (
+                "If the recording was sampled faster than its low-pass filter, bin it into intervals several times "
+                "the filter's rise time (--bin). Otherwise the scheme may lack a state, or the baseline may drift."
+            )
+        found.append(f"The residuals are correlated ({correlations[lag]:.2f} at lag {lag + 1}), so the intervals are not reliable. {advice}")
+    size = math.sqrt(z @ z / len(z))
+    if abs(size - 1) > max(0.1, 3 / math.sqrt(len(z))):
+        found.append(
+            f"The residuals are {size:.2f} times the size that the model predicts. Make white_noise and constant_noise "
+            "free parameters, and check the unit of the current."
+        )
+    if abs(z.mean()) > max(0.1, 4 / math.sqrt(len(z))) and method != "independent":
+        found.append(f"The residuals average {z.mean():.2f} standard deviations, not zero. Make the baseline a free parameter, or subtract the leak.")
+    if (outliers := int(np.sum(np.abs(z) > 6))) > 1e-6 * len(z):
+        worst = int(np.nanargmax(np.abs(filtered.residual)))
+        found.append(
+            f"There are outliers: {counted(outliers, 'residual')} beyond 6 standard deviations, the largest at "
+            f"{filtered.time[worst]:.6g} {filtered.model.units['time']} in sweep {filtered.sweep[worst]}. Blank capacitive "
+            "spikes and artefacts (--blank-steps, --blank). Few open channels with little noise also cause this."
+        )
+    if method == "clamp" and (share := filtered.clamped.sum() / len(z)) > 0.25:
+        found.append(
+            f"In {share:.0%} of the intervals some state's update was clamped to keep it from going negative, so the "
+            "Gaussian approximation is strained. Check that the method 'logit' or 'covariance' gives similar estimates."
+        )
+    return found
+
+
+def data_warnings(like: Likelihood, values: Mapping[str, float]) -> list[str]:
+    vector = like._slots.vector(values)
+    filtered, tally = like._filter(vector)
+    found = [*residual_warnings(filtered, like.method), *tally.concerns(like._observed).values()]
+    if (channels := min(like.model._channels(vector[slots]) for slots in like._slots.by_recording)) < 20:
+        found.append(
+            f"The fit has only {channels:.3g} channels. Below about 20 the current is not Gaussian, and estimates are "
+            "biased. For a single channel, idealise the record and fit its dwells."
+        )
+    return found

@@ -1,0 +1,158 @@
+import gzip
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from macroir import InputError, MacroirWarning, Recording, read
+
+CLEAN = "time (ms),ATP (µM),current (pA)\n0,0,1.5\n0.5,10,\n1,10,-1234.25\n"
+
+
+@pytest.fixture
+def table(tmp_path):
+    def load(content, **options):
+        (tmp_path / "t.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read(tmp_path / "t.csv", **options)
+
+    return load
+
+
+RESAVED = {
+    **{encoding: CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "mac_roman", "cp850")},
+    "gzip": gzip.compress(CLEAN.encode()),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "no last newline": CLEAN.rstrip(),
+    "tabs": CLEAN.replace(",", "\t"),
+    "spaces": CLEAN.replace(",\n", ",nan\n").replace(",", "   "),
+    "padded": CLEAN.replace(",", " , "),
+    "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
+    "thousands": CLEAN.replace(",", ";").replace(".", ",").replace("1234", "1.234"),
+    "quoted thousands": CLEAN.replace("-1234.25", '"-1,234.25"'),
+    "quoted": "".join('"' + line.replace(",", '","') + '"\n' for line in CLEAN.splitlines()),
+    "titles": "Current, patch 3\nTime,12:30\nsep=,\n,,\n" + CLEAN,
+    "comments": "# made by hand\n" + CLEAN.replace("\n0.5", "\n# ATP on\n0.5"),
+    "numpy header": "# " + CLEAN,
+    "empty rows": CLEAN.replace("\n", "\n\n,,\n"),
+    "trailing delimiters": CLEAN.replace("\n", ",,\n"),
+    "index column": "".join(f"{i or ''},{line}\n" for i, line in enumerate(CLEAN.splitlines())),
+    "notes": "".join(f"{line},{note}\n" for line, note in zip(CLEAN.splitlines(), ["notes", "ok", "", '"a, b"'], strict=True)),
+    "upper case": CLEAN.upper(),
+    "greek mu": CLEAN.replace("µ", "μ"),
+    "minus sign": CLEAN.replace("-", "−"),
+    "row of units": CLEAN.replace("time (ms),ATP (µM),current (pA)", "time,ATP,current\nms,µM,pA"),
+    "common names": CLEAN.replace("time (ms)", "t [ms]").replace("current (pA)", "Im/pA"),
+    "suffixed units": CLEAN.replace("time (ms)", "time_ms").replace("current (pA)", "I_pA"),
+    "any name with a unit of current": CLEAN.replace("current", "IN 0"),
+    **{f"missing as {word}": CLEAN.replace(",\n", f",{word}\n") for word in ("NaN", "NA", "#N/A", "null", "-", " ")},
+}
+
+
+@pytest.mark.parametrize("kind", RESAVED)
+def test_resaved_tables(kind, table):
+    if kind == "cp850":
+        with pytest.warns(MacroirWarning, match="not UTF-8"):
+            data = table(RESAVED[kind])
+    else:
+        data = table(RESAVED[kind])
+    data = Recording.combine([table(CLEAN), data])[1]
+    assert_array_equal([data.current, data.stimuli["ATP"], data.duration], [[1.5, np.nan, -1234.25], [0, 10, 10], [0.5] * 3])
+
+
+def test_other_names_are_mapped(table):
+    data = table("Zeit,c,x,junk\n0,1,2,3\n1,1,2,\n", columns={"zeit": "time (ms)", "c": "ATP (mM)", "x": "current", "junk": None})
+    assert (data.units, list(data.stimuli)) == ({"time": "ms", "ATP": "mM"}, ["ATP"])
+    with pytest.raises(InputError, match="unknown column 'ATPP'"):
+        table(CLEAN, columns={"ATPP": "x"})
+
+
+@pytest.mark.parametrize("names", ["sweep 1,sweep 2", "Trace #1 (pA),Trace #2 (pA)", "current,current", "current,current.1", "I1,I2"])
+def test_a_column_per_sweep(names, table):
+    data = table(f"time,{names},V1 (mV),V2 (mV),ATP\n0,1,4,-80,-70,9\n1,2,5,-80,-70,9\n2,3,,-80,,9\n")
+    assert [sweep.current.tolist() for sweep in data] == [[1, 2, 3], [4, 5]]
+    assert_array_equal([data.stimuli["V"], data.stimuli["ATP"]], [[-80] * 3 + [-70] * 2, [9] * 5])
+
+
+def test_a_rate_stands_in_for_times(table):
+    assert table("current\n1\n2\n", rate=2e4).rate == 2e4
+    with pytest.raises(InputError, match="already sets the timing"):
+        table(CLEAN, rate=2e4)
+    with pytest.raises(InputError, match="line 4.*may be a missing sample"):
+        table("current\n1\n\n2\n", rate=2e4)
+
+
+@pytest.mark.parametrize(
+    ("step", "start", "spell"),
+    [
+        (1e-4, 0, repr), (1e-4, 1234.5, repr), (1 / 30000, 0, "{:.6f}".format), (1 / 30000, 0, "{:.5f}".format), (1 / 3000, 2, "{:g}".format),
+        (2.5e-4, 0, "{:.4f}".format), (1 / 44100, 0, "{:.6e}".format), (5e-5, 0, lambda t: repr(float(np.float32(t)))),
+        (5e-5, 0, lambda t: str(np.float32(t))),
+    ],
+)  # fmt: skip
+def test_rounded_times_give_one_exact_step(step, start, spell, table):
+    data = table("time (s),current\n" + "".join(f"{spell(start + i * step)},0\n" for i in range(5000)))
+    assert set(data.duration) == {step}
+
+
+@pytest.mark.parametrize("times", [[0, 10, 21], [0, 1, 2, 4, 5, 6, 7, 8, 9, 10, 11], [0, 10, 21, *range(30, 200, 10)]])
+def test_uneven_times_are_kept_with_a_warning(times, table):
+    with pytest.warns(MacroirWarning, match="uneven"):
+        data = table("time,current\n" + "".join(f"{t / 1000},0\n" for t in times))
+    assert_allclose(data.time * 1000, times)
+
+
+def test_a_table_longer_than_one_chunk(table):
+    rows = [f"{i // 100_000},0.001,{i}.5" for i in range(200_000)]
+    assert_array_equal(table("sweep,duration,current\n" + "\n".join(rows)).current, np.arange(200_000) + 0.5)
+    with pytest.raises(InputError, match="line 200002, column 'current': 'x' is not"):
+        table("sweep,duration,current\n" + "\n".join([*rows, "1,1,x"]))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "the file is empty"),
+        ("duration,current\n", "no rows"),
+        ("1,2\n3,4\n", "no header row"),
+        (b"\x00\x01\x02\xff" * 9, "not a text file"),
+        (b"PK\x03\x04", "spreadsheet"),
+        (gzip.compress(CLEAN.encode())[:-9], "cut short"),
+        (CLEAN.encode("utf-16")[:-1], "cut short"),
+        (CLEAN + "1.5,1", "line 5: the row has 2 cells.*cut short"),
+        ("duration,current\n0,5,1,5\n", "line 2.*decimal comma"),
+        ('duration,current\n1,"2\n', "quoting is broken"),
+        ("duration\tcurrent\n1\t1,234\n", "'1,234' is ambiguous"),
+        ("duration;current\n0,5;1.5\n", "line 2, column 'current'.*decimal mark"),
+        ("duration,current\n1,1\n-1,1\n", "line 3, column 'duration': the duration -1.0 is negative"),
+        ("duration,current\n0,1\n", "line 2.*duration is zero"),
+        ("duration,current\n1,inf\n", "line 2.*infinite"),
+        ("duration,current\n1,1_0\n", "'1_0' is not a number"),
+        ("duration,V,current\n1,1,1\n1,,1\n", "line 3, column 'V': the value is missing"),
+        ("duration,V,current\n1,1O,1\n1,10,1\n", "line 2, column 'V': '1O' is not a number"),
+        ("duration (pA),current\n1,1\n", "'pA' is a unit of current"),
+        ("duration,V,V,current\n1,1,1,1\n", "could each be the stimulus V"),
+        ("duration,a (pA),b (pA)\n1,1,1\n", "could each be the current"),
+        ("time,current\n0,1\n", "one time alone"),
+        ("time,current\n0,1\n1,1\n0,1\n", "line 4.*add a sweep column"),
+        ("time,duration,current\n0,1,1\n1,1,1\n5,1,1\n", "line 4.*does not follow from the durations"),
+        ("interval,duration,current\n0,1,1\n0,1,2\n", "line 3.*must repeat its current"),
+        ("sweep,duration,current\n0,1,1\n1,1,1\n0,1,1\n", "line 4.*starts again"),
+    ],
+    ids=lambda value: value[:30] if isinstance(value, str) else "bytes",
+)
+def test_bad_tables_are_named(content, message, table):
+    with pytest.raises(InputError, match=f"t.csv: .*{message}"):
+        table(content)
+
+
+def test_macrodr_files_must_agree(table, tmp_path):
+    steps = tmp_path / "steps.txt"
+    steps.write_text("i_step,time,i_sub_step,number_of_samples,c\n0,0,0,2,0\n1,0,0,0.5,0\n1,0,1,1.5,8\n")
+    options = {"protocol": steps, "rate": 1000, "columns": {"c": "ATP"}}
+    data = table("i_step,patch_current\n0,1\n1,nan\n", **options)
+    assert_allclose([data.duration, data.stimuli["ATP"], data.current], [[2e-3, 2e-3], [0, 6], [1, np.nan]])
+    with pytest.raises(InputError, match="1 currents, but .* has 2 steps"):
+        table("i_step,patch_current\n0,1\n", **options)
+    with pytest.raises(InputError, match="pair of files"):
+        table("i_step,patch_current\n0,1\n")

@@ -1,0 +1,57 @@
+import math
+
+import pytest
+
+from macroir import InputError, Model
+
+
+def value(expression, **parameters):
+    model = Model(states=["A", "B"], parameters=parameters, derived={"x": expression}, rates={"A -> B": "1000 + x"})
+    return model.rate_matrix()[0, 1] - 1000
+
+
+@pytest.mark.parametrize(
+    ("expression", "expected"),
+    [
+        ("1 + 2 * 3", 7), ("(1 + 2) * 3", 9), ("8 / 4 / 2", 1), ("8 - 4 - 2", 2), ("2 ** 3 ** 2", 512), ("-2 ** 2", -4),
+        ("2 ** -1", 0.5), ("2 * -3", -6), ("+-+1", -1), ("1.e1 + .5 + 2E-1", 10.7), ("exp(1) * log(2)", math.e * math.log(2)),
+        ("sqrt(9) ** 2", 9), ("exprel(0)", 1), ("exprel(1e-12)", 1), ("exprel(-2)", (1 - math.exp(-2)) / 2), ("1 +\n 2", 3),
+    ],
+)  # fmt: skip
+def test_arithmetic(expression, expected):
+    assert value(expression) == pytest.approx(expected)
+
+
+def test_no_name_is_special():
+    assert value("lambda * N + E - gamma * exp + α", **{"lambda": 2, "N": 3, "E": 5, "gamma": 7, "exp": 1, "α": 2}) == 6
+
+
+@pytest.mark.parametrize(
+    ("expression", "message"),
+    [
+        ("", "found the end"),
+        ("2 ^ 3", r"character 3.*a power is written \*\*"),
+        ("2 k", "expected an operator"),
+        ("(1", r"expected '\)'"),
+        ("exp(1, 2)", r"expected '\)' but found ','"),
+        ("expo(1)", "unknown function 'expo'; did you mean 'exp'"),
+        ("__import__('os').system('true')", "unknown function '__import__'"),
+        ("k.real", "expected an operator"),
+        ("1e999", "too large"),
+        ("kk", "unknown name 'kk'; did you mean 'k'"),
+        ("x", "only what stands above"),
+    ],
+)
+def test_errors(expression, message):
+    with pytest.raises(InputError, match=message):
+        value(expression, k=1)
+
+
+def test_limits():
+    assert value("(" * 100 + "1" + ")" * 100) == 1
+    assert value("1" + "+1" * 4999) == 5000
+    for deep in ("(" * 101 + "1" + ")" * 101, "-" * 101 + "1", "1" + "**1" * 101, "sqrt(" * 101 + "1" + ")" * 101):
+        with pytest.raises(InputError, match="limit of 100 levels"):
+            value(deep)
+    with pytest.raises(InputError, match="limit is 10,000"):
+        value("1" + "+1" * 5000)
