@@ -34,7 +34,7 @@ if(CMAKE_CXX_COMPILER_ID STREQUAL GNU AND CMAKE_CXX_COMPILER_VERSION VERSION_LES
 endif()
 
 # These share most of their templates, so they are compiled as one.
-set(dynamic_sources cpp/src/dynamic.cpp cpp/src/likelihood.cpp cpp/src/simulate.cpp cpp/src/toolkit.cpp)
+set(dynamic_sources cpp/src/dwells.cpp cpp/src/dynamic.cpp cpp/src/likelihood.cpp cpp/src/simulate.cpp cpp/src/toolkit.cpp)
 set_source_files_properties(cpp/src/fixed.cpp PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
 
 foreach(set IN LISTS instruction_sets)

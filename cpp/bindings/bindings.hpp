@@ -57,5 +57,6 @@ void bind_scheme(py::module_&);
 void bind_likelihood(py::module_&);
 void bind_simulate(py::module_&);
 void bind_toolkit(py::module_&);
+void bind_dwells(py::module_&);
 
 }  // namespace macroir::bindings

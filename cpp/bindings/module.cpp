@@ -24,6 +24,7 @@ void bind(pybind11::module_& module) {
   bind_likelihood(module);
   bind_simulate(module);
   bind_toolkit(module);
+  bind_dwells(module);
 }
 
 }  // namespace

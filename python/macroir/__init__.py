@@ -3,8 +3,15 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
+from ._data.dwell_files import read_dwells
+from ._data.dwells import Dwells
+from ._data.protocol import Protocol
 from ._data.read import read
 from ._data.recording import Recording
+from ._dwells.discrete import smooth_discrete
+from ._dwells.simulate import simulate_channel
+from ._dwells.smooth import smooth
+from ._dwells.smoothed import Smoothed
 from ._errors import InputError, MacroirWarning
 from ._likelihood.advance import advance
 from ._likelihood.belief import Belief
@@ -17,14 +24,20 @@ from ._native import instruction_set
 
 if TYPE_CHECKING:
     from . import plot, toolkit
+    from ._inference.comparison import Comparison, Evidence
+    from ._inference.draws import summary
+    from ._inference.evidence import compare, evidence
     from ._inference.fit import fit
+    from ._inference.posterior import Posterior
     from ._inference.result import Fit
+    from ._inference.sample import sample
     from ._report.page import report
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Belief",
+    "Dwells",
     "Filtered",
     "Fit",
     "InputError",
@@ -32,19 +45,25 @@ __all__ = [
     "MacroirWarning",
     "Model",
     "Parameter",
+    "Protocol",
     "Recording",
-    "advance",
+    "Smoothed",
+    "advance", "sample", "summary", "evidence", "compare", "Evidence", "Comparison", "Posterior",
     "fit",
     "instruction_set",
     "plot",
     "read",
+    "read_dwells",
     "report",
     "simulate",
+    "simulate_channel",
+    "smooth",
+    "smooth_discrete",
     "toolkit",
 ]
 
 # These need scipy or matplotlib, which a likelihood alone should not wait for.
-_LAZY = {"fit": "_inference.fit", "Fit": "_inference.result", "report": "_report.page"}
+_LAZY = {"fit": "_inference.fit", "Fit": "_inference.result", "report": "_report.page", "sample": "_inference.sample", "summary": "_inference.draws", "evidence": "_inference.evidence", "compare": "_inference.evidence", "Evidence": "_inference.comparison", "Comparison": "_inference.comparison", "Posterior": "_inference.posterior"}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,6 +1,8 @@
 """A folder in which a long run keeps each finished task, so that it can resume after being killed."""
 
 import zipfile
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
@@ -35,3 +37,14 @@ class Checkpoint:
     def put(self, key: str, result: Result) -> None:
         with replacing(self.folder / f"task-{key}.npz") as temporary:
             np.savez(temporary, **cast(Any, result))
+
+
+def discard(folder: Path) -> None:
+    """Remove a finished run's checkpoints, and nothing else that may be in their folders."""
+    for manifest in sorted(folder.glob("**/checkpoint.json"), reverse=True):
+        for path in [*manifest.parent.glob("task-*.npz"), manifest]:
+            path.unlink(missing_ok=True)
+        with suppress(OSError):
+            manifest.parent.rmdir()
+    with suppress(OSError):
+        folder.rmdir()

@@ -31,11 +31,11 @@ def as_path(path: Any) -> Path:
     return Path(path)
 
 
-def read_bytes(path: Path, limit: int | None = None) -> bytes:
-    """A file's content, unpacked if it is gzipped. Errors leave naming the file to the caller."""
+def read_bytes(path: Path, limit: int | None = None, head: int = -1) -> bytes:
+    """A file's content, or its first `head` bytes, unpacked if gzipped. Errors leave naming it to the caller."""
     import gzip
 
-    size = -1 if limit is None else limit + 1
+    size = head if limit is None else limit + 1
     try:
         with open(path, "rb") as file:
             data = (gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file).read(size)
@@ -61,9 +61,13 @@ def _declared_encoding(data: bytes) -> str | None:
     return None
 
 
-def read_text(path: Path, limit: int | None = None) -> str:
-    """A text file's content, with plain newlines."""
-    data = read_bytes(path, limit)
+def is_text(head: bytes) -> bool:
+    return b"\0" not in head or _declared_encoding(head) is not None
+
+
+def read_text(path: Path, limit: int | None = None, head: int = -1) -> str:
+    """A text file's content, with plain newlines. Reading only its `head` warns of nothing."""
+    data = read_bytes(path, limit, head)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError("this is a spreadsheet or an archive, not text; save it as CSV")
     encoding = _declared_encoding(data)
@@ -78,7 +82,7 @@ def read_text(path: Path, limit: int | None = None) -> str:
         guessed = not text.replace("µ", "").isascii()
     if "\0" in text:
         raise InputError("this is not a text file, or it is damaged: it holds NUL bytes")
-    if guessed:
+    if guessed and head < 0:
         warn(f"{path} is not UTF-8 and was read as Windows-1252; if names look wrong, save it as UTF-8")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

@@ -36,6 +36,12 @@ class Frozen:
     def _set(self, **fields: Any) -> None:
         self.__dict__.update({name: freeze(value) for name, value in fields.items()})
 
+    def _with(self, **fields: Any) -> Self:
+        """A copy with other fields, made without checking them."""
+        other = object.__new__(type(self))
+        other._set(**vars(self) | fields)
+        return other
+
     def __post_init__(self) -> None:
         self._set(**self.__dict__)
 

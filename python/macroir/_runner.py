@@ -22,9 +22,13 @@ Finished = Iterator[tuple[int, Result]]
 _local = threading.local()
 
 
+def stop_signal() -> threading.Event | None:
+    return getattr(_local, "stop", None)
+
+
 def check_stop() -> None:
     """Ends a task on one of our threads once its run has been interrupted."""
-    if (stop := getattr(_local, "stop", None)) and stop.is_set():
+    if (stop := stop_signal()) and stop.is_set():
         raise CancelledError
 
 
@@ -36,7 +40,7 @@ class Runner:
     """Each task gets `shared`, which travels to a worker once however many tasks run there."""
 
     def __init__(self, shared: Any, threads: int | None = None, executor: Any = None, checkpoint: Checkpoint | None = None) -> None:
-        self.checkpoint = checkpoint
+        self.checkpoint, self._stopped = checkpoint, False
         client = getattr(executor, "_client", executor)  # of Dask's own executor
         self.backend: _Threads | _Dask | _Processes
         if executor is None or isinstance(executor, ThreadPoolExecutor):
@@ -47,6 +51,10 @@ class Runner:
             self.backend = _Processes(shared, executor)
         else:
             raise InputError(f"executor must be a concurrent.futures executor or a Dask client, not {type(executor).__name__}")
+
+    def stop(self) -> None:
+        """From another thread: makes `map` give up at its next result."""
+        self._stopped = True
 
     def map(self, task: Task, arguments: Sequence[tuple], done: Callable[[], Any] = lambda: None) -> list[Result]:
         """The results in order. `done` is called as each becomes known."""
@@ -61,6 +69,8 @@ class Runner:
             results[index] = result
             if self.checkpoint:
                 self.checkpoint.put(keys[index], result)
+            if self._stopped:
+                raise CancelledError
             done()
         return [results[index] for index in range(len(arguments))]
 

@@ -120,6 +120,7 @@ def test_a_table_longer_than_one_chunk(table):
         (gzip.compress(CLEAN.encode())[:-9], "cut short"),
         (CLEAN.encode("utf-16")[:-1], "cut short"),
         (CLEAN + "1.5,1", "line 5: the row has 2 cells.*cut short"),
+        ("duration,current\n" + "1,-12.345\n" * 20 + "1,-1", "line 22: the file seems to be cut short"),
         ("duration,current\n0,5,1,5\n", "line 2.*decimal comma"),
         ('duration,current\n1,"2\n', "quoting is broken"),
         ("duration\tcurrent\n1\t1,234\n", "'1,234' is ambiguous"),

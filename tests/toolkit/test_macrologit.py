@@ -87,12 +87,11 @@ def test_moments_approach_quadrature_as_N_grows(K):
     def error(N, z):
         problem = Problem(K, N, z)
         found, (mean, covariance) = problem.update(curvature="exact"), problem.quadrature()
-        in_sd = np.abs(found.occupancy - mean) / np.sqrt(covariance.diagonal())
-        return in_sd.max(), np.abs(found.covariance / N - covariance).max() / covariance.max()
+        return np.abs(found.occupancy - mean).max(), np.abs(found.covariance / N - covariance).max() / covariance.max()
 
     errors = np.array([np.max([error(N, z) for z in (-1.5, 0, 1.5)], axis=0) for N in (20, 200, 2000, 20_000)])
     assert np.all(errors[1:] < errors[:-1] / 2)
-    assert np.all(errors[-1] < 0.01)
+    assert np.all(errors[-1] < 1e-4)
 
 
 def test_macrotaylor_minimises_its_objective_and_agrees_far_from_the_boundary():

@@ -12,9 +12,9 @@ from .. import __version__, instruction_set
 from .._errors import InputError, MacroirWarning, MissingExtra
 from .._files import plain
 from .._printing import printable
-from . import info, loglik, simulate
+from . import compare, convert, demo, fit, info, loglik, sample, simulate, smooth
 
-_COMMANDS = (loglik, simulate, info)
+_COMMANDS = (demo, loglik, simulate, fit, sample, compare, smooth, info, convert)
 
 
 def make_parser() -> argparse.ArgumentParser:

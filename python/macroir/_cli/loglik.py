@@ -8,17 +8,11 @@ from .. import instruction_set
 from .._errors import InputError
 from .._printing import text_table
 from . import options
-from .data_options import add_data_options
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", help=options.MODEL_HELP)
-    parser.add_argument("data", metavar="DATA", nargs="+", help="recordings")
+    options.add_likelihood(parser)
     parser.add_argument("--grad", action="store_true", help="also print the derivative by each free parameter")
-    options.add_set(parser)
-    options.add_threads(parser)
-    options.add_method(parser)
-    add_data_options(parser)
 
 
 def run(arguments: Namespace) -> options.Output:
@@ -27,7 +21,7 @@ def run(arguments: Namespace) -> options.Output:
     like._warn_once(tally)
     result: dict[str, Any] = {
         "loglik": tally.loglik,
-        "intervals": sum(recording.intervals for recording in like.data),
+        "intervals": sum(sum(data._sizes()) for data in like.data),
         "observed": like._observed,
         "clamped": tally.clamped,
         "rejected": tally.rejected,

@@ -5,9 +5,9 @@ from typing import Any
 
 from .._errors import within
 from .._likelihood.likelihood import Likelihood
-from .._likelihood.method import METHODS
+from .._likelihood.method import FIRST_DWELL, LAST_DWELL, METHODS
 from .._model.model import Model
-from .data_options import load_data
+from .data_options import add_data_options, load_any
 from .values import pairs, to_number
 
 Output = tuple[dict[str, Any], str]  # for --json, and for people
@@ -37,6 +37,26 @@ def add_method(parser: ArgumentParser) -> None:
     group.add_argument("--kappa", type=float, help="trust: floor the variances at kappa p_min (1 - p_min) (default: 0)")
 
 
+def add_likelihood(parser: ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help=MODEL_HELP)
+    parser.add_argument("data", metavar="DATA", nargs="+", help="recordings or dwell lists")
+    add_likelihood_options(parser)
+
+
+def add_likelihood_options(parser: ArgumentParser) -> None:
+    add_set(parser)
+    add_threads(parser)
+    add_method(parser)
+    add_dwell_ends(parser)
+    add_data_options(parser)
+
+
+def add_dwell_ends(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("the ends of a dwell list (HJCFIT's convention is flux and jump)")
+    group.add_argument("--first-dwell", choices=FIRST_DWELL, default=FIRST_DWELL[0], help="start from the initial occupancy (default), or from the equilibrium flux into the first class")
+    group.add_argument("--last-dwell", choices=LAST_DWELL, default=LAST_DWELL[0], help="it is cut short by the end of the record (default), or ends with a jump")
+
+
 def set_values(arguments: Namespace) -> dict[str, float]:
     return {name: to_number(value, f"--set {name}") for name, value in pairs(arguments.set, "--set", "NAME=VALUE").items()}
 
@@ -50,10 +70,10 @@ def load_model(source: str, values: dict[str, float]) -> Model:
 
 
 def method_options(arguments: Namespace) -> dict[str, Any]:
-    names = ("method", "clip_eigenvalues", "p_min", "alpha_min", "score_rejected", "kappa")
+    names = ("method", "clip_eigenvalues", "p_min", "alpha_min", "score_rejected", "kappa", "first_dwell", "last_dwell")
     return {name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None}
 
 
 def load_likelihood(arguments: Namespace) -> Likelihood:
     model = load_model(arguments.model, set_values(arguments))
-    return Likelihood(model, [load_data(path, arguments) for path in arguments.data], **method_options(arguments))
+    return Likelihood(model, [load_any(path, arguments) for path in arguments.data], **method_options(arguments))

@@ -1,22 +1,27 @@
 """The Recording class."""
 
-import mmap
+import math
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .. import _units
-from .._errors import InputError, listed, shown, within
+from .._errors import InputError, listed, within
 from .._files import PathLike, csv_header, csv_rows, write_text
 from .._frozen import Frozen
 from .._printing import counted
-from .schedule import CHUNK, Schedule, Sweep, changes
+from . import prepare
+from .arrays import checked_units, make_sweep
+from .schedule import CHUNK, Schedule, Sweep
 
-RESERVED = ("current", "duration", "time", "interval", "sweep")
+if TYPE_CHECKING:
+    from .protocol import Protocol
+
+Time = float | str
 
 
 class Recording(Frozen):
@@ -38,6 +43,9 @@ class Recording(Frozen):
         The unit of ``"current"``, of ``"time"`` and of any stimulus. Numbers without one are in the model's.
 
     Indexing selects sweeps, and ``len`` counts them. `Recording.combine` joins them.
+
+    The methods that prepare a recording return a new one. Their times count from the start of each sweep, and
+    are numbers in the recording's own unit or text such as ``"5 ms"``.
     """
 
     units: Mapping[str, str]
@@ -56,7 +64,7 @@ class Recording(Frozen):
         units: Mapping[str, str] | None = None,
     ) -> None:
         levels = {name: check.numeric(value, f"stimulus {name}") for name, value in check.table(stimuli, "stimuli").items()}
-        sweep = _make_sweep(current, check.numeric(duration, "duration"), levels, interval)
+        sweep = make_sweep(current, check.numeric(duration, "duration"), levels, interval)
         self._set(units=checked_units(units, levels), _names=tuple(levels), _sweeps=(sweep,))
 
     @classmethod
@@ -70,7 +78,7 @@ class Recording(Frozen):
             check.instance(part, Recording, "each item to combine")
             with within(f"recording {index} cannot join the first"):
                 sweeps += part._converted(parts[0])
-        return parts[0]._with(sweeps)
+        return parts[0]._of(sweeps)
 
     @property
     def current(self) -> np.ndarray:
@@ -118,6 +126,77 @@ class Recording(Frozen):
             return None
         return float(f"{1 / (np.median(steps) * _units.factor(self.units['time'], 's')):.12g}")
 
+    def with_protocol(self, protocol: "Protocol") -> "Recording":
+        """Add a protocol's stimuli, in place of any with the same names. An edge may fall inside an interval.
+
+        The protocol has one sweep for all, or one for each.
+        """
+        if not hasattr(protocol, "_courses"):
+            raise InputError(f"protocol must be a macroir.Protocol, not {type(protocol).__name__}")
+        if len(protocol) not in (1, len(self)):
+            raise InputError(f"the protocol has {counted(len(protocol), 'sweep')}, but the recording has {len(self)}")
+        if "time" not in self.units and protocol.time:
+            raise InputError(f"the protocol's time is in {protocol.time}, but the recording's has no unit; give it one")
+        kept = [name for name in self._names if name.casefold() not in {new.casefold() for new in protocol.stimuli}]
+        columns, factor = [self._names.index(name) for name in kept], _units.factor(protocol.time or None, self.units.get("time"))
+        courses = iter(protocol._courses * (len(self) // len(protocol)))
+        units = {key: self.units.get(key) for key in ("time", "current", *kept)} | dict(protocol.stimuli)
+        sweeps = self._each(lambda sweep: next(courses).onto(sweep, columns, factor))
+        return sweeps._with(_names=(*kept, *protocol.stimuli), units={key: unit for key, unit in units.items() if unit})
+
+    def crop(self, start: Time | None = None, end: Time | None = None, *, restart: bool = False) -> "Recording":
+        """Keep the intervals whose middle is in the range.
+
+        What came before stays as one unobserved interval, because the channels remember it. With `restart`
+        it is dropped, and the sweep begins anew from the model's initial state.
+        """
+        span = self._range(start, end)
+        return self._each(lambda sweep: prepare.crop(sweep, *span, restart))
+
+    def blank(self, start: Time | None = None, end: Time | None = None) -> "Recording":
+        """Mark every interval that overlaps the range as unobserved."""
+        starts, ends = np.array([self._range(start, end)]).T
+        if not any(prepare.touching(sweep, starts, ends).any() for sweep in self._sweeps):
+            raise InputError(f"no interval lies between {starts[0]:g} and {ends[0]:g} {self.units.get('time', '')}".rstrip())
+        return self._each(lambda sweep: prepare.blank(sweep, prepare.touching(sweep, starts, ends)))
+
+    def blank_steps(self, duration: Time, *, threshold: float | None = None) -> "Recording":
+        """Blank so long after each step of a stimulus, to hide capacitive spikes.
+
+        A step is a change by more than `threshold`. By default that is any change of a stimulus with up to
+        twelve levels in the sweep, and 2% of the range of one with more.
+        """
+        length, least = self._length(duration, "duration"), _threshold(threshold)
+        steps = [prepare.step_times(sweep.schedule, least) for sweep in self._sweeps]
+        if not any(map(len, steps)):
+            raise InputError("no stimulus has a step to blank after; add the protocol first")
+        return self._of(prepare.blank(s, prepare.touching(s, times, times + length)) for s, times in zip(self._sweeps, steps, strict=True))
+
+    def subtract_baseline(self, start: Time | None = None, end: Time | None = None) -> "Recording":
+        """Subtract from each sweep its own mean current over the range."""
+        span = self._range(start, end)
+
+        def subtract(sweep: Sweep) -> Sweep:
+            mean = prepare.mean_current(sweep, prepare.between(sweep, *span))
+            return Sweep(sweep.schedule, np.asarray(sweep.current, dtype=float) - mean)
+
+        return self._each(subtract)
+
+    def bin(self, width: Time) -> "Recording":
+        """Average into even intervals, each of whole samples and with all the pieces of its stimuli."""
+        length = self._length(width, "width")
+        return self._each(lambda sweep: prepare.merge(sweep, prepare.even_groups(sweep, length)))
+
+    def bin_growing(self, first: Time, *, factor: float = 1.2, longest: Time | None = None, threshold: float | None = None) -> "Recording":
+        """Average into intervals that start at `first` after each step and grow by `factor`, up to `longest`.
+
+        Steps are found as in `blank_steps`.
+        """
+        if check.number(factor, "factor") < 1:
+            raise InputError(f"factor must be at least 1, not {factor:g}")
+        widths = self._length(first, "first"), factor, math.inf if longest is None else self._length(longest, "longest")
+        return self._each(lambda sweep: prepare.merge(sweep, prepare.growing_groups(sweep, *widths, _threshold(threshold))))
+
     def save(self, path: PathLike) -> None:
         """Write the recording as a table, gzipped if the name ends in ``.gz``."""
         write_text(path, self._table(), [self._file])
@@ -129,10 +208,10 @@ class Recording(Frozen):
         chosen = np.atleast_1d(np.arange(len(self))[list(index) if isinstance(index, tuple) else index])
         if not len(chosen):
             raise InputError("no sweep is selected")
-        return self._with([self._sweeps[i] for i in chosen])
+        return self._of([self._sweeps[i] for i in chosen])
 
     def __iter__(self) -> Iterator["Recording"]:
-        return (self._with([sweep]) for sweep in self._sweeps)
+        return (self._of([sweep]) for sweep in self._sweeps)
 
     def __repr__(self) -> str:
         stimuli = listed(_units.with_unit(name, self.units.get(name)) for name in self._names)
@@ -143,16 +222,32 @@ class Recording(Frozen):
     def _has_current(self) -> bool:
         return self._sweeps[0].current is not None
 
+    def _length(self, value: Time, what: str) -> float:
+        return _units.length(value, self.units.get("time"), what)
+
+    def _range(self, start: Time | None, end: Time | None) -> tuple[float, float]:
+        unit = self.units.get("time")
+        low = -math.inf if start is None else _units.instant(start, unit, "start")
+        high = math.inf if end is None else _units.instant(end, unit, "end")
+        if not low < high:
+            raise InputError(f"the start ({low:g}) must come before the end ({high:g})")
+        return low, high
+
+    def _each(self, change: Callable[[Sweep], Sweep]) -> "Recording":
+        sweeps = []
+        for index, sweep in enumerate(self._sweeps):
+            with within(f"sweep {index}"):
+                sweeps.append(change(sweep))
+        return self._of(sweeps)
+
     def _sizes(self) -> list[int]:
         return [sweep.schedule.intervals for sweep in self._sweeps]
 
     def _content(self) -> tuple:
         return self._names, sorted(self.units.items()), self._sweeps
 
-    def _with(self, sweeps: Iterable[Sweep] | None = None, **fields: Any) -> "Recording":
-        other = object.__new__(Recording)
-        other._set(**vars(self) | fields | {"_sweeps": self._sweeps if sweeps is None else tuple(sweeps)})
-        return other
+    def _of(self, sweeps: Iterable[Sweep], **fields: Any) -> "Recording":
+        return self._with(_sweeps=tuple(sweeps), **fields)
 
     def _from_file(self, path: PathLike) -> "Recording":
         return self._with(_source=str(path), _file=os.path.abspath(path))
@@ -188,71 +283,5 @@ class Recording(Frozen):
             yield from csv_rows(columns if sweep.current is None else [*columns, sweep.current[interval]])
 
 
-def checked_units(units: Mapping[str, str | None] | None, stimuli: Iterable[str]) -> dict[str, str]:
-    names = list(stimuli)
-    for name in names:
-        if name.casefold() in RESERVED or not name.strip():
-            raise InputError(f"a stimulus cannot be called {shown(name)}")
-    given = check.table(units, "units", ["time", "current", *names])
-    given = {key: check.text(unit, f"the unit of {key}") for key, unit in given.items() if unit not in (None, "")}
-    for key in {"time", "current"} & set(given):
-        with within(key):
-            _units.require_kind(given[key], key)
-    return given
-
-
-def _is_mapped(array: Any) -> bool:
-    while isinstance(array, np.ndarray):
-        array = array.base
-    return isinstance(array, mmap.mmap)
-
-
-def _samples(current: ArrayLike) -> np.ndarray:
-    samples = check.numeric(current, "current")
-    if samples.ndim != 1:
-        raise InputError(f"current must be one sweep, not an array of shape {samples.shape}; Recording.combine joins sweeps")
-    borrowed = _is_mapped(samples) or not samples.flags.writeable
-    if not (borrowed and samples.dtype in (np.float64, np.float32, np.int16)):
-        samples = samples.astype(float)
-    for start in range(0, len(samples), CHUNK):
-        for index in np.flatnonzero(np.isinf(samples[start : start + CHUNK]))[:1]:
-            raise InputError(f"current is infinite at interval {start + index}; use NaN where it was not observed")
-    return samples
-
-
-def _make_sweep(
-    current: ArrayLike | None, duration: np.ndarray, stimuli: dict[str, np.ndarray], interval: ArrayLike | None
-) -> Sweep:
-    samples = None if current is None else _samples(current)
-    columns = {"duration": duration} | {f"stimulus {name}": levels for name, levels in stimuli.items()}
-    opens = None
-    if interval is not None:
-        labels = np.asarray(interval)
-        if labels.ndim != 1 or not len(labels):
-            raise InputError("interval must hold one label per piece")
-        count, opens = len(labels), np.zeros(len(labels), dtype=bool)
-        opens[changes([labels], count)] = True
-    elif samples is not None:
-        count = len(samples)
-    else:
-        count = next((len(column) for column in columns.values() if column.ndim), 1)
-    row = "interval" if opens is None else "piece"
-    if count == 0:
-        raise InputError("the recording has no interval")
-    for name, column in columns.items():
-        if column.shape not in ((), (count,)):
-            raise InputError(f"{name} must be a number or one per {row} ({count}), not of shape {column.shape}")
-        for start in range(0, count if column.ndim else 1, CHUNK):
-            part = np.atleast_1d(column)[start : start + CHUNK]
-            for index in np.flatnonzero(~np.isfinite(part) | ((part < 0) & (name == "duration")))[:1]:
-                problem = "negative" if np.isfinite(part[index]) else "not finite"
-                raise InputError(f"{name} is {problem} ({part[index]:g}) at {row} {start + index}")
-
-    schedule = Schedule.from_pieces(count, duration, list(stimuli.values()), opens)
-    if samples is not None:
-        if len(samples) != schedule.intervals:
-            raise InputError(f"current has {len(samples)} values, but the labels make {schedule.intervals} intervals")
-        if (instant := schedule.run_duration == 0).any():
-            for index in np.flatnonzero(np.repeat(instant, schedule.repeat) & ~np.isnan(samples))[:1]:
-                raise InputError(f"interval {index} has a current but its duration is zero")
-    return Sweep(schedule, samples)
+def _threshold(value: float | None) -> float | None:
+    return None if value is None else check.not_negative(value, "threshold")

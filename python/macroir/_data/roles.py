@@ -73,26 +73,27 @@ class Roles:
     stimuli: dict[str, list[Column]]  # one for all sweeps, or one per current
 
 
-def _single(found: list[Column], role: str) -> Column | None:
+def single(found: list[Column], role: str) -> Column | None:
     if len(found) > 1:
         raise InputError(f"columns {listed(shown(c.header) for c in found)} could each be the {role}; use the columns option to rename or drop one")
     return found[0] if found else None
 
 
 def assign(columns: list[Column]) -> Roles:
-    sweep, interval = (_single([c for c in columns if c.key == label], label) for label in LABELS)
-    duration = _single(_named(columns, "duration"), "duration")
+    sweep, interval = (single([c for c in columns if c.key == label], label) for label in LABELS)
+    duration = single(_named(columns, "duration"), "duration")
     times = _named(columns, "time")
     # Beside a duration, a bare T is more likely a temperature.
-    time = _single([c for c in times if duration is None or c.unit or c.key == "time"], "time")
+    time = single([c for c in times if duration is None or c.unit or c.key == "time"], "time")
     currents = _currents(columns)
     if len({_stem(column).casefold() for column in currents}) > 1:
-        _single(currents, "current")
+        single(currents, "current")
     if len(currents) > 1 and sweep is not None:
         raise InputError("the table has both a sweep column and several columns of current")
     used = [c for c in (sweep, interval, time, duration, *currents) if c is not None]
     for column in used:
-        column.unit = _name_and_unit(column)[1]
+        if (unit := _name_and_unit(column)[1]) != column.unit:
+            column.name, column.unit = column.name[: -len(unit or "") - 1], unit
     rest = [c for c in columns if not any(c is other for other in used)]
     stimuli: dict[str, list[Column]] = {}
     for column in rest:
@@ -100,5 +101,5 @@ def assign(columns: list[Column]) -> Roles:
         group = stimuli.setdefault(_stem(column) if per_sweep else column.name, [])
         group.append(column)
         if not per_sweep:
-            _single(group, f"stimulus {column.name}")
+            single(group, f"stimulus {column.name}")
     return Roles(sweep, interval, time, duration, currents, stimuli)

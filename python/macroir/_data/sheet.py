@@ -98,7 +98,7 @@ def _is_comment(line: str) -> bool:
     return line.startswith("#") and not is_missing(re.split("[,;\t]", line)[0])
 
 
-def _find_header(text: str, renames: Renames, is_header: Callable[[list[Column]], bool], needs: str) -> tuple[list[Column], str, int, int]:
+def find_header(text: str, renames: Renames, is_header: Callable[[list[Column]], bool], needs: str) -> tuple[list[Column], str, int, int]:
     """The columns, the delimiter, and the offset and line number at which the rows begin."""
     matches = itertools.islice(re.finditer(r"[^\n]+", text), 50 * _TITLE_ROWS)
     lines = list(itertools.islice((match for match in matches if not _is_blank(match[0])), _TITLE_ROWS))
@@ -170,7 +170,7 @@ def read_sheet(
     ragged: Callable[[list[Column]], bool] = lambda columns: False,
 ) -> Sheet:
     """Columns whose key is in `labels` stay text. Others without any number are left out, unless essential."""
-    columns, delimiter, start, line = _find_header(text, renames, is_header, needs)
+    columns, delimiter, start, line = find_header(text, renames, is_header, needs)
     while not columns[-1].header:
         columns.pop()
     width = len(columns)
@@ -179,6 +179,7 @@ def read_sheet(
     errors: dict[int, InputError] = {}  # of columns that have held only words so far
     has_number: set[int] = set()
     lines, mark = [], None
+    last_cells: list[str] = []
     for chunk in _chunks(text, start):
         cells, numbers = _split(chunk, delimiter, width, line, ragged(columns))
         line += chunk.count("\n") + 1
@@ -197,8 +198,15 @@ def read_sheet(
                 errors.setdefault(i, Sheet(columns, numbers).error(bad.index, columns[i], bad.problem))
             if i in errors and (i in has_number or essential(columns[i])):
                 raise errors[i]
+        if width - 1 in numeric:
+            last_cells = [*last_cells, *cells[width - 1 :: width][-200:]][-200:]
     if not sum(map(len, lines)):
         raise InputError(f"the table has a header ({listed(c.header for c in columns)}) but no rows")
+    if not text.endswith("\n") and len(last_cells) > 10 and len(last_cells[-1]) < min(map(len, last_cells[:-1])) - 1:
+        raise InputError(
+            f"line {line - 1}: the file seems to be cut short: it ends in {shown(last_cells[-1])}, which is shorter than "
+            "the cells above. If it is whole, add a line break at its end"
+        )
     kept = [i for i in parts if i not in numeric or i in has_number or essential(columns[i])]
     for i in kept:
         columns[i].values = np.concatenate(parts.pop(i))

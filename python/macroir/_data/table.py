@@ -5,21 +5,31 @@ import numpy as np
 from .. import _units
 from .._errors import InputError, shown, warn, within
 from . import roles
+from .protocol import Protocol, as_protocol
 from .recording import Recording
 from .sheet import Column, Renames, Sheet, read_sheet
 from .timing import even_step, uneven_steps
 
 
-def parse_table(text: str, renames: Renames, rate: float | None, name: str) -> Recording:
+def parse_sheet(text: str, renames: Renames, rate: float | None) -> Sheet:
     needs = "a 'time' or 'duration' column" if rate is None else "a 'current' column"
-    sheet = read_sheet(
+    return read_sheet(
         text, renames, lambda columns: roles.is_header(columns, rate is not None), needs, roles.LABELS, roles.is_essential, roles.is_wide
     )
-    return to_recording(sheet, rate, name)
 
 
-def to_recording(sheet: Sheet, rate: float | None, name: str) -> Recording:
-    """`name` is for warnings."""
+def to_protocol(sheet: Sheet) -> Protocol:
+    """In a table of start times, the last row's levels last to the end of whatever it is applied to."""
+    found = roles.assign(sheet.columns)
+    if open_ended := found.duration is None and found.time is not None:
+        for rows in sheet.sweeps(found.sweep):
+            if found.time and found.time.values[rows.start] != 0:
+                raise sheet.error(rows.start, found.time, "a protocol must start at time 0")
+    return as_protocol(to_recording(sheet, None, None), open_ended)
+
+
+def to_recording(sheet: Sheet, rate: float | None, name: str | None) -> Recording:
+    """`name` is for the warning about the last row's length, which a protocol does without."""
     found = roles.assign(sheet.columns)
     clock = found.duration or found.time
     if clock is None and rate is None:
@@ -60,7 +70,7 @@ class _Sweep:
         self.current = cut(current)
         self.stimuli = {name: own for name, column in stimuli.items() if (own := cut(column))}
 
-    def recording(self, rate: float | None, name: str) -> Recording:
+    def recording(self, rate: float | None, name: str | None) -> Recording:
         duration: np.ndarray | float
         if self.duration:
             duration, unit = self.sheet.durations(self.duration), self.duration.unit
@@ -96,9 +106,11 @@ class _Sweep:
         self.sheet.refuse(instant & ~np.isnan(values), column, "the interval has a current but its duration is zero")
         return values[opens]
 
-    def _steps(self, column: Column, name: str) -> np.ndarray | float:
+    def _steps(self, column: Column, name: str | None) -> np.ndarray | float:
         times = self.sheet.finite(column)
         if len(times) < 2:
+            if name is None:
+                return 1.0
             raise self.sheet.error(0, column, "one time alone gives no length; use a duration column")
         self.sheet.refuse(np.abs(times) > 1e100, column, "the time {} is too large")
         problem = "the time {} is not after the one above; if a new sweep starts here, add a sweep column"
@@ -106,7 +118,7 @@ class _Sweep:
         if (step := even_step(times)) is not None:
             return step
         steps = uneven_steps(times)
-        if self.current is None or not np.isnan(self.current.values[-1]):
+        if name and (self.current is None or not np.isnan(self.current.values[-1])):
             warn(
                 f"{name}: the times are uneven, so each row is taken to last until the next, and the last as long "
                 "as the one before it; a duration column removes the doubt, and a row without a current marks a gap"

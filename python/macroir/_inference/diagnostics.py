@@ -5,9 +5,15 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from .._likelihood.currents import CurrentTerm
 from .._likelihood.filtered import Filtered
 from .._likelihood.likelihood import Likelihood
 from .._printing import counted
+
+MISSED_EVENTS = (
+    "Missed brief events are not corrected for. If dwells near the recording's dead time are common, fast rates "
+    "are underestimated and long dwells look longer than they were."
+)
 
 
 def autocorrelation(filtered: Filtered, lags: int) -> tuple[np.ndarray, np.ndarray]:
@@ -66,10 +72,14 @@ def residual_warnings(filtered: Filtered, method: str) -> list[str]:
 
 
 def data_warnings(like: Likelihood, values: Mapping[str, float]) -> list[str]:
-    vector = like._slots.vector(values)
+    missed = [MISSED_EVENTS] if len(like._recordings) < len(like.data) else []
+    return (_current_warnings(like, like._slots.vector(values)) if like._recordings else []) + missed
+
+
+def _current_warnings(like: Likelihood, vector: np.ndarray) -> list[str]:
     filtered, tally = like._filter(vector)
     found = [*residual_warnings(filtered, like.method), *tally.concerns(like._observed).values()]
-    if (channels := min(like.model._channels(vector[slots]) for slots in like._slots.by_recording)) < 20:
+    if (channels := min(like.model._channels(vector[slots]) for term, slots in like._terms if isinstance(term, CurrentTerm))) < 20:
         found.append(
             f"The fit has only {channels:.3g} channels. Below about 20 the current is not Gaussian, and estimates are "
             "biased. For a single channel, idealise the record and fit its dwells."

@@ -69,9 +69,9 @@ def fit(
     return result
 
 
-def checked_level(level: float) -> float:
-    if not 0 < check.number(level, "level") < 1:
-        raise InputError(f"level must be between 0 and 1, not {level:g}")
+def checked_level(level: float, what: str = "level") -> float:
+    if not 0 < check.number(level, what) < 1:
+        raise InputError(f"{what} must be between 0 and 1, not {level:g}")
     return float(level)
 
 

@@ -42,7 +42,7 @@ class Objective:
 
     @cached_property
     def _clamped(self) -> "Objective":
-        return Objective(Likelihood(self.like.model, self.like.data), self.priors)
+        return Objective(Likelihood(self.like.model, self.like.data, **self.like._rule.ends), self.priors)
 
     @cached_property
     def kinetic(self) -> np.ndarray:

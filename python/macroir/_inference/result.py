@@ -162,19 +162,28 @@ class Fit(Frozen):
     def load(cls, path: PathLike, data: Data | Sequence[Data] | None = None) -> "Fit":
         """Read what `save` wrote. With the same `data` again, the result can be plotted and reported."""
         with reading_document(path, "fit") as body:
-            given = {f.name: body[f.name.lstrip("_")] for f in fields(cls)[:-1]}
-            given["model"] = Model(**toml.loads(body["model"]))
-            given["modes"] = [Mode(**_with_nan(mode)) for mode in body["modes"]]
-            for key, kind in (("parameters", Estimate), ("profiles", Profile)):
-                given[key] = {name: kind(**_with_nan(entry)) for name, entry in body[key].items()}
-            for key in ("covariance", "sandwich_covariance"):
-                given[key] = np.array(body[key], dtype=float).reshape(2 * [len(body["parameters"])])
-            for key in ("loglik", "log_posterior", "level"):
-                check.number(body[key], key)
-            like = None if data is None else Likelihood(given["model"], data, body["method"], **body["options"])
-            if like and like._data_fingerprint() != body["data_fingerprint"]:
-                raise InputError("this fit was made on other data")
-            return cls(**given, likelihood=like)
+            result = cls._from_dict(body)
+            return result if data is None else result._attached(Likelihood(result.model, data, result.method, **result.options))
+
+    @classmethod
+    def _from_dict(cls, body: dict[str, Any]) -> "Fit":
+        given = {f.name: body[f.name.lstrip("_")] for f in fields(cls)[:-1]}
+        given["model"] = Model(**toml.loads(body["model"]))
+        given["modes"] = [Mode(**_with_nan(mode)) for mode in body["modes"]]
+        for key, kind in (("parameters", Estimate), ("profiles", Profile)):
+            given[key] = {name: kind(**_with_nan(entry)) for name, entry in body[key].items()}
+        for key in ("covariance", "sandwich_covariance"):
+            given[key] = np.array(body[key], dtype=float).reshape(2 * [len(body["parameters"])])
+        for key in ("loglik", "log_posterior", "level"):
+            check.number(body[key], key)
+        return cls(**given)
+
+    def _attached(self, like: Likelihood) -> "Fit":
+        if like._data_fingerprint() != self._data_fingerprint:
+            raise InputError("this result was made from other data")
+        if (like.names, like.method, like.model.rates) != (list(self.parameters), self.method, self.model.rates):
+            raise InputError("this result was made with another model or method")
+        return self._with(likelihood=like)
 
     def __repr__(self) -> str:
         return f"<Fit of {self.model.name!r}: log-likelihood {self.loglik:.4f}, {counted(len(self.warnings), 'warning')}>"

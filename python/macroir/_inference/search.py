@@ -175,6 +175,8 @@ def search(job: Job, start: str | Mapping[str, float], effort: float, depth: flo
     """Modes down to `depth` log units below the best are polished, and given a covariance."""
     if not job.space.names:
         raise InputError(f"{job.space.place}: the model has no free parameter")
+    if not job.like._observed:
+        raise InputError("the data hold no observation to fit")
     found = _explore(job, starting_point(job, start), check.not_negative(effort, "effort"))
     rough, height = job.objective.rough(), found.peaks[0].value
     chosen = [peak for peak in found.peaks[:_MOST_POLISHED] if peak.value > height - depth]
@@ -195,13 +197,16 @@ def search(job: Job, start: str | Mapping[str, float], effort: float, depth: flo
     return found
 
 
-def search_warnings(job: Job, found: Landscape) -> list[str]:
+def search_warnings(job: Job, found: Landscape, missed_only: bool = False) -> list[str]:
+    """`missed_only` is for those who sum over the modes, and care only that one may be missing."""
     best, names = found.peaks[0], job.space.names
     images = [best.point[order] for order in found.mirrors]
     twins = [p for p in found.polished()[1:] if any(_connected(job.objective, p, Peak(i, p.value - 1)) for i in images)]
     warnings = []
     if found.ascents > 1 and sum(peak.found for peak in (best, *twins)) <= 1:
         warnings.append(f"The best mode was reached only once in {found.ascents} ascents, so a better one may exist. Raise the effort, or try other seeds.")
+    if missed_only:
+        return warnings
     if not best.converged:
         warnings.append("The fit did not converge: the surface is still rising, or is not smooth. Look for parameters that run off, and give them priors or bounds.")
     for order in found.mirrors[:3]:

@@ -37,15 +37,16 @@ class CurrentTerm(Term):
         return self.core.batch(rows, threads)
 
     def parts(self, x: np.ndarray) -> np.ndarray:
-        return self.filter(x, False)[1]["loglik"]
+        return self.core.filter(x, False)[1]["loglik"]
 
     def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         return super().value_and_gradient(x) if self.rule.method == "logit" else self.core.value_and_gradient(x)
 
     def filter(self, x: np.ndarray, covariance: bool) -> tuple[tuple, dict[str, np.ndarray]]:
-        return self.core.filter(x, covariance)
+        tally, found = self.core.filter(x, covariance)
+        return tally, found | self._data_columns()
 
-    def data_columns(self) -> dict[str, np.ndarray]:
+    def _data_columns(self) -> dict[str, np.ndarray]:
         """Each interval's current, duration and start, in the model's units."""
 
         def converted(attribute: str, kind: str) -> np.ndarray:

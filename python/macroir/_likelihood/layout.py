@@ -1,6 +1,6 @@
 """Reduces recordings to distinct levels, distinct intervals and runs, in the model's units."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,6 +34,14 @@ class Layout:
     run_length: np.ndarray
     sweeps: list[SweepLayout]
 
+    def stretches(self, sweep: SweepLayout) -> Iterator[tuple[int, float]]:
+        """A sweep's levels in order, each with how long it lasts."""
+        for run in range(sweep.first_run, sweep.end_run):
+            first, end = self.first_piece[self.run_interval[run] :][:2]
+            repeat = int(self.run_length[run])
+            pieces = list(zip(self.piece_level[first:end].tolist(), self.piece_duration[first:end].tolist(), strict=True))
+            yield from pieces * repeat if len(pieces) > 1 else [(pieces[0][0], pieces[0][1] * repeat)]
+
 
 def find_stimuli(model: Model, names: Sequence[str], units: Mapping[str, str]) -> tuple[list[int], np.ndarray]:
     """For each of the model's stimuli, its index in `names` and the factor to the model's unit."""
@@ -44,7 +52,7 @@ def find_stimuli(model: Model, names: Sequence[str], units: Mapping[str, str]) -
         if not found and [_units.kind(u) for u in model.stimuli.values()].count("voltage") == 1 and _units.kind(unit) == "voltage":
             found = [n for n in names if _units.kind(units.get(n)) == "voltage"]
         if len(found) != 1:
-            raise InputError(f"the model needs the stimulus {shown(name)}, but there is no such column; the stimuli here are: {listed(names)}")
+            raise InputError(f"the model needs the stimulus {shown(name)}, but there is no such column; the stimuli here are: {listed(names)}. Rename a column (--column), give a constant (--stimulus) or add a protocol (--protocol)")
         with within(f"stimulus {name}"):
             factors.append(_units.factor(units.get(found[0]), unit or None))
         indices.append(names.index(found[0]))

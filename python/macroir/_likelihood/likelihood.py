@@ -1,5 +1,6 @@
 """The Likelihood class."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -7,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from .. import _checks as check
+from .._data.dwells import Dwells
 from .._data.recording import Recording
+from .._dwells.term import DwellTerm
 from .._errors import Failure, InputError, warn
 from .._fingerprint import fingerprint
 from .._frozen import Frozen
@@ -18,8 +21,9 @@ from .currents import CurrentTerm
 from .filtered import Filtered, Tally
 from .method import Rule, make_rule
 from .slots import Slots, Values
+from .term import Term
 
-Data = Recording
+Data = Recording | Dwells
 
 
 class Likelihood(Frozen):
@@ -30,36 +34,42 @@ class Likelihood(Frozen):
     model
         The scheme.
     data
-        A recording, or a list of them. With several, a local parameter ``N`` becomes ``N[0]``, ``N[1]``, ...
+        A recording or a dwell list, or a list of either or both. With several, a local parameter ``N`` becomes ``N[0]``, ``N[1]``, ...
     method
         ``"clamp"``, ``"trust"``, ``"covariance"``, ``"independent"`` or ``"logit"``.
     **options
         ``clip_eigenvalues`` (False) for any method. For ``trust``: ``p_min`` (1e-10), ``alpha_min`` (1e-3),
-        ``score_rejected`` (True) and ``kappa`` (0).
+        ``score_rejected`` (True) and ``kappa`` (0). For dwell lists: ``first_dwell`` and ``last_dwell``, as in `smooth`.
 
     Wherever a method takes `values`, they replace the model's: a mapping by name, or one number for each
     of `names`. Any number of threads may use one likelihood at once.
     """
 
     model: Model
-    data: tuple[Recording, ...]
+    data: tuple[Data, ...]
     _rule: Rule
     _slots: Slots
-    _terms: tuple[tuple[CurrentTerm, np.ndarray], ...]  # each with the slots of the model's parameters
+    _terms: tuple[tuple[Term, np.ndarray], ...]  # each with the slots of the model's parameters
     _observed: int
     _said: set[str]
 
-    def __init__(self, model: Model, data: Recording | Sequence[Recording], method: str = "clamp", **options: Any) -> None:
+    def __init__(self, model: Model, data: Data | Sequence[Data], method: str = "clamp", **options: Any) -> None:
         check.instance(model, Model, "model")
         recordings = tuple(data) if isinstance(data, list | tuple) else (data,)
         if not recordings:
             raise InputError("data is an empty list")
         for recording in recordings:
-            check.instance(recording, Recording, "data")
+            if not isinstance(recording, Data):
+                raise InputError(f"data must be a macroir.Recording or macroir.Dwells, not {type(recording).__name__}")
         rule = make_rule(method, options, len(model.states))
         slots = Slots(model, len(recordings))
-        groups = [range(len(recordings))] if slots.shared else [range(r, r + 1) for r in range(len(recordings))]
-        terms = [(CurrentTerm(model, [recordings[r] for r in group], rule), slots.by_recording[group[0]]) for group in groups]
+        # Recordings with the same values share their tables.
+        terms: list[tuple[Term, np.ndarray]] = []
+        numbered = itertools.groupby(enumerate(recordings), lambda pair: -1 if slots.shared and isinstance(pair[1], Recording) else pair[0])
+        for _, group in numbered:
+            indices, members = zip(*group, strict=True)
+            term = DwellTerm(model, members[0], rule) if isinstance(members[0], Dwells) else CurrentTerm(model, members, rule)
+            terms.append((term, slots.by_recording[indices[0]]))
         self._set(model=model, data=recordings, _rule=rule, _slots=slots, _terms=tuple(terms), _said=set())
         self._set(_observed=sum(recording.observed for recording in recordings))
         self._each("check", slots.defaults)
@@ -135,6 +145,10 @@ class Likelihood(Frozen):
         # Only the description travels, so that each machine builds it for its own processor.
         return _rebuild, (self.model, self.data, self._rule)
 
+    @property
+    def _recordings(self) -> tuple[Recording, ...]:
+        return tuple(data for data in self.data if isinstance(data, Recording))
+
     def _data_fingerprint(self) -> str:
         return fingerprint([data._content() for data in self.data])
 
@@ -144,10 +158,10 @@ class Likelihood(Frozen):
     def _files(self) -> list[str | None]:
         return [self.model._file, *(data._file for data in self.data)]
 
-    def _each(self, function: str, vector: np.ndarray, *arguments: Any) -> list[Any]:
+    def _each(self, function: str, vector: np.ndarray, *arguments: Any, kind: type = Term) -> list[Any]:
         """Call a function of each term, raising InputError where it fails."""
         results = []
-        for term, slots in self._terms:
+        for term, slots in (pair for pair in self._terms if isinstance(pair[0], kind)):
             try:
                 results.append(getattr(term, function)(vector[slots], *arguments))
             except Failure as failure:
@@ -169,14 +183,15 @@ class Likelihood(Frozen):
         return total, gradient[self._slots.free]
 
     def _filter(self, vector: np.ndarray, covariance: bool = False) -> tuple[Filtered, Tally]:
-        tallies, found = zip(*self._each("filter", vector, covariance), strict=True)
-        parts = [arrays | term.data_columns() for arrays, (term, _) in zip(found, self._terms, strict=True)]
+        if not self._recordings:
+            raise InputError("the data are all dwell lists, which have no intervals to filter; use macroir.smooth")
+        tallies, parts = zip(*self._each("filter", vector, covariance, kind=CurrentTerm), strict=True)
         columns = parts[0] if len(parts) == 1 else {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
         for key in ("mean", "variance"):
             columns[key][columns["duration"] == 0] = np.nan  # an instant has no average
-        sizes = [size for recording in self.data for size in recording._sizes()]
+        sizes = [size for recording in self._recordings for size in recording._sizes()]
         sweep = np.repeat(np.arange(len(sizes)), sizes)
-        return Filtered(self.model, self.data, sweep=sweep, **columns), Tally(*map(sum, zip(*tallies, strict=True)))
+        return Filtered(self.model, self._recordings, sweep=sweep, **columns), Tally(*map(sum, zip(*tallies, strict=True)))
 
     def _warn_once(self, tally: Tally) -> None:
         for kind, concern in tally.concerns(self._observed).items():
@@ -190,5 +205,5 @@ def _batch(like: Likelihood, index: int, rows: np.ndarray) -> dict[str, np.ndarr
     return {"loglik": term.batch(rows[:, slots], 1)}
 
 
-def _rebuild(model: Model, data: tuple[Recording, ...], rule: Rule) -> Likelihood:
+def _rebuild(model: Model, data: tuple[Data, ...], rule: Rule) -> Likelihood:
     return Likelihood(model, data, rule.method, **rule.options)

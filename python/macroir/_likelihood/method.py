@@ -7,12 +7,14 @@ from .. import _checks as check
 from .._errors import InputError, unknown
 
 METHODS = ("clamp", "trust", "covariance", "independent", "logit")
+FIRST_DWELL = ("initial", "flux")
+LAST_DWELL = ("cut", "jump")
 _TRUST_ONLY = ("p_min", "alpha_min", "score_rejected", "kappa")
 
 
 @dataclass(frozen=True)
 class Rule:
-    """Options of options.hpp."""
+    """Options of options.hpp, and the two that dwell lists have."""
 
     method: str = "clamp"
     clip_eigenvalues: bool = False
@@ -20,6 +22,12 @@ class Rule:
     alpha_min: float = 1e-3
     score_rejected: bool = True
     kappa: float = 0.0
+    first_dwell: str = FIRST_DWELL[0]
+    last_dwell: str = LAST_DWELL[0]
+
+    @property
+    def ends(self) -> dict[str, Any]:
+        return {"first_dwell": self.first_dwell, "last_dwell": self.last_dwell}
 
     @property
     def options(self) -> dict[str, Any]:
@@ -36,7 +44,10 @@ def make_rule(method: str, options: dict[str, Any], states: int) -> Rule:
             raise unknown("option", name, defaults)
         if name in _TRUST_ONLY and method != "trust":
             raise InputError(f"{name} is an option of the method 'trust', not of {method!r}")
-        given[name] = (check.flag if isinstance(defaults[name], bool) else check.number)(value, name)
+        if isinstance(defaults[name], str):
+            given[name] = check.choice(value, name, FIRST_DWELL if name == "first_dwell" else LAST_DWELL)
+        else:
+            given[name] = (check.flag if isinstance(defaults[name], bool) else check.number)(value, name)
     rule = Rule(method, **given)
     if not 0 <= rule.p_min < 1 / states:
         raise InputError(f"p_min must be at least 0 and below 1/{states}, not {rule.p_min:g}")

@@ -55,4 +55,4 @@ def simulate(
     units = {**model.units, **stimuli, **data.units}
     current *= _units.factor(model.units["current"], units["current"])
     parts = np.split(current, np.cumsum([sweep.intervals for sweep in layout.sweeps])[:-1])
-    return data._with((Sweep(s.schedule, part) for s, part in zip(data._sweeps, parts, strict=True)), units=units, _source=None)
+    return data._of((Sweep(s.schedule, part) for s, part in zip(data._sweeps, parts, strict=True)), units=units, _source=None)

@@ -160,7 +160,7 @@ class Model(Frozen):
         return float(self._steady(vector)[self._compiled.channels])
 
     def _error(self, failure: Failure, levels: np.ndarray | None = None) -> InputError:
-        return InputError(f"{self._source or self.name}: {reason(failure, self, levels)}")
+        return InputError(failure.text or f"{self._source or self.name}: {reason(failure, self, levels)}")
 
     def _require_channels(self) -> None:
         if "channels" not in self.recording:

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
 def reason(failure: Failure, model: "Model", levels: np.ndarray | None = None) -> str:
     """`levels` holds the stimuli, a row per level, that failure.level refers to."""
+    if failure.text:
+        return failure.text
     at = ""
     if levels is not None and failure.level >= 0 and model.stimuli:
         pairs = zip(model.stimuli.items(), levels[failure.level], strict=True)

@@ -1,0 +1,26 @@
+"""Write a recording or a dwell list as macroir's table."""
+
+from argparse import ArgumentParser, Namespace
+
+from .._errors import InputError
+from .._files import protect
+from .._printing import counted
+from .data_options import add_data_options, load_any
+from .options import Output
+
+
+def configure(parser: ArgumentParser) -> None:
+    parser.add_argument("data", metavar="FILE", help="any file that macroir reads")
+    parser.add_argument("--out", required=True, metavar="FILE.csv", help="the table to write; gzipped if it ends in .gz")
+    add_data_options(parser)
+
+
+def run(arguments: Namespace) -> Output:
+    protect(arguments.out, [arguments.data, arguments.protocol])
+    if not arguments.out.lower().removesuffix(".gz").endswith((".csv", ".txt")):
+        raise InputError(f"{arguments.out}: the table is text, so its name must end in .csv, .txt or .csv.gz")
+    data = load_any(arguments.data, arguments)
+    data.save(arguments.out)
+    rows = sum(data._sizes())
+    text = f"wrote {counted(len(data), 'sweep')}, {rows:,} intervals or dwells, to {arguments.out}"
+    return {"out": arguments.out, "sweeps": len(data), "intervals": rows}, text

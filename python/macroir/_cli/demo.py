@@ -1,0 +1,37 @@
+"""Simulate an experiment, fit it, and write the report."""
+
+from argparse import ArgumentParser, Namespace
+
+from .._data.protocol import Protocol
+from .._likelihood.likelihood import Likelihood
+from .._likelihood.simulate import simulate
+from .._model.model import Model
+from .._printing import text_table
+from . import fit, options, run_options
+
+
+def configure(parser: ArgumentParser) -> None:
+    parser.add_argument("--out", metavar="DIR", default="macroir-demo", help="default: macroir-demo")
+    options.add_seed(parser)
+    options.add_threads(parser)
+
+
+def run(arguments: Namespace) -> options.Output:
+    from .._inference.fit import fit as fit_model
+
+    model = Model.load("cco")
+    jumps = Protocol({"agonist": "uM"}).hold(0.01, agonist=0).hold(0.05, agonist=[1, 3, 10, 100] * 3).hold(0.08, agonist=0)
+    data = simulate(model, jumps.sample(1e-4), arguments.seed, threads=arguments.threads).bin_growing(2e-4, factor=1.1)
+    like = Likelihood(model, data)
+    folder = run_options.prepare_folder(arguments, [], [])
+    assert folder is not None
+    result = fit_model(like, start="prior", seed=arguments.seed, threads=arguments.threads)
+    data.save(folder / "data.csv")
+    fit.write(result, like, folder)
+    rows = [(name, model.values[name], e.value, e.low, e.high) for name, e in result.parameters.items()]
+    text = (
+        f"Simulated {len(data)} agonist jumps on {model.values['N']:g} channels of the scheme C = AC = AO,\n"
+        "and fitted them without using the true values.\n\n"
+        f"{text_table([('parameter', 'true', 'recovered', '90% low', 'high'), *rows])}\n\nreport: {folder / 'report.html'}"
+    )
+    return result.to_dict() | {"true": model.values}, text

@@ -1,0 +1,46 @@
+"""Fit a model to recordings, and write a report."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from .._likelihood.likelihood import Likelihood
+from . import options, run_options
+
+if TYPE_CHECKING:
+    from .._inference.result import Fit
+
+
+def configure(parser: ArgumentParser) -> None:
+    options.add_likelihood(parser)
+    parser.add_argument("--no-priors", dest="priors", action="store_false", help="maximise the likelihood alone")
+    parser.add_argument("--profile", action="append", default=[], metavar="NAME", help="profile this parameter; may be repeated")
+    run_options.add_level(parser)
+    run_options.add_run_options(parser, "fit.json, fitted.toml and report.html")
+
+
+def run(arguments: Namespace) -> options.Output:
+    from .._inference.fit import fit
+
+    like = options.load_likelihood(arguments)
+    folder = run_options.prepare_folder(arguments, file_names(like), like._files())
+    with run_options.running(arguments) as settings:
+        result = fit(like, priors=arguments.priors, profile=arguments.profile, level=arguments.level, **settings)
+        if folder:
+            write(result, like, folder)
+    return result.to_dict(), result._summary() + run_options.mention(folder)
+
+
+def file_names(like: Likelihood) -> list[str]:
+    local = any("[" in name for name in like.names)
+    return ["fit.json", "report.html", *([f"fitted-{r}.toml" for r in range(len(like.data))] if local else ["fitted.toml"])]
+
+
+def write(result: "Fit", like: Likelihood, folder: Path) -> None:
+    from .._report.page import report
+
+    saved, page, *models = (folder / name for name in file_names(like))
+    result.save(saved)
+    for model, path in zip(result.models, models, strict=True):
+        model.save(path)
+    report(result, page)

@@ -1,0 +1,35 @@
+"""Draw from the posterior of a model's parameters."""
+
+from argparse import ArgumentParser, Namespace
+
+from .._files import replacing
+from .._printing import text_table
+from . import options, run_options
+
+
+def configure(parser: ArgumentParser) -> None:
+    options.add_likelihood(parser)
+    parser.add_argument("--draws", type=int, help="per chain (default: until the chains agree, up to 3000)")
+    parser.add_argument("--tune", type=int, default=200, help="warm-up steps per chain (default: 200)")
+    parser.add_argument("--chains", type=int, default=4, help="per mode (default: 4)")
+    parser.add_argument("--target-accept", type=float, default=0.8, help="raise it if steps diverge (default: 0.8)")
+    run_options.add_level(parser)
+    run_options.add_run_options(parser, "posterior.nc and report.html")
+
+
+def run(arguments: Namespace) -> options.Output:
+    from .._inference.draws import summary, summary_rows, verdict
+    from .._inference.sample import sample
+    from .._report.page import report
+
+    like = options.load_likelihood(arguments)
+    folder = run_options.prepare_folder(arguments, ["posterior.nc", "report.html"], like._files())
+    own = {name: getattr(arguments, name) for name in ("draws", "tune", "chains", "target_accept", "level")}
+    with run_options.running(arguments) as settings:
+        draws = sample(like, **own, **settings)
+        if folder:
+            with replacing(folder / "posterior.nc") as temporary:
+                draws.to_netcdf(str(temporary), engine="h5netcdf")
+            report(draws, folder / "report.html", like)
+    found = summary(draws)
+    return found, f"{text_table(summary_rows(found))}\n\n{verdict(found)}" + run_options.mention(folder)

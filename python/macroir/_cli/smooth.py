@@ -1,0 +1,60 @@
+"""Say which hidden state a single channel was in, from its dwells."""
+
+from argparse import ArgumentParser, Namespace
+
+import numpy as np
+
+from .. import _checks as check
+from .._dwells.smooth import smooth
+from .._errors import InputError
+from .._files import csv_header, csv_rows, protect, write_text
+from .._printing import text_table
+from . import options
+from .data_options import add_dwell_options, load_dwells
+from .values import to_number, to_range
+
+
+def configure(parser: ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help=options.MODEL_HELP)
+    parser.add_argument("data", metavar="DWELLS", help="a dwell table, or a .dwt or .scn file")
+    times = parser.add_mutually_exclusive_group()
+    times.add_argument("--at", metavar="T,T,...", help="times in the model's unit, with sweeps end to end (default: the middle of each dwell)")
+    times.add_argument("--step", type=float, help="an even grid of times instead")
+    parser.add_argument("--out", metavar="FILE.csv", help="write the occupancies as a table")
+    parser.add_argument("--plot", metavar="FILE.png", help="draw the occupancies under the record")
+    parser.add_argument("--window", metavar="START:END", help="the times to draw (default: the first fifty dwells)")
+    options.add_set(parser)
+    options.add_dwell_ends(parser)
+    add_dwell_options(parser)
+
+
+def run(arguments: Namespace) -> options.Output:
+    model = options.load_model(arguments.model, {}).with_values(options.set_values(arguments))
+    inputs = [model._file, arguments.data]
+    for path in filter(None, (arguments.out, arguments.plot)):
+        protect(path, inputs)
+    result = smooth(model, load_dwells(arguments.data, arguments), first_dwell=arguments.first_dwell, last_dwell=arguments.last_dwell)
+    if arguments.at is not None:
+        times = np.array([to_number(text, "--at") for text in arguments.at.split(",")])
+    elif arguments.step is not None:
+        if result.edges[-1] / check.positive(arguments.step, "--step") > 1e8:
+            raise InputError(f"--step {arguments.step:g} makes over 10⁸ times")
+        times = np.arange(int(result.edges[-1] / arguments.step) + 1) * arguments.step
+    else:
+        times = (result.edges[:-1] + result.edges[1:]) / 2
+    occupancy, header = result(times), [f"time ({result.time_unit})", *result.states]
+    if arguments.plot:
+        from .._report import figures
+
+        window = [None if end is None else to_number(end, "--window") for end in to_range(arguments.window or ":")]
+        figures.save(figures.of_smoothed(result, *window), arguments.plot)
+    if arguments.out:
+        write_text(arguments.out, [csv_header(header), *csv_rows([times, *occupancy.T])])
+
+    shown = len(times) if arguments.at else 20
+    rows = [[f"{t:.10g}", *(f"{p:.4f}" for p in row)] for t, row in zip(times[:shown], occupancy, strict=False)]
+    spent = result.time_in_states()
+    text = f"log-likelihood  {result.loglik:.4f}\n\n" + text_table([header, *rows, ["time in state", *spent.values()]])
+    if len(times) > shown and not arguments.out:
+        text += f"\n\nThese are the first {shown} of {len(times):,} times; --out writes them all."
+    return {"loglik": result.loglik, "states": result.states, "times": times, "occupancy": occupancy, "time_in_states": spent}, text

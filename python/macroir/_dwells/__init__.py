@@ -1,0 +1,1 @@
+"""Single-channel records: the continuous-time smoother and its relatives."""

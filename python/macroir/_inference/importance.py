@@ -1,0 +1,128 @@
+"""Adaptive importance sampling, from a Student-t at each mode."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from .._errors import InputError
+from .job import Job, generator
+from .mixture import Mixture, effective_size
+from .objective import Objective
+from .search import Peak
+
+_PER_TASK = 500
+_MOST_STAGES = 24
+_MOST_COMPONENTS = 24
+_KEPT_STAGES = 8
+
+
+@dataclass
+class Weighted:
+    points: np.ndarray
+    log_weights: np.ndarray
+    modes: np.ndarray
+    evaluations: int
+
+    @property
+    def weights(self) -> np.ndarray:
+        return special.softmax(self.log_weights)
+
+    @property
+    def log_evidence(self) -> float:
+        return float(special.logsumexp(self.log_weights) - math.log(len(self.log_weights)))
+
+    @property
+    def error(self) -> float:
+        return math.sqrt(max(0, 1 / effective_size(self.weights) - 1 / len(self.log_weights)))
+
+    def shares(self, modes: int) -> np.ndarray:
+        return np.bincount(self.modes, self.weights, minlength=modes)
+
+    def tail_shape(self) -> float:
+        """Pareto's k of the largest weights. Above 0.7 their mean cannot be trusted (Vehtari et al., 2024)."""
+        weights = np.sort(self.weights)
+        tail = weights[-int(min(len(weights) / 5, 3 * math.sqrt(len(weights)))) :]
+        if not tail[-1] > tail[0]:
+            return 0.0
+        with np.errstate(all="ignore"):
+            return float(stats.genpareto.fit((tail[1:] - tail[0]) / (tail.mean() - tail[0]), 0.3, floc=0, scale=0.7)[0])
+
+
+def _evaluate(objective: Objective, key: tuple, mixture: Mixture) -> dict[str, Any]:
+    points = mixture.draw(_PER_TASK, generator(*key))
+    return {"points": points, "values": objective.values(points)}
+
+
+def _stage(job: Job, mixture: Mixture, stage: int, draws: int, bar: Any) -> tuple[np.ndarray, np.ndarray]:
+    tasks = [((job.seed, 1, stage, task), mixture) for task in range(math.ceil(draws / _PER_TASK))]
+    found = job.runner.map(_evaluate, tasks, lambda: bar.update(_PER_TASK))
+    points, values = (np.concatenate([part[key] for part in found]) for key in ("points", "values"))
+    if not np.isfinite(values).any():
+        raise InputError(f"{job.space.place}: the likelihood could not be computed at any point near the modes")
+    return points, values
+
+
+def _tempered(log_weights: np.ndarray, least: float) -> np.ndarray:
+    """The weights, flattened until they are worth `least` points."""
+    for power in 0.85 ** np.arange(60):
+        if effective_size(weights := special.softmax(power * log_weights)) >= least:
+            break
+    return weights
+
+
+def _first_mixture(job: Job, peaks: list[Peak]) -> Mixture:
+    # Where the curvature is flat or wrong, the posterior is still no wider than the prior.
+    width = np.diff(job.space.quantiles(np.array([[0.16], [0.84]])), axis=0)[0] / 2
+    shapes = []
+    for peak in peaks:
+        sizes, directions = np.linalg.eigh(peak.covariance / np.outer(width, width))
+        shapes.append((directions * np.clip(sizes, 1e-14, 1)) @ directions.T * np.outer(width, width))
+    count = len(peaks)
+    return Mixture(np.full(count, 1 / count), np.array([peak.point for peak in peaks]), np.array(shapes), np.arange(count))
+
+
+def _adapt(job: Job, mixture: Mixture, size: int, bar: Any) -> tuple[Mixture, int]:
+    """Each stage is weighted as if drawn from all the recent proposals together, which steadies the fit."""
+    d = mixture.centres.shape[1]
+    history: list[tuple[Mixture, np.ndarray, np.ndarray]] = []
+    good = 0
+    for stage in range(_MOST_STAGES):
+        points, values = _stage(job, mixture, stage, size, bar)
+        efficiency = effective_size(special.softmax(values - mixture.evaluate(points)[0])) / len(points)
+        bar.set_postfix_str(f"efficiency {efficiency:.0%}")
+        good = good + 1 if efficiency > 0.15 else 0
+        history = [*history[1 - _KEPT_STAGES :], (mixture, points, values)]
+        points, values = (np.concatenate([entry[k] for entry in history]) for k in (1, 2))
+        log_weights = values - special.logsumexp([proposal.evaluate(points)[0] for proposal, _, _ in history], axis=0)
+        for _ in range(2 if efficiency < 0.3 and stage > 0 else 0):
+            if len(mixture.weights) < _MOST_COMPONENTS:
+                # The point that adds most to the variance of the estimate.
+                mixture = mixture.split_towards(points[np.argmax(log_weights + values - mixture.evaluate(points)[0])])
+        weights = _tempered(log_weights, min(10 * d * len(mixture.weights), len(points) / 10))
+        useful = weights > 1e-3 / len(weights)
+        for _ in range(4):
+            mixture = mixture.refitted(points[useful], weights[useful])
+        if good == 3:
+            break
+    return mixture, (stage + 1) * size
+
+
+def importance_sample(job: Job, peaks: list[Peak], draws: int, error: float) -> Weighted:
+    """The estimate uses only fresh draws from the final proposal: up to `draws`, until it is within `error`."""
+    size = _PER_TASK * math.ceil(max(2000, 250 * len(peaks[0].point)) / _PER_TASK)
+    with job.bar("importance sampling", None) as bar:
+        mixture, spent = _adapt(job, _first_mixture(job, peaks), size, bar)
+        parts: list[tuple[np.ndarray, ...]] = []
+        for stage in range(math.ceil(draws / size)):
+            points, values = _stage(job, mixture, _MOST_STAGES + stage, min(size, draws - stage * size), bar)
+            density, modes = mixture.evaluate(points)
+            parts.append((points, values - density, modes))
+            spent += len(points)
+            points, log_weights, modes = map(np.concatenate, zip(*parts, strict=True))
+            found = Weighted(points, log_weights, modes, spent)
+            if stage >= 3 and found.error < error:
+                break
+    return found

@@ -1,0 +1,74 @@
+"""A mixture of Student-t densities, which adapts to weighted points."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+_FREEDOM = 7.0  # tails heavier than any posterior under a normal prior
+
+
+@dataclass
+class Mixture:
+    weights: np.ndarray  # (components,)
+    centres: np.ndarray  # (components, d)
+    shapes: np.ndarray  # (components, d, d)
+    modes: np.ndarray  # (components,): the mode that each one descends from
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        roots = np.linalg.cholesky(self.shapes)
+        parts = []
+        for centre, root, own in zip(self.centres, roots, rng.multinomial(count, self.weights), strict=True):
+            standard = rng.standard_normal((own, len(centre))) * np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (own, 1)))
+            parts.append(centre + np.einsum("ij,nj->ni", root, standard))
+        return np.concatenate(parts)
+
+    def _distances(self, points: np.ndarray) -> np.ndarray:
+        """Squared, in each component's own metric: (components, points)."""
+        whiteners = np.linalg.inv(np.linalg.cholesky(self.shapes))
+        whitened = ((points - centre) @ whitener.T for centre, whitener in zip(self.centres, whiteners, strict=True))
+        return np.array([np.einsum("ni,ni->n", z, z) for z in whitened])
+
+    def _joint(self, distances: np.ndarray) -> np.ndarray:
+        d = self.centres.shape[1]
+        constant = special.gammaln((_FREEDOM + d) / 2) - special.gammaln(_FREEDOM / 2) - d / 2 * np.log(_FREEDOM * np.pi)
+        own = constant + np.log(self.weights) - np.linalg.slogdet(self.shapes)[1] / 2
+        return own[:, None] - (_FREEDOM + d) / 2 * np.log1p(distances / _FREEDOM)
+
+    def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each point's log density, and the mode that it most likely belongs to."""
+        joint = self._joint(self._distances(points))
+        return special.logsumexp(joint, axis=0), self.modes[joint.argmax(axis=0)]
+
+    def refitted(self, points: np.ndarray, weights: np.ndarray) -> "Mixture":
+        """A step of expectation-maximisation. A component with few points moves only part of the way."""
+        d, distances = self.centres.shape[1], self._distances(points)
+        shares = special.softmax(self._joint(distances), axis=0) * weights
+        centres, shapes = self.centres.copy(), self.shapes.copy()
+        for c, share in enumerate(shares):
+            if share.sum() < 1e-100:
+                continue
+            trust = 1 / (1 + 2 * d / effective_size(share))
+            robust = share * (_FREEDOM + d) / (_FREEDOM + distances[c])
+            centres[c] += trust * (robust @ points / robust.sum() - centres[c])
+            offsets = points - centres[c]
+            shapes[c] += trust * ((offsets.T * robust) @ offsets / share.sum() - shapes[c])
+        # No component is starved, or a mode that began badly could never show its weight.
+        total = 0.9 * shares.sum(axis=1) / shares.sum() + 0.1 / len(shares)
+        return Mixture(total, centres, (shapes + shapes.transpose(0, 2, 1)) / 2, self.modes)
+
+    def split_towards(self, point: np.ndarray) -> "Mixture":
+        """With a new component at a point that is covered too thinly, shaped like the nearest one."""
+        near = int(self._joint(self._distances(point[None])).argmax())
+        share = 1 / (len(self.weights) + 1)
+        return Mixture(
+            np.append(self.weights * (1 - share), share),
+            np.vstack([self.centres, point]),
+            np.concatenate([self.shapes, self.shapes[[near]]]),
+            np.append(self.modes, self.modes[near]),
+        )
+
+
+def effective_size(weights: np.ndarray) -> float:
+    scaled = weights / weights.max()
+    return float(scaled.sum() ** 2 / (scaled @ scaled))

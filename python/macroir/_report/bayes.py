@@ -1,0 +1,84 @@
+"""Plots of a posterior, and of a comparison of schemes."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy import stats
+
+from .. import _checks as check
+from .._errors import InputError, unknown
+from .._inference.comparison import Comparison
+from .._inference.draws import stored, values_of
+from .._likelihood.likelihood import Likelihood
+from .._likelihood.simulate import simulate
+from .._model import toml
+from .._model.model import Model
+from .._model.parameter import prior_of
+from . import canvas
+from .canvas import ACCENT, DATA, FAINT, MODEL, literal
+from .estimates import parameter_axis
+
+
+def _draws_of(draws: Any, name: str) -> np.ndarray:
+    if name not in (values := values_of(draws)):
+        raise unknown("parameter", name, values)
+    return values[name]
+
+
+def posterior(draws: Any, name: str, ax: Axes | None = None) -> Axes:
+    """One parameter's posterior over its prior, each scaled to the same height."""
+    ax, values = canvas.axes(ax), _draws_of(draws, name)
+    prior = prior_of(Model(**toml.loads(stored(draws, "fit")["model"])).parameters[name.partition("[")[0]])
+    assert prior is not None
+    inward, outward = (np.log, np.exp) if prior.logarithmic else (np.asarray, np.asarray)
+    own = inward(values)
+    grid = np.linspace(min(prior.mean - 2.5 * prior.sd, own.min()), max(prior.mean + 2.5 * prior.sd, own.max()), 200)
+    ax.fill_between(outward(grid), stats.norm.pdf(grid, prior.mean, prior.sd) * prior.sd * np.sqrt(2 * np.pi), color=FAINT, alpha=0.5, linewidth=0)
+    counts, edges = np.histogram(own, 30)
+    ax.stairs(counts / counts.max(), outward(edges), fill=True, facecolor=MODEL, edgecolor=MODEL, linewidth=0.8)
+    parameter_axis(ax, name, outward(grid))
+    ax.set_yticks([])
+    return ax
+
+
+def pair(draws: Any, x: str, y: str, ax: Axes | None = None) -> Axes:
+    """The draws of two parameters against each other. Divergent ones are orange."""
+    ax, across, up = canvas.axes(ax), _draws_of(draws, x), _draws_of(draws, y)
+    diverged = draws.sample_stats["diverging"].values.ravel().astype(bool)
+    ax.plot(across, up, ".", markersize=1.5, alpha=0.3, color=MODEL)
+    ax.plot(across[diverged], up[diverged], ".", markersize=3, color=ACCENT)
+    parameter_axis(ax, x, across)
+    ax.set(ylabel=literal(y), yscale="log" if up.min() > 0 and up.max() > 10 * up.min() else "linear")
+    return ax
+
+
+def predictive(draws: Any, like: Likelihood, ax: Axes | None = None, *, count: int = 8, seed: int = 0, axis: str = "auto") -> Axes:
+    """The first recording, over simulations of its whole experiment at draws from the posterior."""
+    if not like._recordings:
+        raise InputError("the data are all dwell lists, and have no current to predict")
+    ax, values, data = canvas.axes(ax), values_of(draws), like._recordings[0]
+    slots = like._slots.by_recording[like.data.index(data)]
+    x = canvas.abscissa(ax, data.duration, data.sweep, data.units.get("time"), axis)
+    rng = np.random.default_rng(seed)
+    for index in rng.integers(len(values[like.names[0]]), size=check.integer(count, "count")):
+        vector = like._slots.vector({name: float(column[index]) for name, column in values.items()})[slots]
+        simulated = simulate(like.model, data, int(rng.integers(2**32)), values=dict(zip(like.model.parameters, vector, strict=True)))
+        handle = canvas.line(ax, x, simulated.current, color=MODEL, alpha=0.35, linewidth=0.6)
+    canvas.legend(ax, [(canvas.points(ax, x, data.current, color=DATA), "data"), (handle, "simulations")])
+    ax.set_ylabel(literal(f"current ({simulated.units['current']})"))
+    return ax
+
+
+def bayes_factors(comparison: Comparison, ax: Axes | None = None) -> Axes:
+    """Each scheme's log Bayes factor against the best. Left of the line it is over 100 times less likely."""
+    ax, factors = canvas.axes(ax), comparison.log_bayes_factors
+    rows = np.arange(len(factors))
+    ax.hlines(rows, factors, 0, color=FAINT, linewidth=0.8)
+    ax.errorbar(factors, rows, xerr=comparison._errors(), fmt="o", color=MODEL)
+    ax.axvline(-np.log(100), color=ACCENT, linewidth=0.8, linestyle="--")
+    ax.set_xscale("symlog", linthresh=10, linscale=1.5)
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.set_yticks(rows, [literal(entry.name, 40) for entry in comparison.models])
+    ax.set(xlim=(min(-12, 1.5 * factors.min()), 1), ylim=(len(rows) - 0.5, -0.5), xlabel="log Bayes factor against the best")
+    return ax

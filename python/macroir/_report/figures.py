@@ -1,0 +1,66 @@
+"""Whole figures, made without pyplot so that they need no screen and leave no state behind."""
+
+import io
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .._data.recording import Recording
+from .._dwells.smoothed import Smoothed
+from .._errors import InputError
+from .._files import PathLike, as_path, replacing
+from . import single_channel, traces
+
+Draw = Callable[[Axes], Any]
+WIDTH = 10  # inches
+
+
+def stacked(panels: Sequence[tuple[Draw, float]]) -> Figure:
+    """Panels of these heights, on one horizontal axis."""
+    heights = [height for _, height in panels]
+    figure = Figure((WIDTH, sum(heights) + 0.4), layout="constrained")
+    column = figure.subplots(len(panels), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
+    for (draw, _), ax in zip(panels, column, strict=True):
+        draw(ax)
+        ax.label_outer()
+    return figure
+
+
+def grid(panels: Sequence[Draw], columns: int, height: float) -> Figure:
+    rows = -(-len(panels) // columns)
+    figure = Figure((WIDTH, rows * height), layout="constrained")
+    for index, draw in enumerate(panels):
+        draw(figure.add_subplot(rows, columns, index + 1))
+    return figure
+
+
+def of_recording(data: Recording) -> Figure:
+    panels: list[tuple[Draw, float]] = [(partial(traces.recording, data, stimulus=name), 1.3) for name in data._names[:6]]
+    if data._has_current or not panels:
+        panels.append((partial(traces.recording, data), 3.5))
+    return stacked(panels)
+
+
+def of_smoothed(result: Smoothed, start: float | None = None, end: float | None = None) -> Figure:
+    plots = (single_channel.dwells, 0.9), (single_channel.smoothed, 3)
+    return stacked([(partial(plot, result, start=start, end=end), height) for plot, height in plots])
+
+
+def rendered(figure: Figure, kind: str = "png") -> bytes:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(buffer, format=kind, dpi=140)
+    return buffer.getvalue()
+
+
+def save(figure: Figure, path: PathLike, inputs: Iterable[PathLike | None] = ()) -> None:
+    kind = as_path(path).suffix.lower().lstrip(".")
+    if kind not in ("png", "pdf", "svg"):
+        raise InputError(f"{path}: a plot's name must end in .png, .pdf or .svg")
+    with replacing(path, inputs) as temporary:
+        temporary.write_bytes(rendered(figure, kind))

@@ -1,0 +1,60 @@
+"""A self-contained HTML page. All text is escaped here, and nowhere else."""
+
+import base64
+from collections.abc import Iterable, Sequence
+from html import escape
+
+from matplotlib.figure import Figure
+
+from .._printing import cell
+from .figures import rendered
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 1000px; margin: 2em auto; padding: 0 1em }
+h1, td, li, p { overflow-wrap: break-word }
+h2 { margin-top: 1.8em; border-bottom: 1px solid #ddd }
+.table { overflow-x: auto; margin: 1em 0 }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { padding: 0.15em 1.2em 0.15em 0; text-align: left }
+th { border-bottom: 1px solid #999 }
+tr:nth-child(even) { background: #f6f6f6 }
+.warning { background: #fff4e5; border-left: 4px solid #d55e00; padding: 0.5em 0.8em }
+figure { margin: 1em 0 }
+figcaption { color: #555; font-size: 0.92em }
+img { width: 100% }
+pre { overflow-x: auto; background: #f6f6f6; padding: 1em }
+"""
+
+
+class Page:
+    def __init__(self, title: str) -> None:
+        self.title = escape(title)
+        self.parts = [f"<h1>{self.title}</h1>"]
+
+    def heading(self, text: str) -> None:
+        self.parts.append(f"<h2>{escape(text)}</h2>")
+
+    def paragraph(self, text: str) -> None:
+        self.parts.append(f"<p>{escape(text)}</p>")
+
+    def warnings(self, texts: Sequence[str]) -> None:
+        self.parts += [f'<p class="warning">{escape(text)}</p>' for text in texts] or ["<p>No check raised a warning.</p>"]
+
+    def table(self, rows: Iterable[Sequence[object]], header: bool = True) -> None:
+        lines = []
+        for index, row in enumerate(rows):
+            tag = "th" if header and index == 0 else "td"
+            lines.append("<tr>" + "".join(f"<{tag}>{escape(cell(value))}</{tag}>" for value in row) + "</tr>")
+        self.parts.append('<div class="table"><table>\n' + "\n".join(lines) + "\n</table></div>")
+
+    def figure(self, figure: Figure, caption: str) -> None:
+        image = f'<img alt="{escape(caption)}" src="data:image/png;base64,{base64.b64encode(rendered(figure)).decode()}">'
+        self.parts.append(f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>")
+
+    def listing(self, summary: str, text: str) -> None:
+        self.parts.append(f"<details><summary>{escape(summary)}</summary><pre>{escape(text)}</pre></details>")
+
+    def __str__(self) -> str:
+        head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+        body = "\n".join(self.parts)
+        return f'<!doctype html>\n<html lang="en"><head>{head}<title>{self.title}</title><style>{_STYLE}</style></head>\n<body>\n{body}\n</body></html>\n'

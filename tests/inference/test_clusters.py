@@ -1,0 +1,118 @@
+"""Executors, a real Dask cluster on loopback, and checkpoints: none may change a result."""
+
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from macroir import InputError, Likelihood, compare, evidence, fit, sample, simulate
+from macroir._runner import Runner
+from samples import FIXTURES, changed, jumps, only_free
+
+pytestmark = pytest.mark.filterwarnings("ignore::macroir.MacroirWarning")
+MODEL = only_free("cco", "kon", "koff", "N")
+LIKE = Likelihood(MODEL, simulate(MODEL, jumps(), 1))
+LOCAL = Likelihood(changed(MODEL, parameters={"N": {"value": 200, "local": True}}), [LIKE.data[0]] * 2)
+ROWS = np.exp(np.random.default_rng(0).normal(4, 0.5, (43, 4)))
+
+
+@pytest.fixture(scope="module")
+def client():
+    distributed = pytest.importorskip("distributed")
+    cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, worker_dashboard_address="127.0.0.1:0")
+    with cluster, distributed.Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+@pytest.fixture(params=["threads", "processes", "dask", "dask executor"])
+def executor(request):
+    if request.param.startswith("dask"):
+        client = request.getfixturevalue("client")
+        yield client if request.param == "dask" else client.get_executor()
+    else:
+        with ThreadPoolExecutor(3) if request.param == "threads" else ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+            yield pool
+
+
+def test_results_equal_the_local_ones(executor):
+    assert np.array_equal(LOCAL.batch(ROWS, executor=executor), LOCAL.batch(ROWS))
+    assert fit(LIKE, seed=3, executor=executor).values == fit(LIKE, seed=3).values
+    likes = [LIKE, Likelihood(only_free("two_state", "kon", "N"), LIKE.data)]
+    remote, local = (compare(likes, effort=0, executor=where) for where in (executor, None))
+    assert [entry.to_dict() for entry in remote.models] == [entry.to_dict() for entry in local.models]
+
+
+def test_chains_on_dask_equal_the_local_ones(client):
+    pytest.importorskip("nutpie")
+    remote, local = (sample(LIKE, draws=50, tune=50, chains=2, effort=0, executor=where) for where in (client, None))
+    assert np.array_equal(remote.posterior["kon"], local.posterior["kon"])
+
+
+def test_a_command_takes_the_schedulers_address(client, cli):
+    command = "fit", "cco", FIXTURES / "cco_200.csv", "--effort", 0, "--json"
+    assert cli(*command, "--scheduler", client.scheduler.address)[1] == cli(*command)[1]
+
+
+def test_a_worker_killed_midway(client, monkeypatch):
+    expected = evidence(LIKE).to_dict()
+    victim, original, calls = min(client.run(os.getpid).values()), Runner.map, []
+
+    def map_and_kill(self, task, arguments, done):
+        def count():
+            calls.append(done())
+            if len(calls) == 7:
+                os.kill(victim, signal.SIGKILL)
+
+        return original(self, task, arguments, count)
+
+    monkeypatch.setattr(Runner, "map", map_and_kill)
+    assert evidence(LIKE, executor=client).to_dict() == expected
+    assert len(calls) > 20
+    client.wait_for_workers(2)
+    assert victim not in client.run(os.getpid).values()
+
+
+class Counting(ProcessPoolExecutor):
+    carried = 0
+
+    def submit(self, function, *arguments):
+        self.carried += any(isinstance(argument, bytes) for argument in arguments)
+        return super().submit(function, *arguments)
+
+
+def test_the_recording_does_not_travel_with_each_task():
+    with Counting(1, multiprocessing.get_context("spawn")) as pool:
+        LOCAL.batch(np.tile(ROWS, (10, 1)), executor=pool)
+    assert pool.carried == 1
+
+
+def test_a_killed_and_resumed_run_equals_an_unbroken_one(tmp_path, cli):
+    command = ["compare", "cco", "--data", str(FIXTURES / "cco_200.csv"), "--effort", "0.3", "--draws", "5000", "--json", "--out"]
+    process = subprocess.Popen([sys.executable, "-m", "macroir", *command, tmp_path / "broken"], stdout=subprocess.DEVNULL)
+    try:
+        while len(saved := list(tmp_path.glob("broken/checkpoint/0/task-*.npz"))) < 6 and process.poll() is None:
+            time.sleep(0.01)
+    finally:
+        process.kill()
+        process.wait()
+    assert not (tmp_path / "broken/comparison.json").exists()
+    saved[0].write_bytes(b"damaged")
+    status, _, error = cli(*command, tmp_path / "broken", "--set", "nu2=1")
+    assert (status, "made for other data, another model" in error) == (2, True)
+    assert cli(*command, tmp_path / "broken")[1] == cli(*command, tmp_path / "whole")[1]
+    assert sorted(path.name for path in (tmp_path / "broken").iterdir() if not path.name.startswith("checkpoint")) == ["comparison.json", "report.html"]
+
+
+def test_finished_work_is_not_done_again_nor_used_for_other_data(tmp_path):
+    first = fit(LIKE, checkpoint=tmp_path)
+    with ThreadPoolExecutor(1) as closed:
+        pass
+    assert fit(LIKE, checkpoint=tmp_path, executor=closed).values == first.values
+    with pytest.raises(InputError, match="made for other data"):
+        fit(Likelihood(MODEL, simulate(MODEL, jumps(), 2)), checkpoint=tmp_path)
