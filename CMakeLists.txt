@@ -2,6 +2,8 @@ cmake_minimum_required(VERSION 3.21...4.0)
 project(macroir LANGUAGES CXX)
 
 option(MACROIR_PYTHON "Build the Python extension modules" ${SKBUILD})
+option(MACROIR_TESTS "Build the C++ tests" OFF)
+option(MACROIR_BENCHMARKS "Build the C++ benchmarks; needs Google Benchmark" OFF)
 option(MACROIR_WERROR "Treat warnings in macroir's own code as errors" OFF)
 
 if(PROJECT_IS_TOP_LEVEL AND NOT CMAKE_BUILD_TYPE AND NOT CMAKE_CONFIGURATION_TYPES)
@@ -18,7 +20,7 @@ if(MSVC)
 else()
   add_compile_options(-Wall -Wextra $<$<BOOL:${MACROIR_WERROR}>:-Werror>)
   # As fast as -O3 on this code, and much quicker to compile.
-  add_compile_options($<$<CONFIG:Release>:-O2> $<$<CXX_COMPILER_ID:GNU>:-fpeel-loops>)
+  add_compile_options($<$<CONFIG:Release>:-O2> $<$<AND:$<CONFIG:Release>,$<CXX_COMPILER_ID:GNU>>:-fpeel-loops>)
 endif()
 
 # Eigen built with two sets of flags in one binary corrupts the heap, so each set has its own library.
@@ -52,4 +54,11 @@ add_library(macroir::core ALIAS macroir_baseline)
 
 if(MACROIR_PYTHON)
   add_subdirectory(cpp/bindings)
+endif()
+if(MACROIR_TESTS)
+  enable_testing()
+  add_subdirectory(cpp/tests)
+endif()
+if(MACROIR_BENCHMARKS)
+  add_subdirectory(bench)
 endif()

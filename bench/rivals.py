@@ -13,6 +13,7 @@ import macroir
 from macroir._likelihood.layout import make_layout
 
 Array = Any
+FUSED_UP_TO = 8
 TAYLOR_TERMS = 12  # enough for ‖Q‖t below 1/4
 
 
@@ -74,9 +75,13 @@ class Rival:
         first, counts = layout.first_piece[:-1], np.diff(layout.first_piece)
         tables = tuple(table[self.piece[first]] for table in pieces)
         for n in range(1, counts.max()):
-            joined = join(tables, tuple(table[self.piece[first + np.minimum(n, counts - 1)]] for table in pieces))
+            joined = join(
+                tables, tuple(table[self.piece[first + np.minimum(n, counts - 1)]] for table in pieces)
+            )
             more = counts > n
-            tables = tuple(map(xp.where, (more[:, None, None], more[:, None, None], more[:, None]), joined, tables))
+            tables = tuple(
+                map(xp.where, (more[:, None, None], more[:, None, None], more[:, None]), joined, tables)
+            )
         t = np.add.reduceat(layout.piece_duration, first)
         P, G, h = tables
         G = G / t[:, None, None]
@@ -104,18 +109,23 @@ class Rival:
         block = kept @ Q[self.layout.sweeps[0].start_level] @ kept.T
         mu = xp.linalg.solve((block - xp.diag(block.sum(1))).T + 1, np.ones(len(kept))) @ kept
 
+        def times(a: Array, B: Array) -> Array:
+            # XLA fuses small sums into the loop, but calls a library for each matrix product.
+            fused = xp is not np and (a.ndim == 1 or K <= FUSED_UP_TO)
+            return (a[..., None] * B).sum(-2) if fused else a @ B
+
         def step(belief: tuple, observation: tuple) -> tuple:
             (mu, Sigma), (y, i) = belief, observation
             seen = ~xp.isnan(y)
             D = Sigma - xp.diag(mu)
-            D_gamma = D @ gamma[i]
-            v = noise[i] + N * (gamma[i] @ D_gamma + mu @ h[i])
-            delta = seen * (xp.where(seen, y, 0) - N * (mu @ gamma[i]) - baseline)
-            g = D_gamma @ P[i] + mu @ G[i]
-            prior, move = mu @ P[i], g * (delta / v)
+            D_gamma = times(gamma[i], D)
+            v = noise[i] + N * (gamma[i] * D_gamma + mu * h[i]).sum()
+            delta = seen * (xp.where(seen, y, 0) - N * (mu * gamma[i]).sum() - baseline)
+            g = times(D_gamma, P[i]) + times(mu, G[i])
+            prior, move = times(mu, P[i]), g * (delta / v)
             bends = -move > 0.75 * prior
             mu = xp.where(bends, prior**2 / xp.where(bends, -16 * move - 8 * prior + 1e-100, 1), prior + move)
-            Sigma = P[i].T @ D @ P[i] + xp.diag(prior) - (seen * N / v) * xp.outer(g, g)
+            Sigma = times(P[i].T, times(D, P[i])) + xp.diag(prior) - (seen * N / v) * xp.outer(g, g)
             return (mu / mu.sum(), Sigma), -0.5 * seen * (xp.log(2 * np.pi * v) + delta**2 / v)
 
         return self.scan(step, (mu, xp.diag(mu) - xp.outer(mu, mu)), (current, index))[1].sum()

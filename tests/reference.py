@@ -66,7 +66,13 @@ def boundary_step(mu, Sigma, P, G, H, N, noise, y):
     counts = N * mean + cross * (y - predicted) / v
     spread = N * covariance - np.outer(cross, cross) / v
     end = np.tile(np.eye(K), K)
-    return predicted, v, end @ counts / N, end @ spread @ end.T / N, -(np.log(2 * np.pi * v) + (y - predicted) ** 2 / v) / 2
+    return (
+        predicted,
+        v,
+        end @ counts / N,
+        end @ spread @ end.T / N,
+        -(np.log(2 * np.pi * v) + (y - predicted) ** 2 / v) / 2,
+    )
 
 
 def record_moments(start, interval_tables, N, noises):
@@ -86,4 +92,10 @@ def record_moments(start, interval_tables, N, noises):
 def gradient(function, x, step=1e-4):
     """Five-point differences. The function may return an array, whose axes come last."""
     x = np.asarray(x, dtype=float)
-    return np.array([(8 * (function(x + h) - function(x - h)) - function(x + 2 * h) + function(x - 2 * h)) / (12 * step) for h in step * np.eye(len(x))])
+    return np.array(
+        [
+            (8 * (function(x + h) - function(x - h)) - function(x + 2 * h) + function(x - 2 * h))
+            / (12 * step)
+            for h in step * np.eye(len(x))
+        ]
+    )

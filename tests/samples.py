@@ -19,12 +19,17 @@ def changed(model, **sections):
 
 def only_free(model, *names):
     parameters = (Model.load(model) if isinstance(model, str) else model).parameters
-    return changed(model, parameters={name: {**vars(p), "fixed": name not in names} for name, p in parameters.items()})
+    return changed(
+        model, parameters={name: {**vars(p), "fixed": name not in names} for name, p in parameters.items()}
+    )
 
 
 def jumps(levels=(1, 5, 30), samples=30, step=1e-3, repeats=1):
     """A sweep per level: a short rest, the agonist, and its removal."""
-    sweeps = [Recording(None, step, {"agonist": np.repeat([0, level, 0], [5, samples, samples])}) for level in levels]
+    sweeps = [
+        Recording(None, step, {"agonist": np.repeat([0, level, 0], [5, samples, samples])})
+        for level in levels
+    ]
     return Recording.combine(sweeps * repeats)
 
 
@@ -39,7 +44,11 @@ def from_matrix(Q, currents, channels=50.0, open_noise=1e-5, **sections):
         stimuli={"x": "uM"},
         parameters=parameters,
         rates={f"S{i} -> S{j}": f"k{i}_{j}" + " * x" * int(i == 0) for i, j in edges},
-        currents={state: f"{float(current)!r} * i" for state, current in zip(states, currents, strict=True) if current},
+        currents={
+            state: f"{float(current)!r} * i"
+            for state, current in zip(states, currents, strict=True)
+            if current
+        },
         open_noise={states[-1]: "s"},
         recording={"channels": "N", "white_noise": "eps2", "constant_noise": "nu2", "baseline": "i0 * x"},
         **sections,
@@ -48,7 +57,9 @@ def from_matrix(Q, currents, channels=50.0, open_noise=1e-5, **sections):
 
 def random_model(rng, K, channels=50.0):
     """A ring, so that every state is reached, with some further transitions."""
-    Q = 10 ** rng.uniform(1, 3, (K, K)) * ((rng.random((K, K)) < 2 / K) | np.roll(np.eye(K, dtype=bool), 1, axis=1))
+    Q = 10 ** rng.uniform(1, 3, (K, K)) * (
+        (rng.random((K, K)) < 2 / K) | np.roll(np.eye(K, dtype=bool), 1, axis=1)
+    )
     np.fill_diagonal(Q, 0)
     return from_matrix(Q, np.append(rng.normal(size=K - 1) * (rng.random(K - 1) < 0.4), -1), channels)
 

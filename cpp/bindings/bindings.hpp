@@ -20,7 +20,8 @@ template <class T>
 using Array = py::array_t<T, py::array::c_style | py::array::forcecast>;
 
 // A length of -1 matches any.
-inline void require_shape(const py::array& array, std::initializer_list<py::ssize_t> shape, const char* name) {
+inline void require_shape(const py::array& array, std::initializer_list<py::ssize_t> shape,
+                          const char* name) {
   bool matches = array.ndim() == py::ssize_t(shape.size());
   for (py::ssize_t axis = 0; matches && axis < array.ndim(); ++axis)
     matches = shape.begin()[axis] < 0 || shape.begin()[axis] == array.shape(axis);

@@ -7,19 +7,32 @@ namespace {
 
 const char* name(Cause cause) {
   switch (cause) {
-    case Cause::rate: return "rate";
-    case Cause::current: return "current";
-    case Cause::open_noise: return "open_noise";
-    case Cause::channels: return "channels";
-    case Cause::baseline: return "baseline";
-    case Cause::white_noise: return "white_noise";
-    case Cause::constant_noise: return "constant_noise";
-    case Cause::occupancy: return "occupancy";
-    case Cause::equilibrium: return "equilibrium";
-    case Cause::too_fast: return "too_fast";
-    case Cause::not_finite: return "not_finite";
-    case Cause::gradient: return "gradient";
-    case Cause::too_many_events: return "too_many_events";
+    case Cause::rate:
+      return "rate";
+    case Cause::current:
+      return "current";
+    case Cause::open_noise:
+      return "open_noise";
+    case Cause::channels:
+      return "channels";
+    case Cause::baseline:
+      return "baseline";
+    case Cause::white_noise:
+      return "white_noise";
+    case Cause::constant_noise:
+      return "constant_noise";
+    case Cause::occupancy:
+      return "occupancy";
+    case Cause::equilibrium:
+      return "equilibrium";
+    case Cause::too_fast:
+      return "too_fast";
+    case Cause::not_finite:
+      return "not_finite";
+    case Cause::gradient:
+      return "gradient";
+    case Cause::too_many_events:
+      return "too_many_events";
   }
   return "unknown";
 }

@@ -6,7 +6,9 @@
 namespace macroir::bindings {
 namespace {
 
-py::tuple to_python(const Tally& t) { return py::make_tuple(t.loglik, t.clamped, t.rejected, t.floored, t.unconverged); }
+py::tuple to_python(const Tally& t) {
+  return py::make_tuple(t.loglik, t.clamped, t.rejected, t.floored, t.unconverged);
+}
 
 class Bound {
  public:
@@ -20,14 +22,16 @@ class Bound {
 
   py::tuple value(const Array<double>& parameters, int threads) const {
     const double* values = checked(parameters);
-    return to_python(without_gil([&](Interrupt& interrupt) { return core_.value(values, interrupt, threads); }));
+    return to_python(
+        without_gil([&](Interrupt& interrupt) { return core_.value(values, interrupt, threads); }));
   }
 
   // Goes on from `belief` unless it is None, and returns the last one too.
   py::tuple advance(const Array<double>& parameters, const py::object& belief) const {
     const double* values = checked(parameters);
     PlainBelief carried = belief.is_none() ? PlainBelief{} : to_belief(belief);
-    const Tally tally = without_gil([&](Interrupt& interrupt) { return core_.advance(values, carried, interrupt); });
+    const Tally tally =
+        without_gil([&](Interrupt& interrupt) { return core_.advance(values, carried, interrupt); });
     return py::make_tuple(to_python(tally), from_belief(carried));
   }
 
@@ -35,7 +39,8 @@ class Bound {
     const double* values = checked(parameters);
     Array<double> gradient(parameters.size());
     double* out = gradient.mutable_data();
-    const Tally tally = without_gil([&](Interrupt& interrupt) { return core_.value_and_gradient(values, out, interrupt); });
+    const Tally tally =
+        without_gil([&](Interrupt& interrupt) { return core_.value_and_gradient(values, out, interrupt); });
     return py::make_tuple(tally.loglik, gradient);
   }
 
@@ -56,10 +61,11 @@ class Bound {
                       column("alpha"),
                       column("inflation"),
                       add("rejected", Array<bool>(n)),
- add("converged", Array<bool>(n)),
+                      add("converged", Array<bool>(n)),
                       add("occupancy", Array<double>({n, K})),
                       covariance ? add("covariance", Array<double>({n, K, K})) : nullptr};
-    const Tally tally = without_gil([&](Interrupt& interrupt) { return core_.filter(values, trace, interrupt); });
+    const Tally tally =
+        without_gil([&](Interrupt& interrupt) { return core_.filter(values, trace, interrupt); });
     return py::make_tuple(to_python(tally), arrays);
   }
 
@@ -86,8 +92,8 @@ class Bound {
 
 void bind_likelihood(py::module_& module) {
   py::class_<Bound>(module, "Likelihood", py::module_local())
-      .def(py::init<py::handle, py::handle, py::handle, std::size_t>(), py::arg("compiled"), py::arg("layout"),
-           py::arg("rule"), py::arg("cache_bytes") = default_cache_bytes)
+      .def(py::init<py::handle, py::handle, py::handle, std::size_t>(), py::arg("compiled"),
+           py::arg("layout"), py::arg("rule"), py::arg("cache_bytes") = default_cache_bytes)
       .def("check", &Bound::check)
       .def("value", &Bound::value)
       .def("advance", &Bound::advance)

@@ -37,7 +37,8 @@ inline PlainBelief to_belief(const py::tuple& parts) {
 
 inline py::tuple from_belief(const PlainBelief& belief) {
   const auto K = py::ssize_t(belief.occupancy.size());
-  return py::make_tuple(Array<double>(K, belief.occupancy.data()), Array<double>(K, belief.unconditioned.data()),
+  return py::make_tuple(Array<double>(K, belief.occupancy.data()),
+                        Array<double>(K, belief.unconditioned.data()),
                         Array<double>({K, K}, belief.covariance.data()));
 }
 

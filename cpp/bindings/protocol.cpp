@@ -36,7 +36,8 @@ Protocol to_protocol(const py::handle& layout, py::list& owners) {
       samples = to_samples(array);
       samples.scale = sweep.attr("scale").cast<double>();
     }
-    protocol.sweeps.push_back({sweep.attr("first_run").cast<std::int64_t>(), sweep.attr("end_run").cast<std::int64_t>(),
+    protocol.sweeps.push_back({sweep.attr("first_run").cast<std::int64_t>(),
+                               sweep.attr("end_run").cast<std::int64_t>(),
                                sweep.attr("start_level").cast<int>(), samples});
   }
   return protocol;

@@ -8,12 +8,14 @@ std::vector<Row> triples(const py::handle& object, Row (*make)(int, int, int)) {
   const auto array = py::cast<Array<int>>(object);
   require_shape(array, {-1, 3}, "a table of registers");
   std::vector<Row> rows;
-  for (py::ssize_t i = 0; i < array.shape(0); ++i) rows.push_back(make(array.at(i, 0), array.at(i, 1), array.at(i, 2)));
+  for (py::ssize_t i = 0; i < array.shape(0); ++i)
+    rows.push_back(make(array.at(i, 0), array.at(i, 1), array.at(i, 2)));
   return rows;
 }
 
 // Every register of the program, unchecked. stimuli: (levels, stimuli); the result is (levels, registers).
-py::array registers(const py::handle& compiled, const Array<double>& parameters, const Array<double>& stimuli) {
+py::array registers(const py::handle& compiled, const Array<double>& parameters,
+                    const Array<double>& stimuli) {
   const Program program = to_scheme(compiled).program;
   require_shape(parameters, {program.parameters}, "parameters");
   require_shape(stimuli, {-1, program.stimuli}, "stimuli");
@@ -34,9 +36,11 @@ Scheme to_scheme(const py::handle& compiled) {
   Scheme scheme;
   const auto integer = [&](const char* name) { return compiled.attr(name).cast<int>(); };
   scheme.program = {integer("parameters"), integer("stimuli"), to_vector<double>(compiled.attr("constants")),
-                    triples<Instruction>(compiled.attr("instructions"), [](int op, int a, int b) { return Instruction{Op(op), a, b}; }),
+                    triples<Instruction>(compiled.attr("instructions"),
+                                         [](int op, int a, int b) { return Instruction{Op(op), a, b}; }),
                     integer("steady")};
-  scheme.transitions = triples<Transition>(compiled.attr("transitions"), [](int i, int j, int rate) { return Transition{i, j, rate}; });
+  scheme.transitions = triples<Transition>(compiled.attr("transitions"),
+                                           [](int i, int j, int rate) { return Transition{i, j, rate}; });
   scheme.currents = to_vector<int>(compiled.attr("currents"));
   scheme.open_noise = to_vector<int>(compiled.attr("open_noise"));
   scheme.occupancy = to_vector<int>(compiled.attr("occupancy"));

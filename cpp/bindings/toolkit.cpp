@@ -10,7 +10,9 @@ namespace kit = macroir::toolkit;
 
 // Arrays go in and out flat. The core checks their sizes, and macroir.toolkit restores their shapes.
 kit::Values flat(const py::handle& array) { return to_vector<double>(array); }
-Array<double> array(const kit::Values& values) { return Array<double>(py::ssize_t(values.size()), values.data()); }
+Array<double> array(const kit::Values& values) {
+  return Array<double>(py::ssize_t(values.size()), values.data());
+}
 
 kit::Observation to_observation(const py::tuple& t) {
   return {t[0].cast<double>(), t[1].cast<double>(), t[2].cast<double>(), t[3].cast<double>()};
@@ -29,13 +31,16 @@ py::tuple tables(const py::list& given) {
 
 py::tuple contract(const py::tuple& belief, const py::handle& P, const py::handle& U, const py::handle& W) {
   const auto out = kit::contract(to_belief(belief), flat(P), flat(U), flat(W));
-  return py::make_tuple(array(out.mean), array(out.covariance), array(out.vector), out.scalar, array(out.backward));
+  return py::make_tuple(array(out.mean), array(out.covariance), array(out.vector), out.scalar,
+                        array(out.backward));
 }
 
-py::tuple step(const py::tuple& belief, const py::tuple& t, const py::tuple& observation, const py::handle& rule) {
-  const auto out = kit::step(to_belief(belief), {flat(t[0]), flat(t[1]), flat(t[2])}, to_observation(observation), to_options(rule));
-  return py::make_tuple(from_belief(out.belief), array(out.g), out.mean, out.variance, out.loglik, out.alpha, out.inflation,
-                        out.rejected, out.converged);
+py::tuple step(const py::tuple& belief, const py::tuple& t, const py::tuple& observation,
+               const py::handle& rule) {
+  const auto out = kit::step(to_belief(belief), {flat(t[0]), flat(t[1]), flat(t[2])},
+                             to_observation(observation), to_options(rule));
+  return py::make_tuple(from_belief(out.belief), array(out.g), out.mean, out.variance, out.loglik, out.alpha,
+                        out.inflation, out.rejected, out.converged);
 }
 
 py::tuple softmax(const py::handle& logits) {
@@ -48,14 +53,16 @@ py::tuple data_term(const py::tuple& sample, const py::handle& occupancy) {
   return py::make_tuple(out.value, array(out.gradient), array(out.hessian), array(out.expected_hessian));
 }
 
-py::tuple laplace(const py::tuple& sample, const std::string& prior, const py::handle& centre, const py::handle& covariance,
-                  bool exact, bool second_order, double tolerance, int iterations) {
+py::tuple laplace(const py::tuple& sample, const std::string& prior, const py::handle& centre,
+                  const py::handle& covariance, bool exact, bool second_order, double tolerance,
+                  int iterations) {
   using Prior = kit::LaplaceRequest::Prior;
   const Prior kind = prior == "logits" ? Prior::logits : prior == "taylor" ? Prior::taylor : Prior::occupancy;
   require(iterations >= 0, "a negative number of iterations");
-  const auto out = kit::laplace(to_sample(sample), {kind, flat(centre), flat(covariance), exact, second_order, tolerance, iterations});
-  return py::make_tuple(array(out.occupancy), array(out.covariance), array(out.mode), array(out.mode_covariance), out.converged,
-                        out.iterations, out.log_normal);
+  const auto out = kit::laplace(
+      to_sample(sample), {kind, flat(centre), flat(covariance), exact, second_order, tolerance, iterations});
+  return py::make_tuple(array(out.occupancy), array(out.covariance), array(out.mode),
+                        array(out.mode_covariance), out.converged, out.iterations, out.log_normal);
 }
 
 }  // namespace

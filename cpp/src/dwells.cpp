@@ -60,7 +60,8 @@ class Walker {
         b_[i] *= size;
         continue;
       }
-      const double angle = turn * block.frequencies[i] * t, c = size * std::cos(angle), s = size * std::sin(angle);
+      const double angle = turn * block.frequencies[i] * t, c = size * std::cos(angle),
+                   s = size * std::sin(angle);
       const double first = b_[i], second = b_[i + 1];
       b_[i] = c * first - s * second;
       b_[++i] = s * first + c * second;
@@ -75,19 +76,24 @@ void validate(const DwellChain& chain) {
   for (const DwellBlock& block : chain.blocks) {
     const std::size_t k = block.states.size();
     require(k <= std::size_t(chain.states) && block.rates.size() == k && block.frequencies.size() == k &&
-                block.V.size() == k * k && block.inverse.size() == k * k && (k == 0 || block.frequencies.back() == 0),
+                block.V.size() == k * k && block.inverse.size() == k * k &&
+                (k == 0 || block.frequencies.back() == 0),
             "dwells: a block has the wrong size");
-    for (int state : block.states) require(state >= 0 && state < chain.states, "dwells: a state is out of range");
+    for (int state : block.states)
+      require(state >= 0 && state < chain.states, "dwells: a state is out of range");
   }
   std::int64_t sweeps = 0;
   for (std::int64_t n = 0; n < chain.dwells; ++n) {
-    require(chain.block[n] >= 0 && std::size_t(chain.block[n]) < chain.blocks.size() && chain.link[n] < chain.links,
+    require(chain.block[n] >= 0 && std::size_t(chain.block[n]) < chain.blocks.size() &&
+                chain.link[n] < chain.links,
             "dwells: an index is out of range");
     const auto k = std::int64_t(chain.blocks[chain.block[n]].states.size());
-    require(chain.given_at[n] < 0 || chain.given_at[n] <= chain.given_size - k * k, "dwells: a matrix is out of range");
+    require(chain.given_at[n] < 0 || chain.given_at[n] <= chain.given_size - k * k,
+            "dwells: a matrix is out of range");
     sweeps += chain.link[n] < 0;
   }
-  require(chain.dwells > 0 && chain.link[chain.dwells - 1] < 0 && sweeps == chain.sweeps, "dwells: the sweeps do not match");
+  require(chain.dwells > 0 && chain.link[chain.dwells - 1] < 0 && sweeps == chain.sweeps,
+          "dwells: the sweeps do not match");
 }
 
 }  // namespace
@@ -121,12 +127,14 @@ void pass(const DwellChain& chain, const DwellMessages& out, Interrupt& interrup
     walker.cross<Way::forward>(n, alpha, other_end.data());
     out.overlap[n] = std::inner_product(other_end.begin(), other_end.end(), out.beta + n * K, 0.0);
     if (chain.link[n] < 0)
-      out.log_scale[n] += std::log(std::inner_product(other_end.begin(), other_end.end(), chain.ends + sweep++ * K, 0.0));
+      out.log_scale[n] +=
+          std::log(std::inner_product(other_end.begin(), other_end.end(), chain.ends + sweep++ * K, 0.0));
     interrupt.tick(3.0 * K * K + 100);
   }
 }
 
-std::vector<double> initial_occupancies(const Scheme& scheme, const Protocol& protocol, const double* parameters) {
+std::vector<double> initial_occupancies(const Scheme& scheme, const Protocol& protocol,
+                                        const double* parameters) {
   Kinetics kinetics(scheme, protocol);
   Initial initial(scheme);
   kinetics.set_parameters(parameters);

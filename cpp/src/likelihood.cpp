@@ -84,16 +84,19 @@ bool Likelihood::suits_lanes(std::int64_t rows) const {
          problem_.protocol.intervals() >= 4 * std::int64_t(plan.slots);
 }
 
-void Likelihood::single_values(const double* parameters, int first, int end, double* loglik, Interrupt& interrupt) const {
+void Likelihood::single_values(const double* parameters, int first, int end, double* loglik,
+                               Interrupt& interrupt) const {
   try {
     const auto loan = evaluator(parameters);
-    for (int sweep = first; sweep < end; ++sweep) loglik[sweep - first] = loan->value(sweep, nullptr, interrupt).loglik;
+    for (int sweep = first; sweep < end; ++sweep)
+      loglik[sweep - first] = loan->value(sweep, nullptr, interrupt).loglik;
   } catch (const Failure&) {
     std::fill_n(loglik, end - first, -HUGE_VAL);
   }
 }
 
-void Likelihood::batch(const double* parameters, std::int64_t rows, double* loglik, int threads, Interrupt& interrupt) const {
+void Likelihood::batch(const double* parameters, std::int64_t rows, double* loglik, int threads,
+                       Interrupt& interrupt) const {
   const bool lanes = suits_lanes(rows);
   const int width = lanes ? lane_count() : 1, sweeps = problem_.sweeps();
   const std::int64_t groups = (rows + width - 1) / width;

@@ -16,8 +16,8 @@ class Patch {
   using S = Shape<Dynamic>;
 
  public:
-  Patch(const Scheme& scheme, const Protocol& protocol, const double* parameters, std::uint64_t seed, int sweep,
-        Interrupt& interrupt)
+  Patch(const Scheme& scheme, const Protocol& protocol, const double* parameters, std::uint64_t seed,
+        int sweep, Interrupt& interrupt)
       : scheme_(scheme),
         protocol_(protocol),
         K_(scheme.states()),
@@ -51,8 +51,8 @@ class Patch {
       duration += t;
     }
     if (!observed || duration == 0) return NAN;
-    const double variance =
-        (sum.open_noise / duration + kinetics_[scheme_.white_noise]) / duration + kinetics_[scheme_.constant_noise];
+    const double variance = (sum.open_noise / duration + kinetics_[scheme_.white_noise]) / duration +
+                            kinetics_[scheme_.constant_noise];
     const double current = sum.charge / duration + std::sqrt(variance) * normal_(random_);
     if (!std::isfinite(current)) throw Failure(Cause::current, current, entered_, 0);
     return current;
@@ -120,7 +120,8 @@ class Patch {
       if (probability[j] <= 0) continue;
       const double p = probability[j] / Eigen::VectorXd::Map(probability + j, K_ - j).sum();
       const double drawn =
-          p >= 1 ? channels : double(std::binomial_distribution<std::int64_t>(std::int64_t(channels), p)(random_));
+          p >= 1 ? channels
+                 : double(std::binomial_distribution<std::int64_t>(std::int64_t(channels), p)(random_));
       counts[j] += drawn;
       channels -= drawn;
     }

@@ -58,7 +58,8 @@ IntervalTables tables(const std::vector<Piece>& pieces, Interrupt& interrupt) {
   Tables<Padded> whole(K, true), next(K, true), joined(K, true);
   for (const Piece& piece : pieces) {
     require(piece.duration >= 0, "toolkit: a negative duration");
-    fill(level.rates, piece.rates, K, K), fill(level.currents, piece.currents, K, 1), fill(level.open_noise, piece.open_noise, K, 1);
+    fill(level.rates, piece.rates, K, K), fill(level.currents, piece.currents, K, 1),
+        fill(level.open_noise, piece.open_noise, K, 1);
     for (int i = 0; i < K; ++i) level.rates(i, i) = 0;
     ladder.set_level(level);
     ladder.span(piece.duration, next, interrupt);
@@ -81,27 +82,39 @@ Contractions contract(const PlainBelief& prior, const Values& P, const Values& U
   Contractions out{forward.belief.occupancy, forward.belief.covariance, forward.g, Values(K), 0};
   for (int i = 0; i < K; ++i) {
     double w = 0;
-    for (int j = 0; j < K; ++j) out.backward[i] += prior.covariance[i * K + j] * table.gamma[j], w += W[i * K + j] * P[i * K + j];
-    out.scalar += (out.backward[i] - prior.occupancy[i] * table.gamma[i]) * w + prior.occupancy[i] * table.h[i];
+    for (int j = 0; j < K; ++j)
+      out.backward[i] += prior.covariance[i * K + j] * table.gamma[j], w += W[i * K + j] * P[i * K + j];
+    out.scalar +=
+        (out.backward[i] - prior.occupancy[i] * table.gamma[i]) * w + prior.occupancy[i] * table.h[i];
   }
   return out;
 }
 
-StepResult step(const PlainBelief& prior, const IntervalTables& given, const Observation& o, const Options& options) {
+StepResult step(const PlainBelief& prior, const IntervalTables& given, const Observation& o,
+                const Options& options) {
   const Denormals arithmetic(Denormals::flush);
   const int K = states(prior.occupancy);
   Tables<Padded> table = to_tables(given, K);
-  table.baseline = o.baseline, table.noise = o.noise, table.floor = variance_floor * o.channels * table.h.sum();
+  table.baseline = o.baseline, table.noise = o.noise,
+  table.floor = variance_floor * o.channels * table.h.sum();
   Step<Padded> s(K);
   Scratch<Padded> scratch(K);
   Extras<Padded> extras(K, options);
   Tally tally;
   read_belief(prior, options, s.belief);
   predict(s.belief, table, o.channels, options, s.forecast, scratch);
-  extras.condition(s.belief, s.forecast, table, o.y, o.channels, options, s.update, scratch, &s.extras, tally);
+  extras.condition(s.belief, s.forecast, table, o.y, o.channels, options, s.update, scratch, &s.extras,
+                   tally);
   const Verdict<double>& verdict = s.update.verdict;
-  StepResult out{{}, plain(s.forecast.g, K, 1), s.forecast.mean, s.forecast.variance, loglik(s.update.score), verdict.alpha,
-                 inflation(verdict), is_rejected(verdict, options), s.extras.converged};
+  StepResult out{{},
+                 plain(s.forecast.g, K, 1),
+                 s.forecast.mean,
+                 s.forecast.variance,
+                 loglik(s.update.score),
+                 verdict.alpha,
+                 inflation(verdict),
+                 is_rejected(verdict, options),
+                 s.extras.converged};
   write_belief(s.belief, options, out.belief);
   return out;
 }
@@ -150,7 +163,8 @@ LaplaceResult laplace(const Sample& sample, const LaplaceRequest& request) {
   solver.centre = mu, solver.covariance = Sigma;
   if (request.prior == Prior::occupancy) match_log_normal(mu, Sigma, N, solver, scratch);
   if (!logits) solver.covariance /= N;
-  const bool converged = solver.solve({logits, request.exact && logits, request.tolerance, request.iterations});
+  const bool converged =
+      solver.solve({logits, request.exact && logits, request.tolerance, request.iterations});
 
   const VectorXd& p = solver.occupancy;
   const MatrixXd& C = solver.covariance;
@@ -169,7 +183,8 @@ LaplaceResult laplace(const Sample& sample, const LaplaceRequest& request) {
     log_normal = mu.minCoeff() < 0;
     if (log_normal) log_normal_moments(solver, N, mu, Sigma, scratch), project(mu, Sigma, scratch);
   }
-  return {plain(mu, K, 1), plain(Sigma, K, K), plain(solver.mode, K, 1), plain(C, K, K), converged, log_normal, solver.iterations};
+  return {plain(mu, K, 1), plain(Sigma, K, K), plain(solver.mode, K, 1), plain(C, K, K),
+          converged,       log_normal,         solver.iterations};
 }
 
 }  // namespace macroir::toolkit

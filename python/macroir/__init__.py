@@ -37,7 +37,9 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Belief",
+    "Comparison",
     "Dwells",
+    "Evidence",
     "Filtered",
     "Fit",
     "InputError",
@@ -45,25 +47,41 @@ __all__ = [
     "MacroirWarning",
     "Model",
     "Parameter",
+    "Posterior",
     "Protocol",
     "Recording",
     "Smoothed",
-    "advance", "sample", "summary", "evidence", "compare", "Evidence", "Comparison", "Posterior",
+    "advance",
+    "compare",
+    "evidence",
     "fit",
     "instruction_set",
     "plot",
     "read",
     "read_dwells",
     "report",
+    "sample",
     "simulate",
     "simulate_channel",
     "smooth",
     "smooth_discrete",
+    "summary",
     "toolkit",
 ]
 
 # These need scipy or matplotlib, which a likelihood alone should not wait for.
-_LAZY = {"fit": "_inference.fit", "Fit": "_inference.result", "report": "_report.page", "sample": "_inference.sample", "summary": "_inference.draws", "evidence": "_inference.evidence", "compare": "_inference.evidence", "Evidence": "_inference.comparison", "Comparison": "_inference.comparison", "Posterior": "_inference.posterior"}
+_LAZY = {
+    "fit": "_inference.fit",
+    "Fit": "_inference.result",
+    "report": "_report.page",
+    "sample": "_inference.sample",
+    "summary": "_inference.draws",
+    "evidence": "_inference.evidence",
+    "compare": "_inference.evidence",
+    "Evidence": "_inference.comparison",
+    "Comparison": "_inference.comparison",
+    "Posterior": "_inference.posterior",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -14,22 +14,33 @@ Result = dict[str, np.ndarray]
 
 
 class Checkpoint:
-    """`mark` is the fingerprint of the model, the data and the method. A task's key is that of its own inputs."""
+    """`mark` is the fingerprint of the model, the data and the method.
+
+    A task's key is that of its own inputs.
+    """
 
     def __init__(self, folder: PathLike, mark: str) -> None:
         self.folder = as_path(folder)
         manifest = self.folder / "checkpoint.json"
         if not manifest.exists():
             if any(self.folder.glob("task-*.npz")):
-                raise InputError(f"{folder}: checkpoint.json is missing, so its tasks cannot be trusted; delete the folder")
+                raise InputError(
+                    f"{folder}: checkpoint.json is missing, so its tasks cannot be trusted; delete the folder"
+                )
             write_document(manifest, "checkpoint", {"fingerprint": mark})
         with reading_document(manifest, "checkpoint") as body:
             if body["fingerprint"] != mark:
-                raise InputError("this checkpoint was made for other data, another model or another method; choose another folder, or delete this one")
+                raise InputError(
+                    "this checkpoint was made for other data, another model or another method; "
+                    "choose another folder, or delete this one"
+                )
 
     def get(self, key: str) -> Result | None:
         try:
-            with open(self.folder / f"task-{key}.npz", "rb") as file, np.load(file, allow_pickle=False) as stored:
+            with (
+                open(self.folder / f"task-{key}.npz", "rb") as file,
+                np.load(file, allow_pickle=False) as stored,
+            ):
                 return dict(stored)
         except (OSError, ValueError, EOFError, zipfile.BadZipFile):
             return None  # absent or damaged, and so simply done again

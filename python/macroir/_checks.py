@@ -145,7 +145,9 @@ def rate_matrix(value: Any, what: str, size: int | None = None) -> np.ndarray:
     exits = matrix.sum(axis=1)
     if given.any():
         for i in np.flatnonzero(np.abs(given + exits) > 1e-6 * exits)[:1]:
-            raise InputError(f"row {i} of {what} adds up to {given[i] + exits[i]:g}, not 0; [i, j] is the rate from i to j")
+            raise InputError(
+                f"row {i} of {what} adds up to {given[i] + exits[i]:g}, not 0; [i, j] is the rate from i to j"
+            )
     np.fill_diagonal(matrix, -exits)
     return matrix
 
@@ -153,5 +155,7 @@ def rate_matrix(value: Any, what: str, size: int | None = None) -> np.ndarray:
 def occupancy(value: Any, what: str, size: int | None = None, signed: bool = False) -> np.ndarray:
     fractions = floats(value, what, (size,))
     if abs(fractions.sum() - 1) > 1e-6 or (fractions.min() < 0 and not signed):
-        raise InputError(f"{what} must be fractions that add up to 1 and are not negative, not {shown(fractions.tolist())}")
+        raise InputError(
+            f"{what} must be fractions that add up to 1 and are not negative, not {shown(fractions.tolist())}"
+        )
     return fractions

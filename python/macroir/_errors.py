@@ -28,7 +28,9 @@ class MissingExtra(ImportError):
 class Failure(Exception):
     """Raised by the core where it cannot compute. The fields are described in failure.hpp."""
 
-    def __init__(self, cause: str, value: float, level: int = -1, index: int = -1, other: int = -1, text: str = "") -> None:
+    def __init__(
+        self, cause: str, value: float, level: int = -1, index: int = -1, other: int = -1, text: str = ""
+    ) -> None:
         super().__init__(cause, value, level, index, other, text)
         self.text = text  # for a failure found in Python, which can word it at once
         self.cause, self.value, self.level, self.index, self.other = cause, value, level, index, other

@@ -32,7 +32,10 @@ def as_path(path: Any) -> Path:
 
 
 def read_bytes(path: Path, limit: int | None = None, head: int = -1) -> bytes:
-    """A file's content, or its first `head` bytes, unpacked if gzipped. Errors leave naming it to the caller."""
+    """A file's content, or its first `head` bytes, unpacked if gzipped.
+
+    Errors leave naming it to the caller.
+    """
     import gzip
 
     size = head if limit is None else limit + 1
@@ -157,9 +160,13 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def write_document(path: PathLike, kind: str, body: Mapping[str, Any], inputs: Iterable[PathLike | None] = ()) -> None:
+def write_document(
+    path: PathLike, kind: str, body: Mapping[str, Any], inputs: Iterable[PathLike | None] = ()
+) -> None:
     """Write one of our JSON files, marked with its kind and format version."""
-    write_text(path, json.dumps(plain({"kind": f"macroir {kind}", "format": 1, **body}), indent=1) + "\n", inputs)
+    write_text(
+        path, json.dumps(plain({"kind": f"macroir {kind}", "format": 1, **body}), indent=1) + "\n", inputs
+    )
 
 
 @contextmanager

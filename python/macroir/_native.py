@@ -19,7 +19,9 @@ def _choose() -> str:
     choices = available()
     wanted = os.environ.get("MACROIR_INSTRUCTION_SET", "").lower() or choices[0]
     if wanted not in choices:
-        raise ImportError(f"MACROIR_INSTRUCTION_SET is {wanted!r}, but this machine runs {', '.join(choices)}")
+        raise ImportError(
+            f"MACROIR_INSTRUCTION_SET is {wanted!r}, but this machine runs {', '.join(choices)}"
+        )
     return wanted
 
 

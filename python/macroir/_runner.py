@@ -39,7 +39,13 @@ def _call(task: Task, shared: Any, arguments: tuple) -> Result:
 class Runner:
     """Each task gets `shared`, which travels to a worker once however many tasks run there."""
 
-    def __init__(self, shared: Any, threads: int | None = None, executor: Any = None, checkpoint: Checkpoint | None = None) -> None:
+    def __init__(
+        self,
+        shared: Any,
+        threads: int | None = None,
+        executor: Any = None,
+        checkpoint: Checkpoint | None = None,
+    ) -> None:
         self.checkpoint, self._stopped = checkpoint, False
         client = getattr(executor, "_client", executor)  # of Dask's own executor
         self.backend: _Threads | _Dask | _Processes
@@ -50,13 +56,18 @@ class Runner:
         elif isinstance(executor, Executor):
             self.backend = _Processes(shared, executor)
         else:
-            raise InputError(f"executor must be a concurrent.futures executor or a Dask client, not {type(executor).__name__}")
+            raise InputError(
+                "executor must be a concurrent.futures executor or a Dask client, "
+                f"not {type(executor).__name__}"
+            )
 
     def stop(self) -> None:
         """From another thread: makes `map` give up at its next result."""
         self._stopped = True
 
-    def map(self, task: Task, arguments: Sequence[tuple], done: Callable[[], Any] = lambda: None) -> list[Result]:
+    def map(
+        self, task: Task, arguments: Sequence[tuple], done: Callable[[], Any] = lambda: None
+    ) -> list[Result]:
         """The results in order. `done` is called as each becomes known."""
         keys = [fingerprint(task.__name__, own)[:32] for own in arguments] if self.checkpoint else []
         results: dict[int, Result] = {}
@@ -76,7 +87,7 @@ class Runner:
 
 
 def _completed(futures: dict[Future, Any]) -> Iterator[tuple[Any, Any]]:
-    """Yields each future's label and result, also of those added meanwhile, and cancels the rest on leaving."""
+    """Yields each future's label and result, even if added meanwhile. Leaving cancels the rest."""
     try:
         while futures:
             for future in wait(futures, timeout=0.5, return_when=FIRST_COMPLETED).done:
@@ -127,7 +138,10 @@ def _call_in_worker(task: Task, token: str, payload: bytes | None, arguments: tu
 
 
 class _Processes:
-    """An executor cannot address its workers. So a task goes without the data, and again with it if it must."""
+    """An executor cannot address its workers.
+
+    So a task goes without the data, and again with it if it must.
+    """
 
     def __init__(self, shared: Any, executor: Executor) -> None:
         self.executor, self.payload, self.token = executor, pickle.dumps(shared), os.urandom(16).hex()
@@ -137,7 +151,9 @@ class _Processes:
         futures: dict[Future, int] = {}
 
         def submit(index: int, payload: bytes | None) -> None:
-            futures[self.executor.submit(_call_in_worker, task, self.token, payload, arguments[index])] = index
+            futures[self.executor.submit(_call_in_worker, task, self.token, payload, arguments[index])] = (
+                index
+            )
 
         # With no task queued, the second try goes to the worker that has just asked for the data.
         for _ in range(min(len(waiting), getattr(self.executor, "_max_workers", None) or len(waiting))):
@@ -152,7 +168,7 @@ class _Processes:
 
 
 class _Dask:
-    """The data is a task, not scattered, so the scheduler can make it again if every worker that has it dies."""
+    """The data is a task and not scattered, so the scheduler can make it again if its workers die."""
 
     def __init__(self, shared: Any, client: Any) -> None:
         self.client = client
@@ -163,7 +179,10 @@ class _Dask:
     def run(self, task: Task, arguments: dict[int, tuple]) -> Finished:
         from distributed import as_completed
 
-        futures = {self.client.submit(_call_packed, task, self.shared, pickle.dumps(own), pure=False): index for index, own in arguments.items()}
+        futures = {
+            self.client.submit(_call_packed, task, self.shared, pickle.dumps(own), pure=False): index
+            for index, own in arguments.items()
+        }
         try:
             for future in as_completed(list(futures), loop=self.client.loop):
                 yield futures[future], future.result()

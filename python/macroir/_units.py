@@ -69,11 +69,15 @@ def with_unit(name: str, unit: str | None) -> str:
 def instant(value: object, unit: str | None, what: str) -> float:
     """A time in `unit`, from a number in that unit or from text such as "5 ms". It may be infinite."""
     if isinstance(value, str):
-        match = re.fullmatch(r"\s*([-+]?(?:inf|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?))\s*(\S*)\s*", value[:100])
+        match = re.fullmatch(
+            r"\s*([-+]?(?:inf|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?))\s*(\S*)\s*", value[:100]
+        )
         if not match or (match[2] and kind(match[2]) != "time"):
             raise InputError(f"{what} must be a time, such as 0.5 or 5ms, not {shown(value)}")
         if match[2] and unit is None:
-            raise InputError(f"{what} is {shown(value)}, but the recording's time has no unit; give a plain number")
+            raise InputError(
+                f"{what} is {shown(value)}, but the recording's time has no unit; give a plain number"
+            )
         return float(match[1]) * factor(match[2] or None, unit)
     if (result := number(value, what, finite=False)) != result:
         raise InputError(f"{what} must be a time, not nan")

@@ -8,7 +8,16 @@ from ._report.bayes import bayes_factors, pair, posterior, predictive
 from ._report.diagram import scheme
 from ._report.estimates import correlation, profile
 from ._report.single_channel import dwells, smoothed
-from ._report.traces import autocorrelation, occupancy, prediction, recording, residuals, responses, stimulus, variance
+from ._report.traces import (
+    autocorrelation,
+    occupancy,
+    prediction,
+    recording,
+    residuals,
+    responses,
+    stimulus,
+    variance,
+)
 
 __all__ = [
     "autocorrelation",

@@ -15,33 +15,73 @@ def test_loglik(cli):
     _, found, _ = cli("loglik", "cco", DATA, "--grad", "--json", "--threads", 2)
     assert found["loglik"] == pytest.approx(-391.222366501)
     assert found["gradient"]["kon"] == pytest.approx(-1.5803829)
-    assert (found["intervals"], found["observed"], found["rejected"]) == (read(DATA).intervals, read(DATA).observed, 0)
-    assert "-218.9572" in cli("loglik", "cco", FIXTURES / "cco_10.csv", "--set", "N=10", "--method", "trust")[1]
+    assert (found["intervals"], found["observed"], found["rejected"]) == (
+        read(DATA).intervals,
+        read(DATA).observed,
+        0,
+    )
+    assert (
+        "-218.9572" in cli("loglik", "cco", FIXTURES / "cco_10.csv", "--set", "N=10", "--method", "trust")[1]
+    )
     assert cli("loglik", "cftr", DWELLS, DWELLS, "--json")[1]["loglik"] == pytest.approx(2 * -6.887191322)
 
 
 def test_simulate_info_and_convert(cli, tmp_path):
-    (tmp_path / "protocol.csv").write_text("time (ms),agonist (mM)\n" + "".join(f"{t},{0.01 * (t > 9)}\n" for t in range(40)))
+    (tmp_path / "protocol.csv").write_text(
+        "time (ms),agonist (mM)\n" + "".join(f"{t},{0.01 * (t > 9)}\n" for t in range(40))
+    )
     for name in ("a.csv", "b.csv"):
-        assert cli("simulate", "cco", tmp_path / "protocol.csv", "--out", tmp_path / name, "--seed", 1)[0] == 0
+        assert (
+            cli("simulate", "cco", tmp_path / "protocol.csv", "--out", tmp_path / name, "--seed", 1)[0] == 0
+        )
     assert (tmp_path / "a.csv").read_text() == (tmp_path / "b.csv").read_text()
     _, found, _ = cli("info", tmp_path / "a.csv", "--json", "--plot", tmp_path / "a.png")
-    assert (found["sweeps"][0]["samples"], found["rate"], found["current_unit"], list(found["stimuli"])) == (40, 1000, "pA", ["agonist"])
+    assert (found["sweeps"][0]["samples"], found["rate"], found["current_unit"], list(found["stimuli"])) == (
+        40,
+        1000,
+        "pA",
+        ["agonist"],
+    )
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
-    cli("convert", tmp_path / "a.csv", "--out", tmp_path / "c.csv", "--baseline", ":10", "--blank-steps", "0.002s", "--crop", ":30", "--bin", 5)
+    cli(
+        "convert",
+        tmp_path / "a.csv",
+        "--out",
+        tmp_path / "c.csv",
+        "--baseline",
+        ":10",
+        "--blank-steps",
+        "0.002s",
+        "--crop",
+        ":30",
+        "--bin",
+        5,
+    )
     expected = read(tmp_path / "a.csv").subtract_baseline(None, 10).blank_steps(2).crop(None, 30).bin(5)
     np.testing.assert_array_equal(read(tmp_path / "c.csv").current, expected.current)
     cli("convert", DWELLS, "--out", tmp_path / "d.csv")
-    assert len(read_dwells(tmp_path / "d.csv").duration) == cli("info", DWELLS, "--json")[1]["sweeps"][0]["samples"] == 7
+    assert (
+        len(read_dwells(tmp_path / "d.csv").duration)
+        == cli("info", DWELLS, "--json")[1]["sweeps"][0]["samples"]
+        == 7
+    )
     assert "Colquhoun and Hawkes" in cli("info", "ch82")[1]
 
 
 def test_fit_writes_files_that_load_and_keeps_text_as_text(cli, tmp_path):
     name = "<script>$\\frac$\x1b[31m"
-    changed("cco", name=name, states=["C", "AC", "AO", "<b>$_$"], rates={"<b>$_$ -> C": 1}).save(tmp_path / "model.toml")
-    status, text, _ = cli("fit", tmp_path / "model.toml", DATA, "--out", tmp_path / "out", "--effort", 0, "--profile", "N")
+    changed("cco", name=name, states=["C", "AC", "AO", "<b>$_$"], rates={"<b>$_$ -> C": 1}).save(
+        tmp_path / "model.toml"
+    )
+    status, text, _ = cli(
+        "fit", tmp_path / "model.toml", DATA, "--out", tmp_path / "out", "--effort", 0, "--profile", "N"
+    )
     assert (status, "\x1b" in text) == (0, False)
-    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["fit.json", "fitted.toml", "report.html"]
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == [
+        "fit.json",
+        "fitted.toml",
+        "report.html",
+    ]
     assert Fit.load(tmp_path / "out/fit.json").model == Model.load(tmp_path / "out/fitted.toml")
     page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
     assert page.count('src="data:image/png') == page.count("src=") >= 4
@@ -61,16 +101,44 @@ def test_fit_json_of_dwells(cli, tmp_path):
 
 def test_sample(cli, tmp_path):
     pytest.importorskip("nutpie")
-    _, found, _ = cli("sample", "two_state", DATA, "--json", "--effort", 0, "--draws", 30, "--tune", 40, "--chains", 2, "--out", tmp_path)
+    _, found, _ = cli(
+        "sample",
+        "two_state",
+        DATA,
+        "--json",
+        "--effort",
+        0,
+        "--draws",
+        30,
+        "--tune",
+        40,
+        "--chains",
+        2,
+        "--out",
+        tmp_path,
+    )
     assert set(found["parameters"]["kon"]) == {"median", "low", "high", "rhat", "ess"}
     assert sorted(path.name for path in tmp_path.iterdir()) == ["posterior.nc", "report.html"]
 
 
 def test_smooth(cli, tmp_path):
-    _, found, _ = cli("smooth", "cftr", DWELLS, "--at", "0,0.86", "--json", "--out", tmp_path / "p.csv", "--plot", tmp_path / "p.svg")
+    _, found, _ = cli(
+        "smooth",
+        "cftr",
+        DWELLS,
+        "--at",
+        "0,0.86",
+        "--json",
+        "--out",
+        tmp_path / "p.csv",
+        "--plot",
+        tmp_path / "p.svg",
+    )
     assert (found["states"][3], found["times"]) == ("O4", [0, 0.86])
     assert found["occupancy"][1][3] == pytest.approx(0.72772256615)
-    np.testing.assert_array_equal(np.loadtxt(tmp_path / "p.csv", delimiter=",", skiprows=1)[:, 1:], found["occupancy"])
+    np.testing.assert_array_equal(
+        np.loadtxt(tmp_path / "p.csv", delimiter=",", skiprows=1)[:, 1:], found["occupancy"]
+    )
     assert "time in state" in cli("smooth", "cftr", DWELLS)[1]
 
 
@@ -122,5 +190,7 @@ def test_a_missing_extra_gives_the_command(cli, tmp_path, monkeypatch):
 
 
 def test_a_real_process_shows_no_traceback():
-    done = subprocess.run([sys.executable, "-m", "macroir", "info", "absent.csv"], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-m", "macroir", "info", "absent.csv"], capture_output=True, text=True
+    )
     assert (done.returncode, done.stderr.count("\n")) == (2, 1)

@@ -5,7 +5,9 @@ import pytest
 
 from macroir import Dwells, InputError, MacroirWarning, read, read_dwells
 
-DWT = "Segment: 1 Dwells: 3 Sampling(ms): 0.1\n\t1\t1.5\n\t1\t0.5\n\t0\t20.25\nSegment: 2   Dwells: 1\n0.5\t3\n"
+DWT = (
+    "Segment: 1 Dwells: 3 Sampling(ms): 0.1\n\t1\t1.5\n\t1\t0.5\n\t0\t20.25\nSegment: 2   Dwells: 1\n0.5\t3\n"
+)
 
 
 def scn(durations, amplitudes, flags):
@@ -26,7 +28,15 @@ def contents(dwells):
     return dwells.classes.tolist(), dwells.duration.tolist(), dwells.sweep.tolist()
 
 
-@pytest.mark.parametrize("content", [DWT, DWT.replace("\n", "\r\n").encode("utf-16"), "title\n" + DWT.replace("5\n", "5\n\n"), DWT.replace(".", ",")])
+@pytest.mark.parametrize(
+    "content",
+    [
+        DWT,
+        DWT.replace("\n", "\r\n").encode("utf-16"),
+        "title\n" + DWT.replace("5\n", "5\n\n"),
+        DWT.replace(".", ","),
+    ],
+)
 def test_dwt(content, load):
     dwells = load("a.dwt", content)
     assert contents(dwells) == (["1", "0", "0.5"], [2, 20.25, 3], [0, 0, 1])
@@ -39,13 +49,19 @@ def test_a_wrong_count_is_read_with_a_warning(load):
 
 
 def test_scn_merges_amplitudes_and_ends_a_sweep_at_an_unusable_dwell(load):
-    dwells = load("a.SCN", scn([1, 2, 4, 99, 8, 16], [-50, -70, 0, 60, 0, 60], [0, 2, 4, 10, 0, 0]), stimuli={"gly (uM)": 10})
+    dwells = load(
+        "a.SCN",
+        scn([1, 2, 4, 99, 8, 16], [-50, -70, 0, 60, 0, 60], [0, 2, 4, 10, 0, 0]),
+        stimuli={"gly (uM)": 10},
+    )
     assert contents(dwells) == (["1", "0", "0", "1"], [3, 4, 8, 16], [0, 0, 1, 1])
     assert (dwells.units["gly"], dwells.stimuli["gly"].tolist()) == ("uM", [10] * 4)
 
 
 def test_a_table_merges_only_one_class_at_one_stimulus(load, tmp_path):
-    dwells = load("a.csv", "Sweep;Class;Duration (ms);ATP\n0;1;0,5;1\n0;1,0;1;1\n0;1;2;5\n0;;4;5\n1;;8;5\n1;=open;1;5\n")
+    dwells = load(
+        "a.csv", "Sweep;Class;Duration (ms);ATP\n0;1;0,5;1\n0;1,0;1;1\n0;1;2;5\n0;;4;5\n1;;8;5\n1;=open;1;5\n"
+    )
     assert contents(dwells) == (["1", "1", "", "", "=open"], [1.5, 2, 4, 8, 1], [0, 0, 0, 1, 1])
     dwells.save(tmp_path / "copy.csv")
     assert "'=open" in (tmp_path / "copy.csv").read_text()
@@ -54,7 +70,11 @@ def test_a_table_merges_only_one_class_at_one_stimulus(load, tmp_path):
 
 
 def test_sampled_classes_become_dwells():
-    assert contents(Dwells([0.0, 0.0, np.nan, 1.0, 1.0, 1.0], 0.5)) == (["0", "", "1"], [1, 0.5, 1.5], [0, 0, 0])
+    assert contents(Dwells([0.0, 0.0, np.nan, 1.0, 1.0, 1.0], 0.5)) == (
+        ["0", "", "1"],
+        [1, 0.5, 1.5],
+        [0, 0, 0],
+    )
 
 
 @pytest.mark.parametrize(

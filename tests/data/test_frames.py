@@ -11,7 +11,11 @@ def test_npy(tmp_path):
     np.save(tmp_path / "two.npy", SWEEPS)
     np.save(tmp_path / "tall.npy", SWEEPS.T)
     one = read(tmp_path / "one.npy", rate=1e3, stimuli={"V (mV)": -60}, units={"current": "nA"})
-    assert (one.current.dtype, one.rate, one.units) == (np.float32, 1e3, {"time": "s", "current": "nA", "V": "mV"})
+    assert (one.current.dtype, one.rate, one.units) == (
+        np.float32,
+        1e3,
+        {"time": "s", "current": "nA", "V": "mV"},
+    )
     assert read(tmp_path / "two.npy", rate=1e3, sweeps=1).current.tolist() == [4, 5, 6, 7]
     with pytest.raises(InputError, match="give the sampling rate"):
         read(tmp_path / "one.npy")
@@ -42,9 +46,22 @@ def test_damaged_and_pickled_arrays(name, tmp_path):
 
 def test_a_data_frame():
     pd = pytest.importorskip("pandas")
-    frame = pd.DataFrame({"Sweep": list("aabb"), "t (ms)": [0, 1, 0, 1], "Im (nA)": pd.array([1, None, 3, 4], "Int64"), "note": "ok"})
+    frame = pd.DataFrame(
+        {
+            "Sweep": list("aabb"),
+            "t (ms)": [0, 1, 0, 1],
+            "Im (nA)": pd.array([1, None, 3, 4], "Int64"),
+            "note": "ok",
+        }
+    )
     for source in (frame, frame.set_index(["Sweep", "t (ms)"])):
         data = read(source)
-        assert (len(data), data.rate, data.units["current"], data.observed, data.stimuli) == (2, 1000, "nA", 3, {})
+        assert (len(data), data.rate, data.units["current"], data.observed, data.stimuli) == (
+            2,
+            1000,
+            "nA",
+            3,
+            {},
+        )
     with pytest.raises(InputError, match="row 1, column 'V': the value is missing"):
         read(frame.assign(V=[0, np.nan, 0, 0]))

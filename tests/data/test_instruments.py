@@ -80,7 +80,9 @@ def test_patchmaster(files, cli):
 
 
 @pytest.mark.parametrize("share", [0, 0.001, 0.3, 0.9])
-@pytest.mark.parametrize("name", ["abf-v1.abf", "abf-v2.abf", "18702001-step.atf", "wcp-file.wcp", "test2.dat"])
+@pytest.mark.parametrize(
+    "name", ["abf-v1.abf", "abf-v2.abf", "18702001-step.atf", "wcp-file.wcp", "test2.dat"]
+)
 def test_truncated_files(name, share, files, tmp_path):
     content = (files / name).read_bytes()
     (tmp_path / name).write_bytes(content[: int(share * len(content))])
@@ -94,7 +96,9 @@ def block(*channels):
         made.segments.append(neo.Segment())
         for name, unit in channels:
             samples = np.arange(4.0) + 10 * sweep + len(name)
-            made.segments[-1].analogsignals.append(neo.AnalogSignal(samples, units=unit, sampling_rate=5 * pq.kHz, name=name))
+            made.segments[-1].analogsignals.append(
+                neo.AnalogSignal(samples, units=unit, sampling_rate=5 * pq.kHz, name=name)
+            )
     return made
 
 
@@ -102,7 +106,10 @@ def test_neo_objects():
     source = block(("I", "nA"), ("Vm", "mV"))
     data = read(source, stimuli={"V": "Vm", "ATP (uM)": 3})
     assert data.units == {"time": "s", "current": "nA", "V": "mV", "ATP": "uM"}
-    assert_array_equal([data[1].current, data[1].stimuli["V"], data[1].stimuli["ATP"]], [[11, 12, 13, 14], [12, 13, 14, 15], [3] * 4])
+    assert_array_equal(
+        [data[1].current, data[1].stimuli["V"], data[1].stimuli["ATP"]],
+        [[11, 12, 13, 14], [12, 13, 14, 15], [3] * 4],
+    )
     assert read(source.segments[1].analogsignals[0]).rate == 5000
     assert list(read(source, protocol=Protocol({"V": "mV"}).hold(1, V=-60)).stimuli["V"]) == [-60] * 8
 
@@ -127,8 +134,13 @@ def test_a_pickle_is_never_opened(tmp_path):
 def test_atf(tmp_path):
     (tmp_path / "a.atf").write_text(
         'ATF\t1.0\n1\t5\n"Signals="\t"Im"\t"Vm"\t"Im"\t"Vm"\n'
-        '"Time (ms)"\t"Trace #1 (pA)"\t"Trace #1 (mV)"\t"Trace #2 (pA)"\t"Trace #2 (mV)"\n0\t1\t-80\t3\t-70\n0.1\t2\t-80\t4\t-70\n',
+        '"Time (ms)"\t"Trace #1 (pA)"\t"Trace #1 (mV)"\t"Trace #2 (pA)"\t"Trace #2 '
+        '(mV)"\n0\t1\t-80\t3\t-70\n0.1\t2\t-80\t4\t-70\n',
         encoding="utf-16",
     )
     data = read(tmp_path / "a.atf", stimuli={"V": "Vm"})
-    assert (data.rate, data.current.tolist(), data.stimuli["V"].tolist()) == (10_000, [1, 2, 3, 4], [-80, -80, -70, -70])
+    assert (data.rate, data.current.tolist(), data.stimuli["V"].tolist()) == (
+        10_000,
+        [1, 2, 3, 4],
+        [-80, -80, -70, -70],
+    )

@@ -13,7 +13,9 @@ STEP = Recording(np.arange(10.0), 1, {"V": np.repeat([0, 5], [3, 7])}, units=MS)
 
 
 def test_a_family_of_steps_lands_on_its_samples():
-    data = Protocol({"V": "mV"}).hold(0.3, V=-80).hold([0.7, 1.1], V=[0, 40]).hold("200 ms", V=-80).sample(1e-4)
+    data = (
+        Protocol({"V": "mV"}).hold(0.3, V=-80).hold([0.7, 1.1], V=[0, 40]).hold("200 ms", V=-80).sample(1e-4)
+    )
     assert (data._sizes(), data.rate) == ([12_000, 16_000], 10_000)
     assert_array_equal(pieces_of(data[1])[1], np.repeat([-80, 40, -80], [3000, 11_000, 2000]))
 
@@ -22,7 +24,9 @@ def test_an_edge_inside_a_sample_cuts_it_and_keeps_the_other_stimuli():
     jump = Protocol({"ATP": "uM"}).hold(0.00125, ATP=0).pulses(2, 0.0005, 0.002, ATP=8).hold(math.inf)
     data = STEP.with_protocol(jump)
     assert_allclose(data.stimuli["ATP"], [0, 4, 0, 2, 2, 0, 0, 0, 0, 0])
-    assert_allclose([data.stimuli["V"], data.current, data.duration], [STEP.stimuli["V"], STEP.current, STEP.duration])
+    assert_allclose(
+        [data.stimuli["V"], data.current, data.duration], [STEP.stimuli["V"], STEP.current, STEP.duration]
+    )
     assert_allclose(pieces_of(data)[0][:4], [1, 0.25, 0.5, 0.25])
 
 
@@ -32,11 +36,16 @@ def test_ramps_and_waveforms():
     assert (pieces_of(data)[0][0], pieces_of(data)[1][0]) == (0, -10)  # where its equilibrium is taken
 
 
-@pytest.mark.parametrize("table", ["time (s),V (mV)\n0,1\n0.0025,7\n", "duration (ms),V (mV)\n2.5,1\n9,7\n", "time,V\n0,1\n1,1\n2.5,7\n"])
+@pytest.mark.parametrize(
+    "table",
+    ["time (s),V (mV)\n0,1\n0.0025,7\n", "duration (ms),V (mV)\n2.5,1\n9,7\n", "time,V\n0,1\n1,1\n2.5,7\n"],
+)
 def test_a_protocol_table(table, tmp_path):
     STEP.save(tmp_path / "data.csv")
     (tmp_path / "protocol.csv").write_text(table)
-    assert_allclose(read(tmp_path / "data.csv", protocol=tmp_path / "protocol.csv").stimuli["V"], [1, 1, 4] + [7] * 7)
+    assert_allclose(
+        read(tmp_path / "data.csv", protocol=tmp_path / "protocol.csv").stimuli["V"], [1, 1, 4] + [7] * 7
+    )
 
 
 def test_blanking():
@@ -73,16 +82,22 @@ def test_growing_bins_start_again_at_each_step():
 
 def test_binned_moments_are_the_averages_of_the_samples():
     model = Model.load("cco").with_values({"nu2": 0})
-    data = simulate(model, Protocol({"agonist": "uM"}).hold(0.00234, agonist=0).hold(0.00766, agonist=20).sample(1e-4), 1)
+    data = simulate(
+        model, Protocol({"agonist": "uM"}).hold(0.00234, agonist=0).hold(0.00766, agonist=20).sample(1e-4), 1
+    )
     fine, coarse = (Likelihood(model, d, "independent").filter() for d in (data, data.bin(1e-3)))
     assert_allclose(coarse.mean, fine.mean.reshape(10, 10).mean(axis=1))
 
 
 def test_cropping_keeps_the_history():
     model = Model.load("cco")
-    data = simulate(model, Protocol({"agonist": "uM"}).hold(0.002, agonist=0).hold(0.018, agonist=20).sample(1e-3), 1)
+    data = simulate(
+        model, Protocol({"agonist": "uM"}).hold(0.002, agonist=0).hold(0.018, agonist=20).sample(1e-3), 1
+    )
     cropped = data.crop(0.005, 0.015)
-    assert Likelihood(model, cropped)() == pytest.approx(Likelihood(model, data.blank(None, 0.005).blank(0.015))())
+    assert Likelihood(model, cropped)() == pytest.approx(
+        Likelihood(model, data.blank(None, 0.005).blank(0.015))()
+    )
     assert_allclose(cropped.time[1:], data.time[5:15])
     assert_array_equal(data.crop(0.005, 0.015, restart=True).current, data.current[5:15])
 

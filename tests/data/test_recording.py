@@ -17,8 +17,14 @@ def test_pieces_are_averaged_into_intervals():
 @pytest.mark.parametrize("seed", range(5))
 def test_runs_lose_nothing(seed):
     rng = np.random.default_rng(seed)
-    given = rng.choice([1.0, 1, 1, 2], 300), rng.choice([0.0, 0, 0, 5], 300), np.cumsum(np.append(0, rng.random(299) < 0.8))
-    for found, expected in zip(pieces_of(Recording(None, given[0], {"x": given[1]}, interval=given[2])), given, strict=True):
+    given = (
+        rng.choice([1.0, 1, 1, 2], 300),
+        rng.choice([0.0, 0, 0, 5], 300),
+        np.cumsum(np.append(0, rng.random(299) < 0.8)),
+    )
+    for found, expected in zip(
+        pieces_of(Recording(None, given[0], {"x": given[1]}, interval=given[2])), given, strict=True
+    ):
         assert_array_equal(found, expected)
 
 

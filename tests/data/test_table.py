@@ -19,7 +19,10 @@ def table(tmp_path):
 
 
 RESAVED = {
-    **{encoding: CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "mac_roman", "cp850")},
+    **{
+        encoding: CLEAN.encode(encoding)
+        for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "mac_roman", "cp850")
+    },
     "gzip": gzip.compress(CLEAN.encode()),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
@@ -37,7 +40,10 @@ RESAVED = {
     "empty rows": CLEAN.replace("\n", "\n\n,,\n"),
     "trailing delimiters": CLEAN.replace("\n", ",,\n"),
     "index column": "".join(f"{i or ''},{line}\n" for i, line in enumerate(CLEAN.splitlines())),
-    "notes": "".join(f"{line},{note}\n" for line, note in zip(CLEAN.splitlines(), ["notes", "ok", "", '"a, b"'], strict=True)),
+    "notes": "".join(
+        f"{line},{note}\n"
+        for line, note in zip(CLEAN.splitlines(), ["notes", "ok", "", '"a, b"'], strict=True)
+    ),
     "upper case": CLEAN.upper(),
     "greek mu": CLEAN.replace("µ", "μ"),
     "minus sign": CLEAN.replace("-", "−"),
@@ -45,7 +51,10 @@ RESAVED = {
     "common names": CLEAN.replace("time (ms)", "t [ms]").replace("current (pA)", "Im/pA"),
     "suffixed units": CLEAN.replace("time (ms)", "time_ms").replace("current (pA)", "I_pA"),
     "any name with a unit of current": CLEAN.replace("current", "IN 0"),
-    **{f"missing as {word}": CLEAN.replace(",\n", f",{word}\n") for word in ("NaN", "NA", "#N/A", "null", "-", " ")},
+    **{
+        f"missing as {word}": CLEAN.replace(",\n", f",{word}\n")
+        for word in ("NaN", "NA", "#N/A", "null", "-", " ")
+    },
 }
 
 
@@ -57,17 +66,25 @@ def test_resaved_tables(kind, table):
     else:
         data = table(RESAVED[kind])
     data = Recording.combine([table(CLEAN), data])[1]
-    assert_array_equal([data.current, data.stimuli["ATP"], data.duration], [[1.5, np.nan, -1234.25], [0, 10, 10], [0.5] * 3])
+    assert_array_equal(
+        [data.current, data.stimuli["ATP"], data.duration], [[1.5, np.nan, -1234.25], [0, 10, 10], [0.5] * 3]
+    )
 
 
 def test_other_names_are_mapped(table):
-    data = table("Zeit,c,x,junk\n0,1,2,3\n1,1,2,\n", columns={"zeit": "time (ms)", "c": "ATP (mM)", "x": "current", "junk": None})
+    data = table(
+        "Zeit,c,x,junk\n0,1,2,3\n1,1,2,\n",
+        columns={"zeit": "time (ms)", "c": "ATP (mM)", "x": "current", "junk": None},
+    )
     assert (data.units, list(data.stimuli)) == ({"time": "ms", "ATP": "mM"}, ["ATP"])
     with pytest.raises(InputError, match="unknown column 'ATPP'"):
         table(CLEAN, columns={"ATPP": "x"})
 
 
-@pytest.mark.parametrize("names", ["sweep 1,sweep 2", "Trace #1 (pA),Trace #2 (pA)", "current,current", "current,current.1", "I1,I2"])
+@pytest.mark.parametrize(
+    "names",
+    ["sweep 1,sweep 2", "Trace #1 (pA),Trace #2 (pA)", "current,current", "current,current.1", "I1,I2"],
+)
 def test_a_column_per_sweep(names, table):
     data = table(f"time,{names},V1 (mV),V2 (mV),ATP\n0,1,4,-80,-70,9\n1,2,5,-80,-70,9\n2,3,,-80,,9\n")
     assert [sweep.current.tolist() for sweep in data] == [[1, 2, 3], [4, 5]]
@@ -85,17 +102,25 @@ def test_a_rate_stands_in_for_times(table):
 @pytest.mark.parametrize(
     ("step", "start", "spell"),
     [
-        (1e-4, 0, repr), (1e-4, 1234.5, repr), (1 / 30000, 0, "{:.6f}".format), (1 / 30000, 0, "{:.5f}".format), (1 / 3000, 2, "{:g}".format),
-        (2.5e-4, 0, "{:.4f}".format), (1 / 44100, 0, "{:.6e}".format), (5e-5, 0, lambda t: repr(float(np.float32(t)))),
+        (1e-4, 0, repr),
+        (1e-4, 1234.5, repr),
+        (1 / 30000, 0, "{:.6f}".format),
+        (1 / 30000, 0, "{:.5f}".format),
+        (1 / 3000, 2, "{:g}".format),
+        (2.5e-4, 0, "{:.4f}".format),
+        (1 / 44100, 0, "{:.6e}".format),
+        (5e-5, 0, lambda t: repr(float(np.float32(t)))),
         (5e-5, 0, lambda t: str(np.float32(t))),
     ],
-)  # fmt: skip
+)
 def test_rounded_times_give_one_exact_step(step, start, spell, table):
     data = table("time (s),current\n" + "".join(f"{spell(start + i * step)},0\n" for i in range(5000)))
     assert set(data.duration) == {step}
 
 
-@pytest.mark.parametrize("times", [[0, 10, 21], [0, 1, 2, 4, 5, 6, 7, 8, 9, 10, 11], [0, 10, 21, *range(30, 200, 10)]])
+@pytest.mark.parametrize(
+    "times", [[0, 10, 21], [0, 1, 2, 4, 5, 6, 7, 8, 9, 10, 11], [0, 10, 21, *range(30, 200, 10)]]
+)
 def test_uneven_times_are_kept_with_a_warning(times, table):
     with pytest.warns(MacroirWarning, match="uneven"):
         data = table("time,current\n" + "".join(f"{t / 1000},0\n" for t in times))

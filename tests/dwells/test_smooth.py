@@ -10,14 +10,26 @@ from scipy.integrate import simpson
 from scipy.linalg import expm
 
 import reference
-from macroir import Dwells, InputError, Model, Recording, read_dwells, simulate_channel, smooth, smooth_discrete
+from macroir import (
+    Dwells,
+    InputError,
+    Model,
+    Recording,
+    read_dwells,
+    simulate_channel,
+    smooth,
+    smooth_discrete,
+)
 from samples import FIXTURES, changed
 
 CFTR = Model.load("cftr")
 
 
 class Precise:
-    """Section 6 of the mathematics in 50 digits, without any rescaling. A dwell is (Q, allowed states, length)."""
+    """Section 6 of the mathematics in 50 digits, without any rescaling.
+
+    A dwell is (Q, allowed states, length).
+    """
 
     def __init__(self, dwells, start):
         self.dwells, self.start = dwells, start
@@ -44,15 +56,21 @@ class Precise:
             tau = t - self.edges[k]
             alpha, beta = alpha * self._through(k, tau), self._through(k, self.dwells[k][2] - tau) * beta
             total = (alpha * beta)[0]
-            return [float(a * b / total) for a, b in zip(alpha, beta, strict=True)], [float(a / sum(alpha)) for a in alpha], float(mpmath.log(total))
+            return (
+                [float(a * b / total) for a, b in zip(alpha, beta, strict=True)],
+                [float(a / sum(alpha)) for a in alpha],
+                float(mpmath.log(total)),
+            )
 
 
 def check_against_precise(model, labels, durations, levels=None, start=None):
-    stimuli = {name: levels for name in model.stimuli}
+    stimuli = dict.fromkeys(model.stimuli, levels)
     result = smooth(model, Dwells(labels, durations, stimuli))
-    Qs = [model.rate_matrix({name: levels[k] for name in stimuli}) for k in range(len(labels))]
+    Qs = [model.rate_matrix(dict.fromkeys(stimuli, levels[k])) for k in range(len(labels))]
     sets = [[model.states.index(s) for s in model.classes.get(label, model.states)] for label in labels]
-    precise = Precise(list(zip(Qs, sets, durations, strict=True)), reference.equilibrium(Qs[0]) if start is None else start)
+    precise = Precise(
+        list(zip(Qs, sets, durations, strict=True)), reference.equilibrium(Qs[0]) if start is None else start
+    )
     for t in np.concatenate([precise.edges[:-1] + share * np.array(durations) for share in (0.01, 0.6)]):
         smoothed, filtered, loglik = precise.at(t)
         assert_allclose(result(t), smoothed, atol=1e-8)
@@ -94,7 +112,11 @@ def test_two_eigenvalues_give_the_second_order_equation():
     solution = result.solution(1)
     constant = np.einsum("iaa,a->i", solution.coefficients, np.exp(solution.exponents * 0.4))
     tau, h = np.array([0.05, 0.2, 0.33]), 1e-5
-    assert_allclose((p(tau + h) - 2 * p(tau) + p(tau - h)) / h**2, np.ptp(solution.exponents) ** 2 * (p(tau) - constant), atol=1e-4)
+    assert_allclose(
+        (p(tau + h) - 2 * p(tau) + p(tau - h)) / h**2,
+        np.ptp(solution.exponents) ** 2 * (p(tau) - constant),
+        atol=1e-4,
+    )
 
 
 def test_the_discrete_algorithm_converges_in_proportion_to_its_step():
@@ -121,7 +143,9 @@ def test_the_discrete_algorithm_sums_over_paths():
 
 def ring(K):
     states = [f"S{i}" for i in range(K)]
-    return Model(states=states, rates={f"S{i} -> S{(i + 1) % K}": 10 + i for i in range(K)}, currents={"S0": 1})
+    return Model(
+        states=states, rates={f"S{i} -> S{(i + 1) % K}": 10 + i for i in range(K)}, currents={"S0": 1}
+    )
 
 
 def test_complex_eigenvalues():
@@ -129,10 +153,18 @@ def test_complex_eigenvalues():
     result = check_against_precise(model, ["0", "1", "0", "1"], [0.3, 0.1, 0.5, 0.2])
     solution = result.solution(2)
     assert np.iscomplex(solution.exponents).any()
-    explicit = np.einsum("iab,a,b->i", solution.coefficients, np.exp(solution.exponents * 0.2), np.exp(solution.exponents * 0.3))
+    explicit = np.einsum(
+        "iab,a,b->i",
+        solution.coefficients,
+        np.exp(solution.exponents * 0.2),
+        np.exp(solution.exponents * 0.3),
+    )
     assert_allclose(explicit, result(solution.start + 0.2), atol=1e-12)
     tau = np.linspace(0, 1, 2001)[1:-1]
-    spent = sum(simpson(result(start + tau * d), x=tau * d, axis=0) for start, d in zip(result.edges, result.dwells.duration, strict=False))
+    spent = sum(
+        simpson(result(start + tau * d), x=tau * d, axis=0)
+        for start, d in zip(result.edges, result.dwells.duration, strict=False)
+    )
     assert_allclose(list(result.time_in_states().values()), spent, atol=1e-3)
 
 
@@ -145,15 +177,23 @@ def test_a_shut_time_of_5000_seconds():
 
 
 def test_a_long_shut_time_beside_an_absorbing_state():
-    model = changed("chain", states=["C1", "C2", "O3", "I"], rates={"C1 -> I": 0.1}, initial={"occupancy": {"C1": 1}})
-    result = check_against_precise(model, ["0", "1", "0", "1", "0"], [1, 0.1, 5000, 0.1, 5000], start=[1, 0, 0, 0])
+    model = changed(
+        "chain", states=["C1", "C2", "O3", "I"], rates={"C1 -> I": 0.1}, initial={"occupancy": {"C1": 1}}
+    )
+    result = check_against_precise(
+        model, ["0", "1", "0", "1", "0"], [1, 0.1, 5000, 0.1, 5000], start=[1, 0, 0, 0]
+    )
     assert (result(2500)[3], result.filtered(2500)[3]) == (0, pytest.approx(1))
 
 
 def test_overlaps_gaps_three_classes_and_steps_of_the_stimulus():
-    model = changed("cco", classes={"rest": ["C"], "shut": ["C", "AC"], "bound": ["AC", "AO"], "open": ["AO"]})
+    model = changed(
+        "cco", classes={"rest": ["C"], "shut": ["C", "AC"], "bound": ["AC", "AO"], "open": ["AO"]}
+    )
     labels = ["rest", "bound", "open", "", "shut", "shut", "open", "shut"]
-    check_against_precise(model, labels, [0.01, 0.003, 0.01, 0.02, 0.004, 0.01, 0.002, 0.05], [2, 9, 9, 9, 9, 1, 5, 0])
+    check_against_precise(
+        model, labels, [0.01, 0.003, 0.01, 0.02, 0.004, 0.01, 0.002, 0.05], [2, 9, 9, 9, 9, 1, 5, 0]
+    )
 
 
 def test_sweeps_start_afresh():
@@ -179,7 +219,9 @@ def test_a_bare_matrix_and_any_shape_of_times():
 
 def test_hjcfit_convention():
     dwells = Dwells([1, 0, 1], [1, 0.2, 3], units={"time": "ms"})
-    assert smooth(Model.load("ch82"), dwells, first_dwell="flux", last_dwell="jump").loglik == pytest.approx(16.1892770677, abs=1e-9)
+    assert smooth(Model.load("ch82"), dwells, first_dwell="flux", last_dwell="jump").loglik == pytest.approx(
+        16.1892770677, abs=1e-9
+    )
 
 
 def test_known_values(shared):
@@ -189,17 +231,23 @@ def test_known_values(shared):
         assert_allclose(result(case["times"]), case["occupancy"], atol=1e-6)
     whole = read_dwells(shared / "data/dwells/CH82.scn")
     rest = Dwells(whole.classes[1:], whole.duration[1:], units=whole.units)
-    assert smooth(Model.load("ch82"), rest, first_dwell="flux", last_dwell="jump").loglik == pytest.approx(21665.00514, abs=1e-5)
+    assert smooth(Model.load("ch82"), rest, first_dwell="flux", last_dwell="jump").loglik == pytest.approx(
+        21665.00514, abs=1e-5
+    )
 
 
 def test_a_million_dwells():
     # With one open state each shut dwell stands alone, so the sum is known from a short record.
     model, n = Model.load("chain"), 500_000
-    result = smooth(model, Dwells(np.tile([1, 0], n), np.tile([0.25, 0.5], n)), first_dwell="flux", last_dwell="jump")
+    result = smooth(
+        model, Dwells(np.tile([1, 0], n), np.tile([0.25, 0.5], n)), first_dwell="flux", last_dwell="jump"
+    )
     short = smooth(model, Dwells([1, 0], [0.25, 0.5]), first_dwell="flux", last_dwell="jump")
     assert result.loglik == pytest.approx(n * short.loglik, rel=1e-12)
     assert_allclose(result(0.75 * (n - 1) + 0.4), short(0.4), atol=1e-9)
-    assert_allclose(list(result.time_in_states().values()), n * np.array(list(short.time_in_states().values())))
+    assert_allclose(
+        list(result.time_in_states().values()), n * np.array(list(short.time_in_states().values()))
+    )
 
 
 def test_the_probabilities_are_calibrated_on_simulated_paths():
@@ -225,15 +273,35 @@ def test_a_simulated_channel_follows_its_protocol():
     ("call", "message"),
     [
         (lambda: smooth(CFTR, Dwells([0, 1, 2], 1)), "dwell 2: unknown class '2'"),
-        (lambda: smooth(changed("cco", classes={"a": ["C"], "b": ["AO"]}), Dwells(["a", "b"], 1, {"agonist": 1})), "dwell 1: the scheme allows no jump from class 'a' to class 'b'"),
-        (lambda: smooth(Model.load("cco"), Dwells([0, 1], 1, {"agonist": 0})), "dwell 1: the scheme allows no jump"),
-        (lambda: smooth(Model.load("cco"), Dwells([1], 1, {"agonist": 0})), "dwell 0: the sweep starts in class '1'"),
-        (lambda: smooth(Model.load("cco"), Dwells([0], 1, {"agonist": 0}), last_dwell="jump"), "dwell 0: the last dwell is to end"),
+        (
+            lambda: smooth(
+                changed("cco", classes={"a": ["C"], "b": ["AO"]}), Dwells(["a", "b"], 1, {"agonist": 1})
+            ),
+            "dwell 1: the scheme allows no jump from class 'a' to class 'b'",
+        ),
+        (
+            lambda: smooth(Model.load("cco"), Dwells([0, 1], 1, {"agonist": 0})),
+            "dwell 1: the scheme allows no jump",
+        ),
+        (
+            lambda: smooth(Model.load("cco"), Dwells([1], 1, {"agonist": 0})),
+            "dwell 0: the sweep starts in class '1'",
+        ),
+        (
+            lambda: smooth(Model.load("cco"), Dwells([0], 1, {"agonist": 0}), last_dwell="jump"),
+            "dwell 0: the last dwell is to end",
+        ),
         (lambda: smooth(Model.load("cco"), Dwells([0], 1)), "needs the stimulus 'agonist'"),
-        (lambda: smooth(CFTR, Dwells([0], 1))([0.5, 1.5]), "the time 1.5 is outside the record, which runs from 0 to 1 s"),
+        (
+            lambda: smooth(CFTR, Dwells([0], 1))([0.5, 1.5]),
+            "the time 1.5 is outside the record, which runs from 0 to 1 s",
+        ),
         (lambda: smooth(CFTR, Dwells([0], 1))(-1e-9), "outside the record"),
         (lambda: smooth(CFTR.rate_matrix(), Dwells([0], 1)), "needs classes"),
-        (lambda: smooth(Model.load("chr2").with_values({"b": 17}), Dwells([1, 0, 1], 1)).solution(1), "eigenvalues coincide"),
+        (
+            lambda: smooth(Model.load("chr2").with_values({"b": 17}), Dwells([1, 0, 1], 1)).solution(1),
+            "eigenvalues coincide",
+        ),
         (lambda: Dwells([0, 1], [1, -1]), "negative"),
     ],
 )

@@ -6,11 +6,28 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import reference
-from macroir import Comparison, Evidence, InputError, Likelihood, MacroirWarning, Model, Posterior, Recording, compare, evidence, report, sample, simulate, summary
+from macroir import (
+    Comparison,
+    Evidence,
+    InputError,
+    Likelihood,
+    MacroirWarning,
+    Model,
+    Posterior,
+    Recording,
+    compare,
+    evidence,
+    report,
+    sample,
+    simulate,
+    summary,
+)
 from samples import changed, jumps, only_free
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*residuals")
-PAIR = Likelihood(only_free("two_state", "kon", "N"), simulate(Model.load("two_state"), jumps([2, 30], 10), 1))
+PAIR = Likelihood(
+    only_free("two_state", "kon", "N"), simulate(Model.load("two_state"), jumps([2, 30], 10), 1)
+)
 
 
 def on_a_grid(like, *axes):
@@ -29,7 +46,11 @@ def one_dimension(baseline, **parameter):
     """A likelihood of one parameter x, and its log posterior written out here."""
     y = np.random.default_rng(0).normal(size=9)
     described = {"value": 1, "scale": "linear", "prior": {"mean": 1, "sd": 2}} | parameter
-    model = Model(states=["C"], parameters={"x": described}, recording={"channels": 100, "baseline": baseline, "constant_noise": 1})
+    model = Model(
+        states=["C"],
+        parameters={"x": described},
+        recording={"channels": 100, "baseline": baseline, "constant_noise": 1},
+    )
     low, high = described.get("bounds", (-12, 12))
     x = np.linspace(low, high, 20_001)
     mean = {"x": x, "x**2 - 4": x**2 - 4}[baseline]
@@ -49,7 +70,11 @@ def test_nested_sampling_matches_quadrature():
     assert abs(found.log_evidence - QUADRATURE) < 3 * found.error < 1
 
 
-@pytest.mark.parametrize(("baseline", "parameter"), [("x**2 - 4", {}), ("x", {"bounds": [0.5, 3]})], ids=["two modes", "on a bound"])
+@pytest.mark.parametrize(
+    ("baseline", "parameter"),
+    [("x**2 - 4", {}), ("x", {"bounds": [0.5, 3]})],
+    ids=["two modes", "on a bound"],
+)
 def test_evidence_and_draws_in_one_dimension(baseline, parameter):
     like, x, density = one_dimension(baseline, **parameter)
     total = integrate.trapezoid(density, x)
@@ -57,7 +82,12 @@ def test_evidence_and_draws_in_one_dimension(baseline, parameter):
     assert abs(found.log_evidence - np.log(total)) < 3 * found.error < 0.07
     pytest.importorskip("nutpie")
     draws = sample(like, threads=1).posterior["x"].values.ravel()
-    assert stats.kstest(draws, lambda v: np.interp(v, x, integrate.cumulative_trapezoid(density, x, initial=0) / total)).statistic < 0.06
+    assert (
+        stats.kstest(
+            draws, lambda v: np.interp(v, x, integrate.cumulative_trapezoid(density, x, initial=0) / total)
+        ).statistic
+        < 0.06
+    )
 
 
 def test_draws_match_quadrature_and_survive_netcdf(tmp_path):
@@ -65,9 +95,13 @@ def test_draws_match_quadrature_and_survive_netcdf(tmp_path):
     pytest.importorskip("nutpie")
     draws = sample(PAIR, threads=1)
     found = summary(draws)
-    for name, axis, marginal in zip(PAIR.names, AXES, (special.softmax(GRID).sum(axis=a) for a in (1, 0)), strict=True):
+    for name, axis, marginal in zip(
+        PAIR.names, AXES, (special.softmax(GRID).sum(axis=a) for a in (1, 0)), strict=True
+    ):
         own = found["parameters"][name]
-        levels = np.interp(np.log([own["low"], own["median"], own["high"]]), axis, np.cumsum(marginal) - marginal / 2)
+        levels = np.interp(
+            np.log([own["low"], own["median"], own["high"]]), axis, np.cumsum(marginal) - marginal / 2
+        )
         assert_allclose(levels, [0.05, 0.5, 0.95], atol=0.04)
         assert own["rhat"] < 1.01
         assert own["ess"] > 400
@@ -87,12 +121,27 @@ def test_too_few_draws_are_called_out():
 
 @pytest.mark.filterwarnings("ignore::macroir.MacroirWarning")
 def test_compare_prefers_the_scheme_that_made_the_data(tmp_path):
-    fixed = {name: {"value": value, "fixed": True} for name, value in {"s_open": 0, "nu2": 0, "i0": 0}.items()}
+    fixed = {
+        name: {"value": value, "fixed": True} for name, value in {"s_open": 0, "nu2": 0, "i0": 0}.items()
+    }
     truth = changed("cco", parameters=fixed)
     prior = {"value": 100, "prior": {"median": 100, "gsd": 10}}
-    larger = changed(truth, name="larger", states=["C", "AC", "AF", "AO"], parameters={"flip": prior, "unflip": prior}, rates={"AC -> AF": "flip", "AF -> AC": "unflip"})
+    larger = changed(
+        truth,
+        name="larger",
+        states=["C", "AC", "AF", "AO"],
+        parameters={"flip": prior, "unflip": prior},
+        rates={"AC -> AF": "flip", "AF -> AC": "unflip"},
+    )
     data = simulate(truth, jumps(repeats=2), 1)
-    found = compare([Likelihood(model, data) for model in (changed("two_state", parameters={"i0": fixed["i0"]}), larger, truth)], effort=0.3, draws=20_000)
+    found = compare(
+        [
+            Likelihood(model, data)
+            for model in (changed("two_state", parameters={"i0": fixed["i0"]}), larger, truth)
+        ],
+        effort=0.3,
+        draws=20_000,
+    )
     assert [entry.name for entry in found.models] == ["CCO", "larger", "two-state"]
     assert found.log_bayes_factors[1] < -3 * found._errors()[1]
     found.save(tmp_path / "all.json")
@@ -122,12 +171,19 @@ def test_a_missing_prior_shows_the_line_to_add(function):
 @pytest.mark.parametrize("scale", ["log", "linear"])
 @pytest.mark.parametrize("prior", [{"median": 10, "gsd": 2}, {"mean": 10, "sd": 8}, {"mean": -90, "sd": 8}])
 def test_the_prior_is_normalised_and_its_transform_inverts_it(scale, prior):
-    model = changed(only_free("two_state"), parameters={"kon": {"value": 20, "scale": scale, "prior": prior, "bounds": [2, 40]}})
+    model = changed(
+        only_free("two_state"),
+        parameters={"kon": {"value": 20, "scale": scale, "prior": prior, "bounds": [2, 40]}},
+    )
     posterior = Posterior(Likelihood(model, PAIR.data))
-    log_prior, transform, gradient = pickle.loads(pickle.dumps((posterior.log_prior, posterior.prior_transform, posterior.gradient)))
+    log_prior, transform, gradient = pickle.loads(
+        pickle.dumps((posterior.log_prior, posterior.prior_transform, posterior.gradient))
+    )
     low = posterior.point({"kon": 2})[0]
     for share in (0.2, 0.9):
-        assert integrate.quad(lambda u: np.exp(log_prior([u])), low, transform([share])[0])[0] == pytest.approx(share)
+        assert integrate.quad(lambda u: np.exp(log_prior([u])), low, transform([share])[0])[
+            0
+        ] == pytest.approx(share)
     u = posterior.point()
     assert posterior.values(u) == pytest.approx({"kon": 20})
     assert posterior.log_posterior(u) == pytest.approx(log_prior(u) + posterior.loglik(u))

@@ -25,7 +25,13 @@ ROWS = np.exp(np.random.default_rng(0).normal(4, 0.5, (43, 4)))
 @pytest.fixture(scope="module")
 def client():
     distributed = pytest.importorskip("distributed")
-    cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, worker_dashboard_address="127.0.0.1:0")
+    cluster = distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        worker_dashboard_address="127.0.0.1:0",
+    )
     with cluster, distributed.Client(cluster, set_as_default=False) as client:
         yield client
 
@@ -36,7 +42,11 @@ def executor(request):
         client = request.getfixturevalue("client")
         yield client if request.param == "dask" else client.get_executor()
     else:
-        with ThreadPoolExecutor(3) if request.param == "threads" else ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        with (
+            ThreadPoolExecutor(3)
+            if request.param == "threads"
+            else ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool
+        ):
             yield pool
 
 
@@ -50,7 +60,9 @@ def test_results_equal_the_local_ones(executor):
 
 def test_chains_on_dask_equal_the_local_ones(client):
     pytest.importorskip("nutpie")
-    remote, local = (sample(LIKE, draws=50, tune=50, chains=2, effort=0, executor=where) for where in (client, None))
+    remote, local = (
+        sample(LIKE, draws=50, tune=50, chains=2, effort=0, executor=where) for where in (client, None)
+    )
     assert np.array_equal(remote.posterior["kon"], local.posterior["kon"])
 
 
@@ -93,10 +105,25 @@ def test_the_recording_does_not_travel_with_each_task():
 
 
 def test_a_killed_and_resumed_run_equals_an_unbroken_one(tmp_path, cli):
-    command = ["compare", "cco", "--data", str(FIXTURES / "cco_200.csv"), "--effort", "0.3", "--draws", "5000", "--json", "--out"]
-    process = subprocess.Popen([sys.executable, "-m", "macroir", *command, tmp_path / "broken"], stdout=subprocess.DEVNULL)
+    command = [
+        "compare",
+        "cco",
+        "--data",
+        str(FIXTURES / "cco_200.csv"),
+        "--effort",
+        "0.3",
+        "--draws",
+        "5000",
+        "--json",
+        "--out",
+    ]
+    process = subprocess.Popen(
+        [sys.executable, "-m", "macroir", *command, tmp_path / "broken"], stdout=subprocess.DEVNULL
+    )
     try:
-        while len(saved := list(tmp_path.glob("broken/checkpoint/0/task-*.npz"))) < 6 and process.poll() is None:
+        while (
+            len(saved := list(tmp_path.glob("broken/checkpoint/0/task-*.npz"))) < 6 and process.poll() is None
+        ):
             time.sleep(0.01)
     finally:
         process.kill()
@@ -106,7 +133,9 @@ def test_a_killed_and_resumed_run_equals_an_unbroken_one(tmp_path, cli):
     status, _, error = cli(*command, tmp_path / "broken", "--set", "nu2=1")
     assert (status, "made for other data, another model" in error) == (2, True)
     assert cli(*command, tmp_path / "broken")[1] == cli(*command, tmp_path / "whole")[1]
-    assert sorted(path.name for path in (tmp_path / "broken").iterdir() if not path.name.startswith("checkpoint")) == ["comparison.json", "report.html"]
+    assert sorted(
+        path.name for path in (tmp_path / "broken").iterdir() if not path.name.startswith("checkpoint")
+    ) == ["comparison.json", "report.html"]
 
 
 def test_finished_work_is_not_done_again_nor_used_for_other_data(tmp_path):

@@ -6,7 +6,18 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from macroir import Fit, InputError, Likelihood, MacroirWarning, Model, Recording, fit, read, simulate, simulate_channel
+from macroir import (
+    Fit,
+    InputError,
+    Likelihood,
+    MacroirWarning,
+    Model,
+    Recording,
+    fit,
+    read,
+    simulate,
+    simulate_channel,
+)
 from samples import changed, jumps, only_free
 
 pytestmark = pytest.mark.filterwarnings("ignore::macroir.MacroirWarning")
@@ -18,7 +29,14 @@ DATA = simulate(TRUTH, jumps(repeats=4), seed=1)
 def gaussian(y, **parameters):
     """A likelihood that is just Normal(mean, variance)."""
     given = {"mean": {"value": 0, "scale": "linear"}, "variance": 1} | parameters
-    return Likelihood(Model(states=["C"], parameters=given, recording={"channels": 100, "baseline": "mean", "constant_noise": "variance"}), Recording(y, 1))
+    return Likelihood(
+        Model(
+            states=["C"],
+            parameters=given,
+            recording={"channels": 100, "baseline": "mean", "constant_noise": "variance"},
+        ),
+        Recording(y, 1),
+    )
 
 
 def says(result, words):
@@ -35,9 +53,17 @@ def test_a_gaussian_has_its_textbook_intervals(unit):
     y, n = unit * np.random.default_rng(0).normal(50, 3, 400), 400
     found = fit(gaussian(y, variance=unit**2), profile=["mean"])
     mean, variance = found.parameters["mean"], found.parameters["variance"]
-    assert_allclose([mean.low, mean.value, mean.high], y.mean() + Z * y.std() / n**0.5 * np.array([-1, 0, 1]), rtol=1e-5)
-    assert_allclose([variance.low, variance.value, variance.high], y.var() * np.exp(Z * np.sqrt(2 / n) * np.array([-1, 0, 1])), rtol=1e-4)
-    assert found.profiles["mean"].high - y.mean() == pytest.approx(y.std() * np.sqrt(np.expm1(Z**2 / n)), rel=5e-3)
+    assert_allclose(
+        [mean.low, mean.value, mean.high], y.mean() + Z * y.std() / n**0.5 * np.array([-1, 0, 1]), rtol=1e-5
+    )
+    assert_allclose(
+        [variance.low, variance.value, variance.high],
+        y.var() * np.exp(Z * np.sqrt(2 / n) * np.array([-1, 0, 1])),
+        rtol=1e-4,
+    )
+    assert found.profiles["mean"].high - y.mean() == pytest.approx(
+        y.std() * np.sqrt(np.expm1(Z**2 / n)), rel=5e-3
+    )
     assert (found.aic, found.bic) == pytest.approx((4 - 2 * found.loglik, 2 * np.log(n) - 2 * found.loglik))
     assert found.converged
     assert not found.warnings
@@ -54,10 +80,16 @@ def test_the_sandwich_sees_correlated_noise_and_so_do_the_diagnostics():
 
 def test_priors_count_in_each_parameters_own_scale_and_can_be_dropped():
     y = np.array([1.0, 2.0, 4.0])
-    like = gaussian(y, mean={"value": 1, "scale": "linear", "prior": {"median": 5, "gsd": 1.5}}, variance={"value": 1, "prior": {"mean": 3, "sd": 1}})
+    like = gaussian(
+        y,
+        mean={"value": 1, "scale": "linear", "prior": {"median": 5, "gsd": 1.5}},
+        variance={"value": 1, "prior": {"mean": 3, "sd": 1}},
+    )
 
     def negative(u):
-        priors = stats.lognorm.logpdf(u[0], np.log(1.5), scale=5) + stats.norm.logpdf(np.exp(u[1]), 3, 1) + u[1]
+        priors = (
+            stats.lognorm.logpdf(u[0], np.log(1.5), scale=5) + stats.norm.logpdf(np.exp(u[1]), 3, 1) + u[1]
+        )
         return -stats.norm.logpdf(y, u[0], np.exp(u[1] / 2)).sum() - priors
 
     best = optimize.minimize(negative, [3, 1]).x
@@ -82,7 +114,9 @@ def test_residuals_of_the_wrong_size_and_outliers():
 
 
 def test_it_recovers_a_scheme_from_the_prior(result):
-    z = np.log([result.values[name] / TRUTH.values[name] for name in result.parameters]) / np.sqrt(result.covariance.diagonal())
+    z = np.log([result.values[name] / TRUTH.values[name] for name in result.parameters]) / np.sqrt(
+        result.covariance.diagonal()
+    )
     assert np.abs(z).max() < 3.5
     assert result.converged
     assert result.modes[0].found > 1
@@ -114,7 +148,11 @@ def test_what_is_not_determined_is_named():
     model = changed(TRUTH, parameters={"factor": 1, "unused": 1}, rates={"AC -> C": "koff * factor"})
     found = fit(Likelihood(model, DATA), priors=False, effort=0)
     assert set(found.undetermined) == {"koff and factor apart from koff × factor", "unused"}
-    assert [name for name, estimate in found.parameters.items() if not estimate.determined] == ["koff", "factor", "unused"]
+    assert [name for name, estimate in found.parameters.items() if not estimate.determined] == [
+        "koff",
+        "factor",
+        "unused",
+    ]
     assert found.parameters["kon"].high < 2 * found.values["kon"]
 
 
@@ -134,12 +172,16 @@ def test_mirror_modes_are_found():
 
 def test_local_parameters():
     model = changed(only_free("cco", "kon"), parameters={"N": {"value": 100, "local": True}})
-    found = fit(Likelihood(model, [simulate(model, jumps(), N, values={"N": N}) for N in (60, 600)]), effort=0)
+    found = fit(
+        Likelihood(model, [simulate(model, jumps(), N, values={"N": N}) for N in (60, 600)]), effort=0
+    )
     assert_allclose([m.values["N"] for m in found.models], [60, 600], rtol=0.1)
 
 
 def test_units_do_not_change_the_rates(result):
-    sweeps = [Recording(s.current * 1e-12, 1.0, s.stimuli, units={"current": "A", "time": "ms"}) for s in DATA]
+    sweeps = [
+        Recording(s.current * 1e-12, 1.0, s.stimuli, units={"current": "A", "time": "ms"}) for s in DATA
+    ]
     other = fit(Likelihood(TRUTH, Recording.combine(sweeps)), effort=0)
     assert other.values == pytest.approx(result.values, rel=1e-3)
     assert other.loglik == pytest.approx(result.loglik, abs=1e-2)
@@ -148,7 +190,9 @@ def test_units_do_not_change_the_rates(result):
 @pytest.mark.parametrize("method", ["trust", "covariance", "logit"])
 def test_other_methods_agree_with_many_channels(method):
     like = Likelihood(only_free("cco", "kon", "N"), DATA[:3], method)
-    assert fit(like, effort=0).values == pytest.approx(fit(Likelihood(like.model, like.data), effort=0).values, rel=0.03)
+    assert fit(like, effort=0).values == pytest.approx(
+        fit(Likelihood(like.model, like.data), effort=0).values, rel=0.03
+    )
 
 
 def test_dwells_alone_and_with_currents():
@@ -157,7 +201,9 @@ def test_dwells_alone_and_with_currents():
     found = fit(Likelihood(model, dwells, first_dwell="flux", last_dwell="jump"), priors=False, effort=0)
     shut, opened = (dwells.duration[dwells.classes == label] for label in "01")
     assert found.values == pytest.approx({"kon": 1 / shut.mean() / 4, "koff": 1 / opened.mean()}, rel=1e-4)
-    assert math.log(found.parameters["koff"].high / found.values["koff"]) == pytest.approx(Z / np.sqrt(len(opened)), rel=1e-3)
+    assert math.log(found.parameters["koff"].high / found.values["koff"]) == pytest.approx(
+        Z / np.sqrt(len(opened)), rel=1e-3
+    )
     assert says(found, "Missed brief events are not corrected for")
     currents = simulate(model, jumps(), 1)
     both = Likelihood(model, [dwells, currents])
@@ -184,7 +230,11 @@ def test_warnings_are_raised_too():
     ("like", "options", "message"),
     [
         (lambda: Likelihood(only_free("cco"), DATA), {}, "no free parameter"),
-        (lambda: Likelihood(changed("cco", parameters={"i": -1}), DATA), {}, 'i: the value -1 must be positive.*scale = "linear"'),
+        (
+            lambda: Likelihood(changed("cco", parameters={"i": -1}), DATA),
+            {},
+            'i: the value -1 must be positive.*scale = "linear"',
+        ),
         (lambda: Likelihood(TRUTH, DATA), {"profile": ["konn"]}, "did you mean 'kon'"),
         (lambda: Likelihood(TRUTH, DATA), {"start": "priors"}, "did you mean 'prior'"),
         (lambda: Likelihood(TRUTH, DATA), {"effort": -1}, "cannot be negative"),
@@ -198,4 +248,7 @@ def test_bad_input(like, options, message):
 
 
 def test_p2x2_scheme_I_from_the_prior(shared):
-    assert fit(Likelihood(Model.load("p2x2_I"), read(shared / "data/p2x2/p2x2.csv")), start="prior").loglik > -2706.0
+    assert (
+        fit(Likelihood(Model.load("p2x2_I"), read(shared / "data/p2x2/p2x2.csv")), start="prior").loglik
+        > -2706.0
+    )

@@ -13,7 +13,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:The method 'trust' rejected")
 def case(K, method, rows=19):
     rng = np.random.default_rng(K)
     model = random_model(rng, K, channels=12)
-    sweep = Recording(np.where(np.arange(300) % 50 == 7, np.nan, 0), 5e-4, {"x": np.repeat([0.1, 3, 0.1], 100)})
+    sweep = Recording(
+        np.where(np.arange(300) % 50 == 7, np.nan, 0), 5e-4, {"x": np.repeat([0.1, 3, 0.1], 100)}
+    )
     like = Likelihood(model, simulate(model, Recording.combine([sweep] * 3), 1), method)
     return like, list(model.values.values()) * np.exp(0.3 * rng.normal(size=(rows, len(like.names))))
 

@@ -16,7 +16,9 @@ def reference_tables(model, data, currents=True):
     gamma = [float(model.currents.get(state, "0 *").split(" *")[0]) * currents for state in model.states]
     s = np.eye(len(gamma))[-1] * model.values["s"]
     pieces = [(model.rate_matrix({"x": level}), gamma, s, t) for level, t in zip(x, duration, strict=True)]
-    tables = [reference.tables([pieces[p] for p in np.flatnonzero(interval == i)]) for i in range(data.intervals)]
+    tables = [
+        reference.tables([pieces[p] for p in np.flatnonzero(interval == i)]) for i in range(data.intervals)
+    ]
     return reference.equilibrium(pieces[0][0]), tables
 
 
@@ -24,10 +26,14 @@ def reference_tables(model, data, currents=True):
 @pytest.mark.parametrize("K", SIZES)
 def test_covariance_is_the_dense_gaussian(K):
     model, data = random_case(K, K, 25)
-    mean, covariance = reference.record_moments(*reference_tables(model, data), 50, 2e-4 / data.duration + 0.05)
+    mean, covariance = reference.record_moments(
+        *reference_tables(model, data), 50, 2e-4 / data.duration + 0.05
+    )
     mean += 0.3 * data.stimuli["x"]
     seen = ~np.isnan(data.current)
-    expected = stats.multivariate_normal(mean[seen], covariance[np.ix_(seen, seen)]).logpdf(data.current[seen])
+    expected = stats.multivariate_normal(mean[seen], covariance[np.ix_(seen, seen)]).logpdf(
+        data.current[seen]
+    )
     assert Likelihood(model, data, "covariance")() == pytest.approx(expected, rel=1e-10)
     independent = Likelihood(model, data, "independent").filter()
     assert_allclose(independent.mean, mean, rtol=1e-9, atol=1e-11)
@@ -50,7 +56,9 @@ def test_what_the_filter_reports():
     like = Likelihood(model, [data, data])
     found = like.filter(covariance=True)
     seen = ~np.isnan(found.current)
-    assert_allclose(found.loglik[seen], stats.norm.logpdf(found.current, found.mean, np.sqrt(found.variance))[seen])
+    assert_allclose(
+        found.loglik[seen], stats.norm.logpdf(found.current, found.mean, np.sqrt(found.variance))[seen]
+    )
     assert not found.loglik[~seen].any()
     assert found.loglik.sum() == pytest.approx(like(), rel=1e-13)
     assert found.covariance.shape == (1200, 4, 4)
@@ -64,9 +72,15 @@ def test_what_the_filter_reports():
 @pytest.mark.parametrize("step", [1e-5, 3e-3, 0.1], ids=["much shorter", "comparable", "much longer"])
 def test_residuals_of_simulated_records_are_white(step):
     # The scheme relaxes in 2 to 10 ms.
-    model = Model.load("cco").with_values({"N": 300 if step < 0.1 else 30, "eps2": 0.5 * step, "s_open": 0.01 * step})
+    model = Model.load("cco").with_values(
+        {"N": 300 if step < 0.1 else 30, "eps2": 0.5 * step, "s_open": 0.01 * step}
+    )
     agonist = np.repeat(np.tile([5.0, 20.0], 10), 1000)
-    z = Likelihood(model, simulate(model, Recording(None, step, {"agonist": agonist}), seed=3)).filter().residual
+    z = (
+        Likelihood(model, simulate(model, Recording(None, step, {"agonist": agonist}), seed=3))
+        .filter()
+        .residual
+    )
     limit = 4 / np.sqrt(len(z))
     assert abs(z.mean()) < limit
     assert abs(z.var() - 1) < limit * np.sqrt(2)
@@ -93,7 +107,11 @@ def test_initial_occupancies():
 
 def test_a_rare_state_keeps_its_relative_accuracy_at_equilibrium():
     model = from_matrix([[0, 1e-6, 0], [1e9, 0, 1e-6], [0, 1e9, 0]], [0, 0, 1])
-    assert_allclose(Likelihood(model, Recording([np.nan], 0.0, {"x": 1})).filter().occupancy[0], [1, 1e-15, 1e-30], rtol=1e-13)
+    assert_allclose(
+        Likelihood(model, Recording([np.nan], 0.0, {"x": 1})).filter().occupancy[0],
+        [1, 1e-15, 1e-30],
+        rtol=1e-13,
+    )
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
@@ -110,7 +128,11 @@ def test_logit_stays_on_the_simplex(N):
     model = Model.load("cco").with_values({"N": N})
     data = simulate(model, jumps([30], samples=100), seed=N)
     current = data.current.copy()
-    current[[3, 20, 60, 130, 200]] += 50 * np.array([-1, 1, -1, 1, -1]) * np.sqrt(Likelihood(model, data).filter().variance[[3, 20, 60, 130, 200]])
+    current[[3, 20, 60, 130, 200]] += (
+        50
+        * np.array([-1, 1, -1, 1, -1])
+        * np.sqrt(Likelihood(model, data).filter().variance[[3, 20, 60, 130, 200]])
+    )
     found = Likelihood(model, Recording(current, 1e-3, data.stimuli), "logit").filter(covariance=True)
     assert found.occupancy.min() >= 0
     assert not found.occupancy[:5, 1:].any()

@@ -16,7 +16,9 @@ def check_gradient(like, tolerance=1e-7, step=1e-5):
     value, gradient = like.value_and_grad()
     expected = reference.gradient(lambda u: like(x * np.exp(u)), np.zeros(len(x)), step)
     assert value == like()
-    np.testing.assert_allclose(x * list(gradient.values()), expected, rtol=0, atol=tolerance * np.abs(expected).max())
+    np.testing.assert_allclose(
+        x * list(gradient.values()), expected, rtol=0, atol=tolerance * np.abs(expected).max()
+    )
 
 
 @pytest.mark.usefixtures("each_module")
@@ -29,8 +31,14 @@ def test_random_schemes(K, method):
 HARD = {
     "stiff": ([[0, 1e9, 0, 0], [2e9, 0, 30, 0], [0, 1e-3, 0, 1e8], [0, 20, 3e8, 0]], {}),
     "cyclic": ([[0, 300, 0, 0], [0, 0, 400, 0], [0, 0, 0, 500], [350, 0, 0, 0]], {}),
-    "defective": ([[0, 50, 0, 0], [0, 0, 50, 0], [0, 0, 0, 50], [0, 0, 0, 0]], {"initial": {"occupancy": {"S0": 1}}}),
-    "absorbing": ([[0, 50, 0, 2], [80, 0, 50, 2], [0, 70, 0, 2], [0, 0, 0, 0]], {"initial": {"equilibrium_without": ["S3"]}}),
+    "defective": (
+        [[0, 50, 0, 0], [0, 0, 50, 0], [0, 0, 0, 50], [0, 0, 0, 0]],
+        {"initial": {"occupancy": {"S0": 1}}},
+    ),
+    "absorbing": (
+        [[0, 50, 0, 2], [80, 0, 50, 2], [0, 70, 0, 2], [0, 0, 0, 0]],
+        {"initial": {"equilibrium_without": ["S3"]}},
+    ),
 }
 
 
@@ -40,7 +48,10 @@ def test_hard_schemes(kind, method):
     Q, sections = HARD[kind]
     model = from_matrix(Q, [0, -0.3, 0.5, -1], **sections)
     gentle = from_matrix(np.minimum(Q, 1e3), [0, -0.3, 0.5, -1], **sections)
-    check_gradient(Likelihood(model, simulate(gentle, random_protocol(np.random.default_rng(0)), 1), method), step=1e-6 if method == "trust" else 1e-5)
+    check_gradient(
+        Likelihood(model, simulate(gentle, random_protocol(np.random.default_rng(0)), 1), method),
+        step=1e-6 if method == "trust" else 1e-5,
+    )
 
 
 def test_every_operation_of_the_rate_program():
@@ -54,7 +65,10 @@ def test_every_operation_of_the_rate_program():
     check_gradient(Likelihood(model, simulate(model, jumps(), 1)))
 
 
-@pytest.mark.parametrize("options", [{"clip_eigenvalues": True}, {"p_min": 0.01, "kappa": 6.0}, {"alpha_min": 0.9, "score_rejected": False}])
+@pytest.mark.parametrize(
+    "options",
+    [{"clip_eigenvalues": True}, {"p_min": 0.01, "kappa": 6.0}, {"alpha_min": 0.9, "score_rejected": False}],
+)
 def test_options(options):
     check_gradient(Likelihood(*random_case(5, 4, 100, channels=6), "trust", **options))
 
@@ -65,20 +79,26 @@ def test_logit():
 
 @pytest.mark.filterwarnings("ignore:.*floor")
 def test_the_floor():
-    model = Model(states=["O"], parameters={"i": 2, "N": 10}, currents={"O": "i"}, recording={"channels": "N"})
+    model = Model(
+        states=["O"], parameters={"i": 2, "N": 10}, currents={"O": "i"}, recording={"channels": "N"}
+    )
     check_gradient(Likelihood(model, Recording([21.0], 1e-3)))
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_long_trace_is_checkpointed(method):
     model = Model.load("cco")
-    data = simulate(model, Recording(None, 1e-4, {"agonist": np.repeat(np.tile([1, 10], 50), 1000)}), 1, values={"N": 150})
+    data = simulate(
+        model, Recording(None, 1e-4, {"agonist": np.repeat(np.tile([1, 10], 50), 1000)}), 1, values={"N": 150}
+    )
     check_gradient(Likelihood(model, data, method), step=1e-6 if method == "trust" else 1e-4, tolerance=1e-6)
 
 
 def test_local_parameters():
     model = changed("cco", parameters={"N": {"value": 100, "local": True}})
-    like = Likelihood(model, [simulate(model, jumps(), seed, values={"N": N}) for seed, N in enumerate([80, 130])])
+    like = Likelihood(
+        model, [simulate(model, jumps(), seed, values={"N": N}) for seed, N in enumerate([80, 130])]
+    )
     assert [name for name in like.names if name.startswith("N")] == ["N[0]", "N[1]"]
     check_gradient(like)
 

@@ -26,10 +26,17 @@ def test_every_expected_value_and_gradient(shared):
 @pytest.mark.usefixtures("each_module")
 @pytest.mark.parametrize(
     ("method", "expected"),
-    [("clamp", -391.222366501), ("trust", -390.792276646), ("covariance", -391.90556003), ("independent", -470.04742885)],
+    [
+        ("clamp", -391.222366501),
+        ("trust", -390.792276646),
+        ("covariance", -391.90556003),
+        ("independent", -470.04742885),
+    ],
 )
 def test_the_simulated_record(method, expected):
-    assert Likelihood(Model.load("cco"), read(FIXTURES / "cco_200.csv"), method).filter().loglik.sum() == pytest.approx(expected, rel=1e-9)
+    assert Likelihood(
+        Model.load("cco"), read(FIXTURES / "cco_200.csv"), method
+    ).filter().loglik.sum() == pytest.approx(expected, rel=1e-9)
 
 
 @pytest.mark.usefixtures("each_module")
@@ -49,13 +56,19 @@ def test_the_macrodr_pair_is_the_table(shared):
         columns={"ATP_concentration": "ATP (uM)"},
     )
     model = Model.load("p2x2_IX")
-    assert Likelihood(model, pair)() == pytest.approx(Likelihood(model, read(folder / "p2x2.csv"))(), rel=1e-13)
+    assert Likelihood(model, pair)() == pytest.approx(
+        Likelihood(model, read(folder / "p2x2.csv"))(), rel=1e-13
+    )
 
 
 @pytest.mark.usefixtures("each_module")
 def test_logit_on_the_simulated_record():
-    assert Likelihood(Model.load("cco"), read(FIXTURES / "cco_200.csv"), "logit")() == pytest.approx(-391.16, abs=0.01)
+    assert Likelihood(Model.load("cco"), read(FIXTURES / "cco_200.csv"), "logit")() == pytest.approx(
+        -391.16, abs=0.01
+    )
 
 
 def test_logit_on_p2x2(shared):
-    assert Likelihood(Model.load("p2x2_IX"), read(shared / "data/p2x2/p2x2.csv"), "logit")() == pytest.approx(-2433.7, abs=0.1)
+    assert Likelihood(Model.load("p2x2_IX"), read(shared / "data/p2x2/p2x2.csv"), "logit")() == pytest.approx(
+        -2433.7, abs=0.1
+    )

@@ -21,7 +21,11 @@ LIKE = Likelihood(MODEL, DATA)
 
 def test_values_replace_the_models():
     assert LIKE.names == ["kon", "koff", "beta", "alpha", "i", "N", "eps2", "s_open", "i0"]
-    assert LIKE({"kon": 6.5, "nu2": 1}) == Likelihood(MODEL.with_values({"kon": 6.5, "nu2": 1}), DATA)() != LIKE()
+    assert (
+        LIKE({"kon": 6.5, "nu2": 1})
+        == Likelihood(MODEL.with_values({"kon": 6.5, "nu2": 1}), DATA)()
+        != LIKE()
+    )
     assert LIKE([MODEL.values[name] for name in LIKE.names]) == LIKE()
     with pytest.raises(InputError, match="unknown parameter 'konn'; did you mean 'kon'"):
         LIKE({"konn": 1})
@@ -72,7 +76,9 @@ def test_an_overflow_leaves_nothing_behind(K, method):
     before = like.value_and_grad()
     for name in like.names:
         for extreme in (1e300, 1e150, 1e-300):
-            assert (like({name: extreme}) if method == "logit" else like.value_and_grad({name: extreme})[0]) < math.inf
+            assert (
+                like({name: extreme}) if method == "logit" else like.value_and_grad({name: extreme})[0]
+            ) < math.inf
             assert like() == before[0]
     assert like.value_and_grad() == before
 
@@ -80,8 +86,14 @@ def test_an_overflow_leaves_nothing_behind(K, method):
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: Likelihood(MODEL, Recording([1.0], 1, {"ATP": 1})), "needs the stimulus 'agonist'.*here are: ATP"),
-        (lambda: Likelihood(MODEL, Recording([1.0], 1, {"agonist": 1}, units={"agonist": "mV"})), "agonist: 'mV' is a unit of voltage"),
+        (
+            lambda: Likelihood(MODEL, Recording([1.0], 1, {"ATP": 1})),
+            "needs the stimulus 'agonist'.*here are: ATP",
+        ),
+        (
+            lambda: Likelihood(MODEL, Recording([1.0], 1, {"agonist": 1}, units={"agonist": "mV"})),
+            "agonist: 'mV' is a unit of voltage",
+        ),
         (lambda: Likelihood(MODEL, Recording([1.0], 1, {"agonist": -1})), "'C -> AC'.* at agonist = -1 uM"),
         (lambda: Likelihood(MODEL.with_values({"koff": 0}), DATA), "not unique"),
         (lambda: Likelihood(MODEL, jumps()), "only a protocol"),
@@ -100,7 +112,12 @@ def test_bad_input(build, message):
 
 def test_data_are_converted_to_the_models_units():
     data = simulate(MODEL, jumps([5]), 1)
-    other = Recording(data.current * 1e-12, 1.0, {"Agonist": data.stimuli["agonist"] / 1000}, units={"current": "A", "time": "ms", "Agonist": "mM"})
+    other = Recording(
+        data.current * 1e-12,
+        1.0,
+        {"Agonist": data.stimuli["agonist"] / 1000},
+        units={"current": "A", "time": "ms", "Agonist": "mM"},
+    )
     assert Likelihood(MODEL, other)() == pytest.approx(Likelihood(MODEL, data)(), rel=1e-12)
     np.testing.assert_allclose(Likelihood(MODEL, other).filter().current, data.current)
 
@@ -143,7 +160,11 @@ def test_ctrl_c_stops_the_loop_which_holds_no_gil(work):
     like = Likelihood(model, data)
     rows = np.tile(list(model.values.values()), (4, 1))
     long_intervals = Recording(None, np.full(1000, 1e4), {"x": 1})
-    call = {"value": like, "batch": lambda: like.batch(rows, threads=2), "simulate": lambda: simulate(model, long_intervals, 1)}[work]
+    call = {
+        "value": like,
+        "batch": lambda: like.batch(rows, threads=2),
+        "simulate": lambda: simulate(model, long_intervals, 1),
+    }[work]
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     timer = threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT))  # it needs the GIL to run
     try:
@@ -161,6 +182,8 @@ def test_a_likelihood_loads_only_numpy_and_obeys_the_override():
         "print(m.instruction_set, {'scipy', 'matplotlib', 'tqdm'} & set(sys.modules))"
     )
     environment = os.environ | {"MACROIR_INSTRUCTION_SET": "baseline"}
-    output = subprocess.check_output([sys.executable, "-c", code, FIXTURES / "cco_200.csv"], env=environment, text=True)
+    output = subprocess.check_output(
+        [sys.executable, "-c", code, FIXTURES / "cco_200.csv"], env=environment, text=True
+    )
     assert output.split() == ["baseline", "set()"]
     assert macroir.instruction_set in macroir._native.available()

@@ -34,7 +34,11 @@ def test_a_belief_of_other_values_or_a_damaged_one_is_refused(tmp_path):
     path = tmp_path / "belief.json"
     belief.save(path)
     text = path.read_text()
-    for damaged, message in [(text[:100], "cut short"), (text.replace('"format": 1', '"format": 2'), "format 2"), ("[]", "not a macroir belief")]:
+    for damaged, message in [
+        (text[:100], "cut short"),
+        (text.replace('"format": 1', '"format": 2'), "format 2"),
+        ("[]", "not a macroir belief"),
+    ]:
         path.write_text(damaged)
         with pytest.raises(InputError, match=message):
             Belief.load(path)

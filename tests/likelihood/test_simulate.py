@@ -27,7 +27,12 @@ def test_moments_are_exact(gap):
     y = simulate(model, Recording.combine([sweep] * n), seed=1).current.reshape(n, 5)
     assert np.isnan(y[:, 3]).all()
 
-    tables = [reference.tables([(model.rate_matrix({"agonist": a}), [0, 0, -1], [0, 0, 2e-4], t) for a, t in interval]) for interval in pieces]
+    tables = [
+        reference.tables(
+            [(model.rate_matrix({"agonist": a}), [0, 0, -1], [0, 0, 2e-4], t) for a, t in interval]
+        )
+        for interval in pieces
+    ]
     start = reference.equilibrium(model.rate_matrix({"agonist": 0.1}))
     mean, covariance = reference.record_moments(start, tables, 20, 2.5e-4 / sweep.duration + 0.01)
     seen = [0, 1, 2, 4]
@@ -45,14 +50,18 @@ def test_one_channel_is_not_gaussian():
 
 def test_a_gap_of_years_is_crossed():
     data = Recording([0, np.nan, 0], [1e-6, 1e8, 1e-6], {"agonist": [0, 5, 5]})
-    assert simulate(MODEL, data, 1, values={"N": 1e6, "s_open": 0}).current[2] == pytest.approx(-0.6e6, rel=0.005)
+    assert simulate(MODEL, data, 1, values={"N": 1e6, "s_open": 0}).current[2] == pytest.approx(
+        -0.6e6, rel=0.005
+    )
 
 
 def test_the_unit_of_the_data_is_kept():
     in_nA = Recording(None, [1.0] * 9, {"agonist": 5}, units={"current": "nA", "time": "ms"})
     found = simulate(MODEL, in_nA, 1)
     assert found.units == {"time": "ms", "current": "nA", "agonist": "uM"}
-    np.testing.assert_allclose(found.current * 1000, simulate(MODEL, Recording(None, [1e-3] * 9, {"agonist": 5}), 1).current)
+    np.testing.assert_allclose(
+        found.current * 1000, simulate(MODEL, Recording(None, [1e-3] * 9, {"agonist": 5}), 1).current
+    )
 
 
 def test_bad_input():

@@ -6,24 +6,44 @@ from macroir import InputError, Model
 
 
 def value(expression, **parameters):
-    model = Model(states=["A", "B"], parameters=parameters, derived={"x": expression}, rates={"A -> B": "1000 + x"})
+    model = Model(
+        states=["A", "B"], parameters=parameters, derived={"x": expression}, rates={"A -> B": "1000 + x"}
+    )
     return model.rate_matrix()[0, 1] - 1000
 
 
 @pytest.mark.parametrize(
     ("expression", "expected"),
     [
-        ("1 + 2 * 3", 7), ("(1 + 2) * 3", 9), ("8 / 4 / 2", 1), ("8 - 4 - 2", 2), ("2 ** 3 ** 2", 512), ("-2 ** 2", -4),
-        ("2 ** -1", 0.5), ("2 * -3", -6), ("+-+1", -1), ("1.e1 + .5 + 2E-1", 10.7), ("exp(1) * log(2)", math.e * math.log(2)),
-        ("sqrt(9) ** 2", 9), ("exprel(0)", 1), ("exprel(1e-12)", 1), ("exprel(-2)", (1 - math.exp(-2)) / 2), ("1 +\n 2", 3),
+        ("1 + 2 * 3", 7),
+        ("(1 + 2) * 3", 9),
+        ("8 / 4 / 2", 1),
+        ("8 - 4 - 2", 2),
+        ("2 ** 3 ** 2", 512),
+        ("-2 ** 2", -4),
+        ("2 ** -1", 0.5),
+        ("2 * -3", -6),
+        ("+-+1", -1),
+        ("1.e1 + .5 + 2E-1", 10.7),
+        ("exp(1) * log(2)", math.e * math.log(2)),
+        ("sqrt(9) ** 2", 9),
+        ("exprel(0)", 1),
+        ("exprel(1e-12)", 1),
+        ("exprel(-2)", (1 - math.exp(-2)) / 2),
+        ("1 +\n 2", 3),
     ],
-)  # fmt: skip
+)
 def test_arithmetic(expression, expected):
     assert value(expression) == pytest.approx(expected)
 
 
 def test_no_name_is_special():
-    assert value("lambda * N + E - gamma * exp + α", **{"lambda": 2, "N": 3, "E": 5, "gamma": 7, "exp": 1, "α": 2}) == 6
+    assert (
+        value(
+            "lambda * N + E - gamma * exp + α", **{"lambda": 2, "N": 3, "E": 5, "gamma": 7, "exp": 1, "α": 2}
+        )
+        == 6
+    )
 
 
 @pytest.mark.parametrize(
@@ -50,7 +70,12 @@ def test_errors(expression, message):
 def test_limits():
     assert value("(" * 100 + "1" + ")" * 100) == 1
     assert value("1" + "+1" * 4999) == 5000
-    for deep in ("(" * 101 + "1" + ")" * 101, "-" * 101 + "1", "1" + "**1" * 101, "sqrt(" * 101 + "1" + ")" * 101):
+    for deep in (
+        "(" * 101 + "1" + ")" * 101,
+        "-" * 101 + "1",
+        "1" + "**1" * 101,
+        "sqrt(" * 101 + "1" + ")" * 101,
+    ):
         with pytest.raises(InputError, match="limit of 100 levels"):
             value(deep)
     with pytest.raises(InputError, match="limit is 10,000"):

@@ -16,7 +16,13 @@ def test_builtin_schemes_survive_saving(name, tmp_path):
 
 
 def test_awkward_text_survives_saving(tmp_path):
-    model = Model(name='a "b"\n\\ \x7f 😀', states=["R*", "α.1"], rates={"R*->α.1": 1}, parameters={"β": {"value": 1, "bounds": [0, np.inf]}}, classes={"a b": ["R*"]})
+    model = Model(
+        name='a "b"\n\\ \x7f 😀',
+        states=["R*", "α.1"],
+        rates={"R*->α.1": 1},
+        parameters={"β": {"value": 1, "bounds": [0, np.inf]}},
+        classes={"a b": ["R*"]},
+    )
     model.save(tmp_path / "model.toml")
     assert Model.load(tmp_path / "model.toml").to_dict() == model.to_dict()
 
@@ -60,7 +66,10 @@ def test_defaults():
         ({"rates": {"C -> AO": "konn"}}, "'C -> AO': unknown name 'konn'"),
         ({"currents": {"O": 1}}, r"\[currents\]: unknown state 'O'"),
         ({"recording": {"chanels": 1}}, "did you mean 'channels'"),
-        ({"derived": {"x": "2 * agonist"}, "recording": {"white_noise": "x"}}, "white_noise: this cannot depend on a stimulus"),
+        (
+            {"derived": {"x": "2 * agonist"}, "recording": {"white_noise": "x"}},
+            "white_noise: this cannot depend on a stimulus",
+        ),
         ({"initial": {"occupancy": {"C": 0.5}}}, "add up to 0.5"),
         ({"initial": {"occupancy": {"C": 1}, "equilibrium_without": []}}, "not both"),
         ({"initial": {"equilibrium_without": ["C", "AC", "AO"]}}, "leaves no state"),

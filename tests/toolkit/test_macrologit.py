@@ -17,7 +17,11 @@ class Problem:
     def __init__(self, K, N, z=1.5):
         self.m = np.array([0.4, -0.3, 0.1])[: K - 1]
         self.S = (3 * np.eye(K - 1) + 2) / N
-        self.gamma, self.sigma2, self.N = np.array([0, -0.4, -1, 0.2])[:K], np.array([0.01, 0.05, 0.2, 0.1])[:K], N
+        self.gamma, self.sigma2, self.N = (
+            np.array([0, -0.4, -1, 0.2])[:K],
+            np.array([0.01, 0.05, 0.2, 0.1])[:K],
+            N,
+        )
         self.y = N * occupancy(self.m) @ self.gamma + z * np.sqrt(0.3 * N)
         self.sample = {"currents": self.gamma, "variances": self.sigma2, "channels": N, "noise": 1.0}
 
@@ -33,7 +37,9 @@ class Problem:
         return toolkit.macrologit(self.m, self.S, self.y, prior="logits", **self.sample, **options)
 
     def quadrature(self):
-        axes = [m + np.sqrt(s) * np.linspace(-9, 9, 401) for m, s in zip(self.m, self.S.diagonal(), strict=True)]
+        axes = [
+            m + np.sqrt(s) * np.linspace(-9, 9, 401) for m, s in zip(self.m, self.S.diagonal(), strict=True)
+        ]
         theta = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(axes))
         weight, p = special.softmax(-self.F(theta)), occupancy(theta)
         return weight @ p, np.cov(p.T, aweights=weight, bias=True)
@@ -44,7 +50,9 @@ def test_softmax_derivatives():
     found = toolkit.softmax(theta)
     assert_allclose(found.occupancy, occupancy(theta))
     assert_allclose(found.jacobian, gradient(occupancy, theta).T, atol=1e-10)
-    assert_allclose(found.hessians, gradient(lambda t: toolkit.softmax(t).jacobian, theta).transpose(1, 2, 0), atol=1e-10)
+    assert_allclose(
+        found.hessians, gradient(lambda t: toolkit.softmax(t).jacobian, theta).transpose(1, 2, 0), atol=1e-10
+    )
 
 
 def test_data_term_derivatives():
@@ -53,11 +61,18 @@ def test_data_term_derivatives():
     found = toolkit.data_term(p, problem.y, **problem.sample)
     assert found.value == pytest.approx(problem.data(p))
     assert_allclose(found.gradient, gradient(problem.data, p), rtol=1e-7)
-    assert_allclose(found.hessian, gradient(lambda q: toolkit.data_term(q, problem.y, **problem.sample).gradient, p), rtol=1e-7)
+    assert_allclose(
+        found.hessian,
+        gradient(lambda q: toolkit.data_term(q, problem.y, **problem.sample).gradient, p),
+        rtol=1e-7,
+    )
     assert np.linalg.matrix_rank(found.hessian) == 2
     # The Hessian is quadratic in y, so two points give its expectation.
     ys = 30 * p @ problem.gamma + np.array([-1, 1]) * np.sqrt(1 + 30 * p @ problem.sigma2)
-    assert_allclose(found.expected_hessian, np.mean([toolkit.data_term(p, y, **problem.sample).hessian for y in ys], axis=0))
+    assert_allclose(
+        found.expected_hessian,
+        np.mean([toolkit.data_term(p, y, **problem.sample).hessian for y in ys], axis=0),
+    )
 
 
 @pytest.mark.parametrize("curvature", ["gauss-newton", "exact"])
@@ -65,7 +80,9 @@ def test_data_term_derivatives():
 def test_the_mode_is_a_general_optimisers(K, N, z, curvature):
     problem = Problem(K, N, z)
     found = problem.update(curvature=curvature)
-    best = optimize.minimize(problem.F, problem.m, jac=lambda t: gradient(problem.F, t), options={"gtol": 1e-8})
+    best = optimize.minimize(
+        problem.F, problem.m, jac=lambda t: gradient(problem.F, t), options={"gtol": 1e-8}
+    )
     assert found.converged
     assert_allclose(found.mode, best.x, atol=1e-6)
 
@@ -73,12 +90,21 @@ def test_the_mode_is_a_general_optimisers(K, N, z, curvature):
 def test_both_curvatures():
     problem = Problem(4, 30)
     exact, newton = problem.update(curvature="exact"), problem.update()
-    assert_allclose(np.linalg.inv(exact.mode_covariance), gradient(lambda t: gradient(problem.F, t, 1e-3), exact.mode, 1e-3), rtol=1e-6)
+    assert_allclose(
+        np.linalg.inv(exact.mode_covariance),
+        gradient(lambda t: gradient(problem.F, t, 1e-3), exact.mode, 1e-3),
+        rtol=1e-6,
+    )
     at = toolkit.softmax(newton.mode)
     data = toolkit.data_term(at.occupancy, problem.y, **problem.sample)
-    assert_allclose(np.linalg.inv(newton.mode_covariance), np.linalg.inv(problem.S) + at.jacobian.T @ data.hessian @ at.jacobian)
+    assert_allclose(
+        np.linalg.inv(newton.mode_covariance),
+        np.linalg.inv(problem.S) + at.jacobian.T @ data.hessian @ at.jacobian,
+    )
     assert_allclose(newton.covariance, 30 * at.jacobian @ newton.mode_covariance @ at.jacobian.T)
-    assert_allclose(newton.occupancy, at.occupancy + np.sum(at.hessians * newton.mode_covariance, axis=(1, 2)) / 2)
+    assert_allclose(
+        newton.occupancy, at.occupancy + np.sum(at.hessians * newton.mode_covariance, axis=(1, 2)) / 2
+    )
     assert_allclose(problem.update(order=1).occupancy, at.occupancy)
 
 
@@ -87,9 +113,13 @@ def test_moments_approach_quadrature_as_N_grows(K):
     def error(N, z):
         problem = Problem(K, N, z)
         found, (mean, covariance) = problem.update(curvature="exact"), problem.quadrature()
-        return np.abs(found.occupancy - mean).max(), np.abs(found.covariance / N - covariance).max() / covariance.max()
+        return np.abs(found.occupancy - mean).max(), np.abs(
+            found.covariance / N - covariance
+        ).max() / covariance.max()
 
-    errors = np.array([np.max([error(N, z) for z in (-1.5, 0, 1.5)], axis=0) for N in (20, 200, 2000, 20_000)])
+    errors = np.array(
+        [np.max([error(N, z) for z in (-1.5, 0, 1.5)], axis=0) for N in (20, 200, 2000, 20_000)]
+    )
     assert np.all(errors[1:] < errors[:-1] / 2)
     assert np.all(errors[-1] < 1e-4)
 

@@ -20,7 +20,9 @@ class Case:
         self.step, self.downdate = g * self.delta / self.v, N * np.outer(g, g) / self.v
 
     def run(self, method, **options):
-        return toolkit.update(self.mu, self.Sigma, STILL, self.y, channels=N, noise=NOISE, method=method, **options)
+        return toolkit.update(
+            self.mu, self.Sigma, STILL, self.y, channels=N, noise=NOISE, method=method, **options
+        )
 
     def loglik(self, inflation=1):
         return -(np.log(2 * np.pi * self.v * inflation) + self.delta**2 / (self.v * inflation)) / 2

@@ -9,7 +9,9 @@ from samples import FIXTURES, pieces_of
 
 K, N, NOISE = 4, 40.0, 0.3
 rng = np.random.default_rng(1)
-TABLES = toolkit.tables(300 * rng.random((K, K)) * (1 - np.eye(K)), [0, -0.4, 0, -1], 2e-3, open_noise=[0, 0, 0, 1e-4])
+TABLES = toolkit.tables(
+    300 * rng.random((K, K)) * (1 - np.eye(K)), [0, -0.4, 0, -1], 2e-3, open_noise=[0, 0, 0, 1e-4]
+)
 P, G, H = TABLES.P, TABLES.G, TABLES.H
 MU = np.array([0.4, 0.3, 0.2, 0.1])
 ROOT = (np.eye(K) - 1 / K) @ rng.normal(size=(K, K)) / 5
@@ -57,7 +59,11 @@ def test_N_multiplies_the_downdate_and_not_the_step():
 def test_both_diagonal_terms_are_added():
     right_not_wrong(PREDICTED.covariance, END @ COVARIANCE @ END.T, P.T @ D @ P - np.diag(MU @ P))
     U = TABLES.mean.ravel()
-    right_not_wrong(toolkit.contract(MU, SIGMA, P, TABLES.mean).scalar, U @ COVARIANCE @ U, U @ (COVARIANCE - 2 * np.diag(MEAN)) @ U)
+    right_not_wrong(
+        toolkit.contract(MU, SIGMA, P, TABLES.mean).scalar,
+        U @ COVARIANCE @ U,
+        U @ (COVARIANCE - 2 * np.diag(MEAN)) @ U,
+    )
 
 
 def test_the_scalar_has_one_factor_of_P():
@@ -72,7 +78,9 @@ def test_g_belongs_to_the_end_of_the_interval():
 
 def test_the_backward_contraction_is_not_a_transposition():
     slip = P @ D @ G.sum(axis=0) + G @ MU
-    right_not_wrong(toolkit.contract(MU, SIGMA, P, TABLES.mean).backward, START @ COVARIANCE @ TABLES.mean.ravel(), slip)
+    right_not_wrong(
+        toolkit.contract(MU, SIGMA, P, TABLES.mean).backward, START @ COVARIANCE @ TABLES.mean.ravel(), slip
+    )
 
 
 def test_the_end_state_variance_is_counted_once():
@@ -95,9 +103,16 @@ def test_chained_steps_are_the_filter(method):
     mu, m, Sigma, total = [1, 0, 0], [1, 0, 0], None, 0
     for index, y in enumerate(data.current):
         own = interval == index
-        tables = toolkit.tables([model.rate_matrix({"agonist": a}) for a in agonist[own]], [0, 0, -1], duration[own], open_noise=[0, 0, 4e-5])
+        tables = toolkit.tables(
+            [model.rate_matrix({"agonist": a}) for a in agonist[own]],
+            [0, 0, -1],
+            duration[own],
+            open_noise=[0, 0, 4e-5],
+        )
         noise = 2.5e-4 / duration[own].sum() + 0.01
-        step = toolkit.update(mu, Sigma, tables, y, channels=10, noise=noise, baseline=0.5, method=method, unconditioned=m)
+        step = toolkit.update(
+            mu, Sigma, tables, y, channels=10, noise=noise, baseline=0.5, method=method, unconditioned=m
+        )
         mu, m, Sigma, total = step.occupancy, step.unconditioned, step.covariance, total + step.loglik
     assert total == pytest.approx(Likelihood(model, data, method)(), rel=1e-9)
 

@@ -17,7 +17,13 @@ HARD = {
     "one-way cycle": [(generator([[0, 100, 0], [0, 0, 120], [90, 0, 0]]), 0.03)],
     "equal rates in a row": [(generator([[0, 100, 0], [0, 0, 100], [0, 0, 0]]), 0.05)],
     "no transition at all": [(np.zeros((3, 3)), 0.1)],
-    "pieces of zero length": [(STIFF, 0.0), (CCO, 1e-3), (5 * CCO, 0.0), (generator(CCO.T), 0.02), (CCO, 0.0)],
+    "pieces of zero length": [
+        (STIFF, 0.0),
+        (CCO, 1e-3),
+        (5 * CCO, 0.0),
+        (generator(CCO.T), 0.02),
+        (CCO, 0.0),
+    ],
 }
 
 
@@ -37,7 +43,10 @@ def test_every_entry_matches_sixty_digits(kind):
 @pytest.mark.parametrize("K", [1, 2, 7, 9, 16, 17, 25, 33, 41, 70])
 def test_every_tile_shape(K):
     rng = np.random.default_rng(K)
-    pieces = [(generator(100 * rng.random((K, K))), rng.normal(size=K), rng.random(K) * 1e-4, t) for t in (1e-5, 0.01)]
+    pieces = [
+        (generator(100 * rng.random((K, K))), rng.normal(size=K), rng.random(K) * 1e-4, t)
+        for t in (1e-5, 0.01)
+    ]
     Q, gamma, s, t = zip(*pieces, strict=True)
     found = toolkit.tables(Q, gamma, t, open_noise=s)
     for table, truth in zip((found.P, found.G, found.H), reference.tables(pieces), strict=True):

@@ -62,7 +62,8 @@ class Cache {
       transposes_.assign(plan_.slots, Transposes<S>(scheme_.states()));
     }
     if (!seeded_) {
-      for (int slot = 0; slot < held_->slots; ++slot) bars_[slot].set_zero(), transposes_[slot].of(tables_[slot]);
+      for (int slot = 0; slot < held_->slots; ++slot)
+        bars_[slot].set_zero(), transposes_[slot].of(tables_[slot]);
       seeded_ = true;
     }
     return bars_.data();

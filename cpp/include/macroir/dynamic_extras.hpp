@@ -18,10 +18,14 @@ class Extras<Shape<Dynamic>> {
   };
 
   Extras(int K, const Options& options)
-      : options_(options), clip_(options.clip_eigenvalues ? K : 0), logit_(options.method == Method::logit ? K : 0), untaped_(K) {}
+      : options_(options),
+        clip_(options.clip_eigenvalues ? K : 0),
+        logit_(options.method == Method::logit ? K : 0),
+        untaped_(K) {}
 
-  MACROIR_OUTLINE void condition(Belief<S>& belief, const Forecast<S>& forecast, const Tables<S>& tables, double y, double N,
-                                 const Options& options, Update<S>& update, Scratch<S>& scratch, Record* taped, Tally& tally) {
+  MACROIR_OUTLINE void condition(Belief<S>& belief, const Forecast<S>& forecast, const Tables<S>& tables,
+                                 double y, double N, const Options& options, Update<S>& update,
+                                 Scratch<S>& scratch, Record* taped, Tally& tally) {
     Record& record = taped ? *taped : untaped_;
     const bool logit = options.method == Method::logit && !std::isnan(y);
     if (logit) logit_.read_variances(belief.mu, tables, forecast);

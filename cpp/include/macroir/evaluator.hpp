@@ -35,8 +35,8 @@ class LaneEvaluator {
 
   // parameters: (rows, parameters), with rows ≤ lane_count(). Writes the log-likelihood of sweep
   // first + s to loglik[row * stride + s], and −∞ where it cannot be computed.
-  virtual void values(const double* parameters, int rows, int first, int end, double* loglik, std::size_t stride,
-                      Interrupt&) = 0;
+  virtual void values(const double* parameters, int rows, int first, int end, double* loglik,
+                      std::size_t stride, Interrupt&) = 0;
 };
 
 int lane_count();

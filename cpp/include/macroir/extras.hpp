@@ -1,4 +1,5 @@
-// A step's second half with the parts that exist at dynamic size only. Options that need them choose that size.
+// A step's second half with the parts that exist at dynamic size only. Options that need them choose that
+// size.
 #pragma once
 
 #include "problem.hpp"
@@ -16,8 +17,9 @@ struct Extras {
   };
 
   Extras(int, const Options&) {}
-  MACROIR_INLINE void condition(Belief<S>& belief, const Forecast<S>& forecast, const Tables<S>&, double y, typename S::Scalar N,
-                                const Options& options, Update<S>& update, Scratch<S>& scratch, Record*, Tally&) {
+  MACROIR_INLINE void condition(Belief<S>& belief, const Forecast<S>& forecast, const Tables<S>&, double y,
+                                typename S::Scalar N, const Options& options, Update<S>& update,
+                                Scratch<S>& scratch, Record*, Tally&) {
     macroir::condition(belief, forecast, y, N, options, update, scratch);
   }
   void repair_rev(const Record&, Belief<S>&) {}

@@ -74,7 +74,8 @@ class Filter {
   void run_rev(const Tables<S>* tables, const Transposes<S>* transposes, double N, const Step<S>* tape,
                Belief<S>& carried_bar, Tables<S>* tables_bar, double& N_bar) {
     if constexpr (S::fixed)
-      if (problem_.options.method == Method::clamp) return steps_rev<true>(tables, transposes, N, tape, carried_bar, tables_bar, N_bar);
+      if (problem_.options.method == Method::clamp)
+        return steps_rev<true>(tables, transposes, N, tape, carried_bar, tables_bar, N_bar);
     steps_rev<false>(tables, transposes, N, tape, carried_bar, tables_bar, N_bar);
   }
 
@@ -84,7 +85,8 @@ class Filter {
 
   // Told that the method is the default, the compiler drops the branches to the others.
   template <bool clamps>
-  MACROIR_FLATTEN void steps(const Tables<S>* tables, Scalar N, Belief<S>& carried, Step<S>* tape, Tally& tally) {
+  MACROIR_FLATTEN void steps(const Tables<S>* tables, Scalar N, Belief<S>& carried, Step<S>* tape,
+                             Tally& tally) {
     Options options = problem_.options;
     if (clamps) options.method = Method::clamp;
     Local<Belief<S>> belief = carried;
@@ -99,7 +101,8 @@ class Filter {
       const Tables<S>& table = tables[slots[i]];
       if (!S::lanes && tape) tape[i].belief = belief;
       predict(belief, table, N, options, forecast, scratch);
-      extras_.condition(belief, forecast, table, y[i], N, options, update, scratch, tape ? &tape[i].extras : nullptr, tally);
+      extras_.condition(belief, forecast, table, y[i], N, options, update, scratch,
+                        tape ? &tape[i].extras : nullptr, tally);
 
       misfit += update.score.misfit;
       std::memcpy(spreads + i * lanes, &update.score.spread, sizeof(Scalar));
@@ -116,8 +119,9 @@ class Filter {
   }
 
   template <bool clamps>
-  MACROIR_FLATTEN void steps_rev(const Tables<S>* tables, const Transposes<S>* transposes, double N, const Step<S>* tape,
-                 Belief<S>& carried_bar, Tables<S>* tables_bar, double& N_bar) {
+  MACROIR_FLATTEN void steps_rev(const Tables<S>* tables, const Transposes<S>* transposes, double N,
+                                 const Step<S>* tape, Belief<S>& carried_bar, Tables<S>* tables_bar,
+                                 double& N_bar) {
     Options options = problem_.options;
     if (clamps) options.method = Method::clamp;
     const int* const slots = slots_.data();
@@ -131,7 +135,8 @@ class Filter {
       const Step<S>& step = tape[i];
       const int slot = slots[i];
       extras_.repair_rev(step.extras, bar);
-      condition_rev(step.forecast, y[i], N, options, step.update, tape[i + 1].belief, bar, forecast_bar, sum, scratch);
+      condition_rev(step.forecast, y[i], N, options, step.update, tape[i + 1].belief, bar, forecast_bar, sum,
+                    scratch);
       predict_rev(step.belief, tables[slot], transposes[slot], N, options, step.forecast, forecast_bar, bar,
                   tables_bar[slot], sum, scratch);
     }

@@ -47,7 +47,8 @@ MACROIR_INLINE double row_dot(const Matrix& A, Eigen::Index i, const double* x) 
   using P = RowPacket<Matrix>;
   const double* row = A.data() + i * A.cols();
   auto sum = pmul(P::load(row), P::load(x));
-  for (Eigen::Index j = P::size; j < A.cols(); j += P::size) sum = pmadd(P::load(row + j), P::load(x + j), sum);
+  for (Eigen::Index j = P::size; j < A.cols(); j += P::size)
+    sum = pmadd(P::load(row + j), P::load(x + j), sum);
   return Eigen::internal::predux(sum);
 }
 
@@ -55,13 +56,15 @@ template <class Vector>
 MACROIR_INLINE bool any_negative(const Vector& x) {
   using P = Packet<typename Vector::Scalar, Vector::SizeAtCompileTime>;
   auto least = P::load(x.data());
-  for (Eigen::Index j = P::size; j < x.size(); j += P::size) least = Eigen::internal::pmin(least, P::load(x.data() + j));
+  for (Eigen::Index j = P::size; j < x.size(); j += P::size)
+    least = Eigen::internal::pmin(least, P::load(x.data() + j));
   return any_below(least, P::broadcast(0.0));
 }
 
 // A += factor · x yᵀ
 template <class Matrix, class Vector>
-MACROIR_INLINE void add_outer(Matrix& A, const Vector& x, const Vector& y, const typename Matrix::Scalar factor = 1.0) {
+MACROIR_INLINE void add_outer(Matrix& A, const Vector& x, const Vector& y,
+                              const typename Matrix::Scalar factor = 1.0) {
   using P = RowPacket<Matrix>;
   const Eigen::Index rows = A.rows(), width = A.cols();
   auto* __restrict const a = A.data();
@@ -98,7 +101,8 @@ MACROIR_INLINE void scale_columns(Matrix& out, const Matrix& A, const Vector& d)
   for (Eigen::Index j = 0; j < width; j += P::size) {
     const auto scale = P::load(d.data() + j);
     for (Eigen::Index at = j; at < rows * width; at += width)
-      P::store(to + at, write == Write::add ? pmadd(P::load(from + at), scale, P::load(to + at)) : pmul(P::load(from + at), scale));
+      P::store(to + at, write == Write::add ? pmadd(P::load(from + at), scale, P::load(to + at))
+                                            : pmul(P::load(from + at), scale));
   }
 }
 
@@ -115,8 +119,14 @@ MACROIR_INLINE void add_column_dots(Vector& out, const Matrix& A, const Matrix& 
 
 // The diagonal is reached through whole packets: loading one just after a narrower store stalls.
 MACROIR_INLINE const double* one_hot(Eigen::Index position) {
-  alignas(64) static constexpr double identity[8][8] = {
-      {1}, {0, 1}, {0, 0, 1}, {0, 0, 0, 1}, {0, 0, 0, 0, 1}, {0, 0, 0, 0, 0, 1}, {0, 0, 0, 0, 0, 0, 1}, {0, 0, 0, 0, 0, 0, 0, 1}};
+  alignas(64) static constexpr double identity[8][8] = {{1},
+                                                        {0, 1},
+                                                        {0, 0, 1},
+                                                        {0, 0, 0, 1},
+                                                        {0, 0, 0, 0, 1},
+                                                        {0, 0, 0, 0, 0, 1},
+                                                        {0, 0, 0, 0, 0, 0, 1},
+                                                        {0, 0, 0, 0, 0, 0, 0, 1}};
   return identity[position];
 }
 
@@ -150,7 +160,8 @@ MACROIR_INLINE void transpose(Matrix& out, const Matrix& A) {
   using P = RowPacket<Matrix>;
   const Eigen::Index K = A.rows();
   for (Eigen::Index i = 0; i < K; i += P::size)
-    for (Eigen::Index j = 0; j < K; j += P::size) tiles::transpose_block<P>(&out(j, i), &A(i, j), K - i, K - j, A.cols());
+    for (Eigen::Index j = 0; j < K; j += P::size)
+      tiles::transpose_block<P>(&out(j, i), &A(i, j), K - i, K - j, A.cols());
 }
 
 }  // namespace macroir

@@ -17,7 +17,8 @@ class Ladder {
  public:
   static constexpr int most_rungs = 128;  // bounds the time and memory that absurd rates can take
 
-  Ladder(int K, bool with_H) : K_(K), with_H_(with_H), series_(K, with_H), carry_{Tables<S>(K), Tables<S>(K)} {
+  Ladder(int K, bool with_H)
+      : K_(K), with_H_(with_H), series_(K, with_H), carry_{Tables<S>(K), Tables<S>(K)} {
     digits_.reserve(most_rungs);
   }
 

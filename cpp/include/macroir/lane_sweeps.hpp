@@ -39,7 +39,8 @@ class LaneSweeps final : public LaneEvaluator {
     for (int sweep = first; sweep < end; ++sweep) {
       const auto total = run(sweep, interrupt);
       for (int lane = 0; lane < rows; ++lane)
-        loglik[lane * stride + sweep - first] = failed[lane] || !std::isfinite(total[lane]) ? -HUGE_VAL : total[lane];
+        loglik[lane * stride + sweep - first] =
+            failed[lane] || !std::isfinite(total[lane]) ? -HUGE_VAL : total[lane];
     }
   }
 

@@ -26,7 +26,9 @@ struct Lanes {
     std::memcpy(&x, reinterpret_cast<const char*>(&packet) + lane * sizeof x, sizeof x);
     return x;
   }
-  void set(int lane, double x) { std::memcpy(reinterpret_cast<char*>(&packet) + lane * sizeof x, &x, sizeof x); }
+  void set(int lane, double x) {
+    std::memcpy(reinterpret_cast<char*>(&packet) + lane * sizeof x, &x, sizeof x);
+  }
 
   friend Lanes operator+(Lanes a, Lanes b) { return of(Eigen::internal::padd(a.packet, b.packet)); }
   friend Lanes operator-(Lanes a, Lanes b) { return of(Eigen::internal::psub(a.packet, b.packet)); }

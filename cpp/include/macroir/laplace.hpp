@@ -40,7 +40,7 @@ struct DataTerm {
 
   struct Value {
     double F;
-    Eigen::Vector2d slope;                 // by (pᵀγ, pᵀσ²)
+    Eigen::Vector2d slope;                // by (pᵀγ, pᵀσ²)
     Eigen::Matrix2d curvature, expected;  // likewise
   };
 
@@ -48,14 +48,18 @@ struct DataTerm {
   Value operator()(const VectorXd& p) const {
     const double V = noise + N * p.dot(variances), pull = (excess - N * p.dot(currents)) / V;
     const double s = N * N / V;
-    Value value{V > 0 ? (std::log(V) + pull * pull * V) / 2 : NAN, {-N * pull, N * (1 / V - pull * pull) / 2}, {}, {}};
+    Value value{V > 0 ? (std::log(V) + pull * pull * V) / 2 : NAN,
+                {-N * pull, N * (1 / V - pull * pull) / 2},
+                {},
+                {}};
     value.curvature << s, s * pull, s * pull, s * (pull * pull - 0.5 / V);
     value.expected << s, 0, 0, s * 0.5 / V;
     return value;
   }
 };
 
-// Minimises F_data(p(z)) + ½ (z − z₀)ᵀ C† (z − z₀). The search is over w in z = z₀ + Cw, so C may be singular.
+// Minimises F_data(p(z)) + ½ (z − z₀)ᵀ C† (z − z₀). The search is over w in z = z₀ + Cw, so C may be
+// singular.
 class Laplace {
  public:
   struct Settings {
@@ -74,7 +78,8 @@ class Laplace {
   int iterations = 0;
 
   explicit Laplace(int K) : centre(K), covariance(K, K), mode(K), occupancy(K) {
-    for (VectorXd* v : {&data.currents, &data.variances, &w_, &shift_, &q_, &step_, &w_step_, &moved_, &u_[0], &u_[1], &Cu_[0], &Cu_[1]})
+    for (VectorXd* v : {&data.currents, &data.variances, &w_, &shift_, &q_, &step_, &w_step_, &moved_, &u_[0],
+                        &u_[1], &Cu_[0], &Cu_[1]})
       v->setZero(K);
   }
 
@@ -102,7 +107,9 @@ class Laplace {
   }
 
   // out = C x
-  void covariance_times(const VectorXd& x, VectorXd& out) const { out = covariance.transpose().lazyProduct(x); }
+  void covariance_times(const VectorXd& x, VectorXd& out) const {
+    out = covariance.transpose().lazyProduct(x);
+  }
 
  private:
   // F at a fraction of the step, leaving the mode and the occupancy there.
@@ -116,7 +123,8 @@ class Laplace {
   // The derivative of F along the step, where try_step() left off.
   double slope_at(double fraction) {
     settings_.logits ? softmax_jacobian_times(occupancy, step_, moved_) : void(moved_ = step_);
-    return (w_ + fraction * w_step_).dot(step_) + value_.slope[0] * moved_.dot(data.currents) + value_.slope[1] * moved_.dot(data.variances);
+    return (w_ + fraction * w_step_).dot(step_) + value_.slope[0] * moved_.dot(data.currents) +
+           value_.slope[1] * moved_.dot(data.variances);
   }
 
   // Near the mode F changes by less than its round-off, and only the slope can tell that a step overshot.
@@ -159,7 +167,8 @@ class Laplace {
     }
     const Eigen::Matrix2d inverse = core.inverse();
     gain_ = inverse * M;
-    const Eigen::Vector2d weights = inverse * (M * Eigen::Vector2d(u_[0].dot(shift_), u_[1].dot(shift_)) - value_.slope);
+    const Eigen::Vector2d weights =
+        inverse * (M * Eigen::Vector2d(u_[0].dot(shift_), u_[1].dot(shift_)) - value_.slope);
     w_step_ = weights[0] * u_[0] + weights[1] * u_[1] - w_;
     step_ = weights[0] * Cu_[0] + weights[1] * Cu_[1] - shift_;
   }
@@ -173,12 +182,14 @@ class Laplace {
       root_.col(j).head(j).setZero();
       root_.col(j) *= scale;
     }
-    for (Eigen::Index k = root_.rows() - 1; k >= 0; --k) root_.row(k).swap(root_.row(factors.transpositionsP()[k]));
+    for (Eigen::Index k = root_.rows() - 1; k >= 0; --k)
+      root_.row(k).swap(root_.row(factors.transpositionsP()[k]));
   }
 
   // False if the exact curvature is not positive definite.
   bool exact_step() {
-    MatrixXd H = softmax_hessian_sum(occupancy, value_.slope[0] * data.currents + value_.slope[1] * data.variances);
+    MatrixXd H =
+        softmax_hessian_sum(occupancy, value_.slope[0] * data.currents + value_.slope[1] * data.variances);
     for (Eigen::Index j = 0; j < H.cols(); ++j) {
       const Eigen::Vector2d weights = value_.curvature * Eigen::Vector2d(u_[0][j], u_[1][j]);
       H.col(j) += weights[0] * u_[0] + weights[1] * u_[1];
@@ -188,7 +199,8 @@ class Laplace {
     for (Eigen::Index j = 0; j < H.cols(); ++j) whitened(j, j) += 1;
     const Eigen::LDLT<MatrixXd> factors(whitened);
     if (!(factors.vectorD().minCoeff() > 0)) return false;
-    for (Eigen::Index j = 0; j < H.cols(); ++j) step_ = solved.col(j), factors.solveInPlace(step_), solved.col(j) = step_;
+    for (Eigen::Index j = 0; j < H.cols(); ++j)
+      step_ = solved.col(j), factors.solveInPlace(step_), solved.col(j) = step_;
     inverse_ = times(root_, solved);
     step_ = -inverse_.transpose().lazyProduct(q_);
     w_step_ = -q_ - H.transpose().lazyProduct(step_);

@@ -12,11 +12,13 @@ inline constexpr double empty_below = 1e-12;  // such states only propagate
 inline void set_variances(MatrixXd& matrix, VectorXd& scale) {
   for (Eigen::Index j = 0; j < scale.size(); ++j)
     scale[j] = matrix(j, j) > 0 && scale[j] > 0 ? std::sqrt(scale[j] / matrix(j, j)) : 0;
-  for (Eigen::Index j = 0; j < scale.size(); ++j) matrix.col(j) = scale[j] * scale.cwiseProduct(matrix.col(j));
+  for (Eigen::Index j = 0; j < scale.size(); ++j)
+    matrix.col(j) = scale[j] * scale.cwiseProduct(matrix.col(j));
 }
 
 // Sets the prior of `laplace` to the logits whose log-normal has the moments (μ, Σ/N).
-inline void match_log_normal(const VectorXd& mu, const MatrixXd& Sigma, double N, Laplace& laplace, VectorXd& scratch) {
+inline void match_log_normal(const VectorXd& mu, const MatrixXd& Sigma, double N, Laplace& laplace,
+                             VectorXd& scratch) {
   for (Eigen::Index j = 0; j < mu.size(); ++j) {
     const bool empty = mu[j] < empty_below;
     scratch[j] = empty ? 0 : std::log1p(std::max(0.0, Sigma(j, j)) / (N * mu[j] * mu[j]));
@@ -27,7 +29,8 @@ inline void match_log_normal(const VectorXd& mu, const MatrixXd& Sigma, double N
 }
 
 // The way back, from the mode and the posterior C. The rows of Σ do not yet add up to zero.
-inline void log_normal_moments(const Laplace& laplace, double N, VectorXd& mu, MatrixXd& Sigma, VectorXd& scratch) {
+inline void log_normal_moments(const Laplace& laplace, double N, VectorXd& mu, MatrixXd& Sigma,
+                               VectorXd& scratch) {
   const MatrixXd& C = laplace.covariance;
   for (Eigen::Index j = 0; j < mu.size(); ++j) scratch[j] = laplace.mode[j] + C(j, j) / 2;
   softmax(scratch, mu);
@@ -61,7 +64,8 @@ class Logit {
       for (int j = 0; j < K_; ++j)
         if (P[j] > 0) variances[j] += start[i] * std::max(0.0, H[j] - G[j] * (G[j] / P[j]));
     }
-    for (int j = 0; j < K_; ++j) variances[j] = forecast.mu[j] < empty_below ? 0 : variances[j] / forecast.mu[j];
+    for (int j = 0; j < K_; ++j)
+      variances[j] = forecast.mu[j] < empty_below ? 0 : variances[j] / forecast.mu[j];
   }
 
   // Takes `belief` from (μ⁻, Σ⁻) to (μ⁺, Σ⁺). Returns whether the search converged.
@@ -80,7 +84,8 @@ class Logit {
     laplace_.covariance_times(a_, b_);
     data.N = N;
     data.excess = y - forecast.mean + N * p0.dot(data.currents);
-    data.noise = std::max({forecast.variance - N * p0.dot(data.variances) - N * N * a_.dot(b_), tables.noise, tables.floor});
+    data.noise = std::max(
+        {forecast.variance - N * p0.dot(data.variances) - N * N * a_.dot(b_), tables.noise, tables.floor});
     const bool converged = laplace_.solve({});
 
     log_normal_moments(laplace_, N, posterior_, Sigma_, a_);

@@ -83,7 +83,8 @@ class Plan {
 
   int add_interval(const Protocol& protocol, int interval, int capacity) {
     const std::int64_t begin = protocol.first_piece[interval], end = protocol.first_piece[interval + 1];
-    if (windows.back().slots > 0 && windows.back().slots + 2 * (end - begin) - 1 > capacity) windows.emplace_back();
+    if (windows.back().slots > 0 && windows.back().slots + 2 * (end - begin) - 1 > capacity)
+      windows.emplace_back();
     Window& window = windows.back();
     for (std::int64_t p = begin; p < end; ++p) {
       const int slot = window.slots++;

@@ -10,13 +10,13 @@ namespace macroir {
 template <class S>
 struct Forecast {
   using Scalar = typename S::Scalar;
-  typename S::Vector mu;        // μ⁻
-  typename S::Vector g;         // covariance of the end state with the current
-  typename S::Vector D_gamma;   // Dγ̄
-  Scalar mean = 0.0;            // ŷ
-  Scalar variance = 0.0;        // v
-  Scalar precision = 0.0;  // 1/v
-  Scalar unit_mean = 0.0;       // of one channel
+  typename S::Vector mu;       // μ⁻
+  typename S::Vector g;        // covariance of the end state with the current
+  typename S::Vector D_gamma;  // Dγ̄
+  Scalar mean = 0.0;           // ŷ
+  Scalar variance = 0.0;       // v
+  Scalar precision = 0.0;      // 1/v
+  Scalar unit_mean = 0.0;      // of one channel
   Scalar unit_variance = 0.0;
 
   explicit Forecast(int K) : mu(S::vector(K)), g(mu), D_gamma(mu) {}
@@ -32,8 +32,8 @@ struct Scratch {
 
 // Sets `forecast`, and takes `belief` to the end of the interval, but for its μ.
 template <class S>
-MACROIR_INLINE void predict(Belief<S>& belief, const Tables<S>& tables, typename S::Scalar N, const Options& options,
-                            Forecast<S>& forecast, Scratch<S>& scratch) {
+MACROIR_INLINE void predict(Belief<S>& belief, const Tables<S>& tables, typename S::Scalar N,
+                            const Options& options, Forecast<S>& forecast, Scratch<S>& scratch) {
   using Scalar = typename S::Scalar;
   if (options.unconditioned()) scratch.b = belief.unconditioned;
   const auto& m = options.unconditioned() ? scratch.b : belief.mu;
@@ -61,10 +61,10 @@ MACROIR_INLINE void predict(Belief<S>& belief, const Tables<S>& tables, typename
 
 // `bar` comes in as the adjoint of the belief that predict() left, and leaves as that of `before`.
 template <class S>
-MACROIR_INLINE void predict_rev(const Belief<S>& before, const Tables<S>& tables, const Transposes<S>& transposes,
-                                double N, const Options& options, const Forecast<S>& forecast,
-                                const Forecast<S>& forecast_bar, Belief<S>& bar, Tables<S>& tables_bar,
-                                double& N_bar, Scratch<S>& scratch) {
+MACROIR_INLINE void predict_rev(const Belief<S>& before, const Tables<S>& tables,
+                                const Transposes<S>& transposes, double N, const Options& options,
+                                const Forecast<S>& forecast, const Forecast<S>& forecast_bar, Belief<S>& bar,
+                                Tables<S>& tables_bar, double& N_bar, Scratch<S>& scratch) {
   const auto& m = before.m(options);
 
   // Σ⁻ and g, which both come from DP

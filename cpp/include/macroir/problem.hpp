@@ -21,12 +21,17 @@ struct Problem {
   Plan plan;
 
   Problem(Scheme scheme_, Protocol protocol_, Options options_, std::size_t cache_bytes = default_cache_bytes)
-      : scheme(std::move(scheme_)), protocol(std::move(protocol_)), options(options_), plan(make_plan(cache_bytes)) {}
+      : scheme(std::move(scheme_)),
+        protocol(std::move(protocol_)),
+        options(options_),
+        plan(make_plan(cache_bytes)) {}
 
   int states() const { return scheme.states(); }
   int parameters() const { return scheme.program.parameters; }
   int sweeps() const { return int(protocol.sweeps.size()); }
-  bool fixed_size() const { return states() >= 2 && states() <= largest_fixed_size && !options.needs_dynamic_size(); }
+  bool fixed_size() const {
+    return states() >= 2 && states() <= largest_fixed_size && !options.needs_dynamic_size();
+  }
 
   // Roughly, for one table or one taped step: so many padded matrices and a few vectors.
   std::size_t bytes(int matrices) const {
@@ -38,10 +43,14 @@ struct Problem {
   Plan make_plan(std::size_t cache_bytes) const {
     validate(scheme);
     validate(protocol, scheme);
-    for (const Sweep& sweep : protocol.sweeps) require(sweep.current.data, "protocol: a sweep has no currents");
+    for (const Sweep& sweep : protocol.sweeps)
+      require(sweep.current.data, "protocol: a sweep has no currents");
     // A block's tape should stay in the second-level cache.
     const auto block_length = std::clamp<std::size_t>((std::size_t(256) << 10) / bytes(1), 8, 256);
-    return {protocol, int(std::clamp<std::size_t>(cache_bytes / bytes(options.method == Method::logit ? 3 : 2), 16, 1 << 24)), int(block_length)};
+    return {protocol,
+            int(std::clamp<std::size_t>(cache_bytes / bytes(options.method == Method::logit ? 3 : 2), 16,
+                                        1 << 24)),
+            int(block_length)};
   }
 };
 
@@ -51,7 +60,8 @@ struct Tally {
 
   Tally& operator+=(const Tally& other) {
     loglik += other.loglik;
-    clamped += other.clamped, rejected += other.rejected, floored += other.floored, unconverged += other.unconverged;
+    clamped += other.clamped, rejected += other.rejected, floored += other.floored,
+        unconverged += other.unconverged;
     return *this;
   }
 };
@@ -65,7 +75,7 @@ struct PlainBelief {
 // Where the filter writes what it found in each of n intervals.
 struct Trace {
   double *mean, *variance, *open_noise, *instrument_noise, *loglik, *alpha, *inflation;  // (n)
-  bool *rejected, *converged;                                                                        // (n)
+  bool *rejected, *converged;                                                            // (n)
   double* occupancy;                                                                     // (n, K)
   double* covariance;                                                                    // (n, K, K), or null
 };

@@ -34,16 +34,26 @@ inline double exprel_slope(double x) {
 
 inline double evaluate(Op op, double a, double b) {
   switch (op) {
-    case Op::add: return a + b;
-    case Op::subtract: return a - b;
-    case Op::multiply: return a * b;
-    case Op::divide: return a / b;
-    case Op::power: return std::pow(a, b);
-    case Op::negate: return -a;
-    case Op::exp: return std::exp(a);
-    case Op::log: return std::log(a);
-    case Op::sqrt: return std::sqrt(a);
-    case Op::exprel: return exprel(a);
+    case Op::add:
+      return a + b;
+    case Op::subtract:
+      return a - b;
+    case Op::multiply:
+      return a * b;
+    case Op::divide:
+      return a / b;
+    case Op::power:
+      return std::pow(a, b);
+    case Op::negate:
+      return -a;
+    case Op::exp:
+      return std::exp(a);
+    case Op::log:
+      return std::log(a);
+    case Op::sqrt:
+      return std::sqrt(a);
+    case Op::exprel:
+      return exprel(a);
   }
   return NAN;
 }
@@ -54,16 +64,26 @@ struct Slopes {
 
 inline Slopes evaluate_rev(Op op, double a, double b, double result) {
   switch (op) {
-    case Op::add: return {1, 1};
-    case Op::subtract: return {1, -1};
-    case Op::multiply: return {b, a};
-    case Op::divide: return {1 / b, -result / b};
-    case Op::power: return {b == 0 ? 0 : b * std::pow(a, b - 1), result == 0 ? 0 : result * std::log(a)};
-    case Op::negate: return {-1, 0};
-    case Op::exp: return {result, 0};
-    case Op::log: return {1 / a, 0};
-    case Op::sqrt: return {0.5 / result, 0};
-    case Op::exprel: return {exprel_slope(a), 0};
+    case Op::add:
+      return {1, 1};
+    case Op::subtract:
+      return {1, -1};
+    case Op::multiply:
+      return {b, a};
+    case Op::divide:
+      return {1 / b, -result / b};
+    case Op::power:
+      return {b == 0 ? 0 : b * std::pow(a, b - 1), result == 0 ? 0 : result * std::log(a)};
+    case Op::negate:
+      return {-1, 0};
+    case Op::exp:
+      return {result, 0};
+    case Op::log:
+      return {1 / a, 0};
+    case Op::sqrt:
+      return {0.5 / result, 0};
+    case Op::exprel:
+      return {exprel_slope(a), 0};
   }
   return {NAN, NAN};
 }

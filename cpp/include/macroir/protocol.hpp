@@ -22,9 +22,12 @@ struct Samples {
 
   void read(std::int64_t first, int count, double* out) const {
     switch (type) {
-      case Type::float64: return read_as<double>(first, count, out);
-      case Type::float32: return read_as<float>(first, count, out);
-      case Type::int16: return read_as<std::int16_t>(first, count, out);
+      case Type::float64:
+        return read_as<double>(first, count, out);
+      case Type::float32:
+        return read_as<float>(first, count, out);
+      case Type::int16:
+        return read_as<std::int16_t>(first, count, out);
     }
   }
 
@@ -67,7 +70,9 @@ struct Protocol {
 };
 
 inline void validate(const Protocol& p, const Scheme& scheme) {
-  const auto below = [](std::int64_t index, std::size_t end) { return index >= 0 && std::size_t(index) < end; };
+  const auto below = [](std::int64_t index, std::size_t end) {
+    return index >= 0 && std::size_t(index) < end;
+  };
   require(p.levels > 0 && p.stimuli.size() == std::size_t(p.levels) * scheme.program.stimuli,
           "protocol: one value per level and stimulus");
   require(p.piece_level.size() == p.piece_duration.size() && !p.first_piece.empty() &&

@@ -21,7 +21,9 @@ inline bool is_rejected(const Verdict<double>& verdict, const Options& options) 
   return options.method == Method::trust && verdict.alpha == 0;
 }
 
-inline double inflation(const Verdict<double>& verdict) { return verdict.confidence > 0 ? 1 / verdict.confidence : 1; }
+inline double inflation(const Verdict<double>& verdict) {
+  return verdict.confidence > 0 ? 1 / verdict.confidence : 1;
+}
 
 // The arguments of every rule.
 template <class S>
@@ -47,7 +49,8 @@ struct Clamp {
   }
 
   template <class S>
-  MACROIR_INLINE static Verdict<typename S::Scalar> apply(const Move<S>& move, const Options&, typename S::Vector& mu) {
+  MACROIR_INLINE static Verdict<typename S::Scalar> apply(const Move<S>& move, const Options&,
+                                                          typename S::Vector& mu) {
     using Scalar = typename S::Scalar;
     Verdict<Scalar> verdict;
     mu = move.prior + move.step;
@@ -116,9 +119,9 @@ struct Trust {
   }
 
   template <class S>
-  MACROIR_INLINE static void apply_rev(const Move<S>& move, const Options& options, const Verdict<double>& verdict,
-                                       const typename S::Vector&, const typename S::Vector& mu_bar,
-                                       double share_bar, MoveBar<S> bar) {
+  MACROIR_INLINE static void apply_rev(const Move<S>& move, const Options& options,
+                                       const Verdict<double>& verdict, const typename S::Vector&,
+                                       const typename S::Vector& mu_bar, double share_bar, MoveBar<S> bar) {
     bar.prior += mu_bar;
     bar.step = verdict.alpha * mu_bar;
     if (verdict.alpha == 0 || verdict.alpha == 1) return;
@@ -135,7 +138,8 @@ struct Trust {
 template <int Alpha>
 struct Constant {
   template <class S>
-  MACROIR_INLINE static Verdict<typename S::Scalar> apply(const Move<S>& move, const Options&, typename S::Vector& mu) {
+  MACROIR_INLINE static Verdict<typename S::Scalar> apply(const Move<S>& move, const Options&,
+                                                          typename S::Vector& mu) {
     mu = move.prior;
     if constexpr (Alpha == 1) mu += move.step;
     return {double(Alpha), double(Alpha)};
@@ -158,7 +162,8 @@ struct Rule {
     if (options.method == Method::trust) return Trust::apply(move, options, mu);
     if (options.method == Method::covariance) return Constant<1>::apply(move, options, mu);
     auto verdict = Constant<0>::apply(move, options, mu);
-    if (options.method == Method::logit) verdict.alpha = 1.0;  // its own update follows, and is never cut short
+    if (options.method == Method::logit)
+      verdict.alpha = 1.0;  // its own update follows, and is never cut short
     return verdict;
   }
 

@@ -28,7 +28,13 @@ template <class S>
 class Series {
  public:
   Series(int K, bool with_H)
-      : K_(K), with_H_(with_H), B_(S::matrix(K)), Bt_(B_), B_bar_(B_), currents_(S::vector(K)), open_noise_(currents_) {}
+      : K_(K),
+        with_H_(with_H),
+        B_(S::matrix(K)),
+        Bt_(B_),
+        B_bar_(B_),
+        currents_(S::vector(K)),
+        open_noise_(currents_) {}
 
   // Spans may be up to 1 / clock() long.
   double clock() const { return clock_; }
@@ -123,15 +129,18 @@ class Series {
       }
       MACROIR_UNROLL for (int j = 0; j < Packs; ++j) P::store(out.data() + at + j * P::size, total[j]);
     };
-    constexpr int wide = S::fixed && Array::SizeAtCompileTime <= 14 * P::size ? Array::SizeAtCompileTime / P::size : 8;
+    constexpr int wide =
+        S::fixed && Array::SizeAtCompileTime <= 14 * P::size ? Array::SizeAtCompileTime / P::size : 8;
     Eigen::Index at = 0;
-    for (; at + wide * P::size <= out.size(); at += wide * P::size) chunk(std::integral_constant<int, wide>{}, at);
+    for (; at + wide * P::size <= out.size(); at += wide * P::size)
+      chunk(std::integral_constant<int, wide>{}, at);
     for (; at < out.size(); at += P::size) chunk(std::integral_constant<int, 1>{}, at);
   }
 
   // out = before · B + source · diag(d), or the second part alone.
   template <class Matrix, class Vector>
-  MACROIR_INLINE void advance(Matrix& out, const Matrix* before, const Matrix& source, const Vector& d) const {
+  MACROIR_INLINE void advance(Matrix& out, const Matrix* before, const Matrix& source,
+                              const Vector& d) const {
     scale_columns(out, source, d);
     if (before) product<Write::add>(out, *before, B_);
   }

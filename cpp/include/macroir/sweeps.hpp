@@ -109,7 +109,8 @@ class Sweeps final : public Evaluator {
     run(sweep, b, tape, tally, interrupt);
     tally.loglik += filter_.loglik()[0];
     if (!std::isfinite(tally.loglik))
-      throw Failure(Cause::not_finite, tally.loglik, -1, sweep, plan_.blocks[b].first + filter_.first_bad_interval());
+      throw Failure(Cause::not_finite, tally.loglik, -1, sweep,
+                    plan_.blocks[b].first + filter_.first_bad_interval());
   }
 
   void segment_rev(int sweep, std::size_t s, bool taped, Interrupt& interrupt) {
@@ -139,16 +140,19 @@ class Sweeps final : public Evaluator {
     const double blocks = double(end - first), step_bytes = double(problem_.bytes(1));
     const bool whole = blocks * plan_.block_length * step_bytes <= (S::fixed ? 1 << 20 : budget);
     const auto length = std::size_t(
-        whole ? blocks : std::ceil(std::min(blocks * step_bytes / budget, std::sqrt(blocks / plan_.block_length))));
+        whole ? blocks
+              : std::ceil(std::min(blocks * step_bytes / budget, std::sqrt(blocks / plan_.block_length))));
     reserve_tape(length);
     segments_.assign(1, first);
     for (std::size_t b = first + 1; b < end; ++b)
-      if (b - segments_.back() == length || plan_.blocks[b].window != plan_.blocks[b - 1].window) segments_.push_back(b);
+      if (b - segments_.back() == length || plan_.blocks[b].window != plan_.blocks[b - 1].window)
+        segments_.push_back(b);
     segments_.push_back(end);
   }
 
   void reserve_tape(std::size_t blocks) {
-    if (tape_.size() <= blocks * plan_.block_length) tape_.resize(blocks * plan_.block_length + 1, Step<S>(K_));
+    if (tape_.size() <= blocks * plan_.block_length)
+      tape_.resize(blocks * plan_.block_length + 1, Step<S>(K_));
   }
 
   void write(int i, const Tables<S>& tables, const Trace& out, std::int64_t row) const {

@@ -77,7 +77,8 @@ void join_rev(const Tables<S>& a, const Tables<S>& b, const Transposes<S>& bt, c
   add_outer(a_bar.P, bar.open, b.open);
   add_outer(a_bar.P, bar.h, b.h);
   add_outer(a_bar.G, bar.h, b.gamma, 2);
-  if (write == Write::assign) a_bar.gamma.setZero(), a_bar.h.setZero(), a_bar.open.setZero(), a_bar.baseline = 0;
+  if (write == Write::assign)
+    a_bar.gamma.setZero(), a_bar.h.setZero(), a_bar.open.setZero(), a_bar.baseline = 0;
   a_bar.gamma += bar.gamma, a_bar.h += bar.h, a_bar.open += bar.open;
 
   transposed_product<Write::add>(b_bar.P, a.P, bar.P);
@@ -125,7 +126,8 @@ void average(Tables<S>& x, const Instrument& instrument) {
 }
 
 template <class S>
-void average_rev(const Tables<S>& x, const Instrument& instrument, Tables<S>& bar, Instrument& instrument_bar) {
+void average_rev(const Tables<S>& x, const Instrument& instrument, Tables<S>& bar,
+                 Instrument& instrument_bar) {
   const double r = reciprocal_duration(x.duration);
   if (bar.floor != 0) {
     instrument_bar.channels += bar.floor * x.floor / instrument.channels;

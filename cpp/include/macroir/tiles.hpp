@@ -25,14 +25,19 @@ struct Operands {
 
 // Adds the products of one k to a tile's sums. Those of the first k set them, unless they add to `out`.
 template <bool sets, class P, int Rows, int Packs, class Scalar>
-MACROIR_INLINE void accumulate(typename P::Type (&sum)[Rows][Packs], const Scalar* left, Index row_step, const Scalar* right) {
+MACROIR_INLINE void accumulate(typename P::Type (&sum)[Rows][Packs], const Scalar* left, Index row_step,
+                               const Scalar* right) {
   typename P::Type b[Packs];
-  MACROIR_UNROLL for (int j = 0; j < Packs; ++j) b[j] = Rows > 1 ? in_register(P::load(right + j * P::size)) : P::load(right + j * P::size);
+  MACROIR_UNROLL for (int j = 0; j < Packs; ++j) b[j] =
+      Rows > 1 ? in_register(P::load(right + j * P::size)) : P::load(right + j * P::size);
   MACROIR_UNROLL for (int i = 0; i < Rows; ++i) {
-    const auto a = Packs > 1 ? in_register(P::broadcast(left[i * row_step])) : P::broadcast(left[i * row_step]);
+    const auto a =
+        Packs > 1 ? in_register(P::broadcast(left[i * row_step])) : P::broadcast(left[i * row_step]);
     MACROIR_UNROLL for (int j = 0; j < Packs; ++j) {
-      if constexpr (sets) sum[i][j] = pmul(a, b[j]);
-      else sum[i][j] = pmadd(a, b[j], sum[i][j]);
+      if constexpr (sets)
+        sum[i][j] = pmul(a, b[j]);
+      else
+        sum[i][j] = pmadd(a, b[j], sum[i][j]);
     }
   }
 }
@@ -58,7 +63,8 @@ MACROIR_INLINE void tile(const Operands<Scalar>& o, Index row, Index pack) {
       accumulate<false, P>(sum, left + k * o.depth_step, o.row_step, right + k * o.width);
     }
   } else {
-    for (Index k = first; k < o.depth; ++k) accumulate<false, P>(sum, left + k * o.depth_step, o.row_step, right + k * o.width);
+    for (Index k = first; k < o.depth; ++k)
+      accumulate<false, P>(sum, left + k * o.depth_step, o.row_step, right + k * o.width);
   }
   MACROIR_UNROLL for (int i = 0; i < Rows; ++i) {
     MACROIR_UNROLL for (int j = 0; j < Packs; ++j) P::store(out + i * o.width + j * P::size, sum[i][j]);
@@ -94,7 +100,8 @@ MACROIR_INLINE void strip(const Operands<double>& o, Index row, Index end, Index
 
 // Rows [row, end) and packets [pack, packs).
 template <Write write, class P, int Packs = packs_per_tile>
-MACROIR_OUTLINE void dynamic(const Operands<double>& operands, Index row, Index end, Index pack, Index packs) {
+MACROIR_OUTLINE void dynamic(const Operands<double>& operands, Index row, Index end, Index pack,
+                             Index packs) {
   const Operands<double> o = operands;  // a local copy cannot be aliased by the stores
   for (; takes_whole(packs - pack, Packs); pack += Packs) strip<write, P, Packs>(o, row, end, pack);
   if constexpr (Packs > 1)
@@ -110,7 +117,8 @@ MACROIR_INLINE void one_row(const Operands<double>& o, Index pack, Index packs) 
 }
 
 template <Write write, class P>
-MACROIR_OUTLINE void dynamic_row(double* out, const double* left, const double* right, Index depth, Index width) {
+MACROIR_OUTLINE void dynamic_row(double* out, const double* left, const double* right, Index depth,
+                                 Index width) {
   one_row<write, P>({out, left, right, 0, 1, depth, width}, 0, width / P::size);
 }
 
@@ -156,7 +164,8 @@ MACROIR_INLINE void product(typename Matrix::Scalar* out, const typename Matrix:
                             Index depth_step, const Matrix& right) {
   using P = RowPacket<Matrix>;
   constexpr int K = Matrix::RowsAtCompileTime;
-  const Operands<typename Matrix::Scalar> o{out, left, right.data(), row_step, depth_step, right.rows(), right.cols()};
+  const Operands<typename Matrix::Scalar> o{out,        left,         right.data(), row_step,
+                                            depth_step, right.rows(), right.cols()};
   if constexpr (K == Dynamic) {
     if constexpr (result == Result::row) dynamic_row<write, P>(out, left, o.right, o.depth, o.width);
     if constexpr (result == Result::matrix) dynamic<write, P>(o, 0, o.depth, 0, o.width / P::size);

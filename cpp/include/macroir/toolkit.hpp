@@ -76,8 +76,8 @@ struct LaplaceRequest {
 };
 
 struct LaplaceResult {
-  Values occupancy, covariance;   // μ and Σ
-  Values mode, mode_covariance;   // of the K free logits, or for Prior::taylor of the fractions
+  Values occupancy, covariance;  // μ and Σ
+  Values mode, mode_covariance;  // of the K free logits, or for Prior::taylor of the fractions
   bool converged, log_normal;
   int iterations;
 };

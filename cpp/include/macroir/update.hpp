@@ -45,7 +45,8 @@ MACROIR_INLINE void condition(Belief<S>& belief, const Forecast<S>& forecast, do
     update.score = {Scalar(2 * double(EIGEN_PI)) * forecast.variance, delta * pull};
     if (options.method == Method::trust) {
       const Scalar confidence = update.verdict.confidence;
-      update.score = {select(Scalar(0.0) < confidence, update.score.spread / confidence, 1.0), update.score.misfit * confidence};
+      update.score = {select(Scalar(0.0) < confidence, update.score.spread / confidence, 1.0),
+                      update.score.misfit * confidence};
     }
   }
 
@@ -72,7 +73,8 @@ MACROIR_INLINE void condition_rev(const Forecast<S>& forecast, double y, double 
 
   double mean_bar = verdict.confidence * pull;
   double variance_bar = verdict.confidence > 0 ? (update.score.misfit - 1) * precision / 2 : 0;
-  double share_bar = verdict.share > 0 && verdict.share < 1 ? (1 - update.score.misfit) / (2 * verdict.share) : 0;
+  double share_bar =
+      verdict.share > 0 && verdict.share < 1 ? (1 - update.score.misfit) / (2 * verdict.share) : 0;
 
   forecast_bar.mu.setZero();
   if (!options.unconditioned()) {

@@ -18,11 +18,18 @@ _COMMANDS = (demo, loglik, simulate, fit, sample, compare, smooth, info, convert
 
 
 def make_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="macroir", description="Kinetic mechanisms from ion-channel recordings.")
+    parser = argparse.ArgumentParser(
+        prog="macroir", description="Kinetic mechanisms from ion-channel recordings."
+    )
     parser.add_argument("--version", action="version", version=f"macroir {__version__} ({instruction_set})")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for module in _COMMANDS:
-        command = commands.add_parser(module.__name__.rpartition(".")[2], help=module.__doc__, description=module.__doc__, allow_abbrev=False)
+        command = commands.add_parser(
+            module.__name__.rpartition(".")[2],
+            help=module.__doc__,
+            description=module.__doc__,
+            allow_abbrev=False,
+        )
         module.configure(command)
         command.add_argument("--json", action="store_true", help="print one JSON object instead of a table")
         command.set_defaults(run=module.run)

@@ -12,8 +12,17 @@ from .data_options import load_any
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("models", metavar="MODEL", nargs="+", help=options.MODEL_HELP)
     parser.add_argument("--data", required=True, nargs="+", metavar="DATA", help="recordings or dwell lists")
-    parser.add_argument("--algorithm", choices=("importance", "nested"), default="importance", help="nested is a slow, independent check")
-    parser.add_argument("--draws", type=int, help="the most draws (default: 100000), or the live points of nested sampling (500)")
+    parser.add_argument(
+        "--algorithm",
+        choices=("importance", "nested"),
+        default="importance",
+        help="nested is a slow, independent check",
+    )
+    parser.add_argument(
+        "--draws",
+        type=int,
+        help="the most draws (default: 100000), or the live points of nested sampling (500)",
+    )
     options.add_likelihood_options(parser)
     run_options.add_run_options(parser, "comparison.json and report.html")
 
@@ -27,7 +36,10 @@ def run(arguments: Namespace) -> options.Output:
     for name in values.keys() - known:
         raise unknown("parameter", name, known)
     data = [load_any(path, arguments) for path in arguments.data]
-    models = [model.with_values({name: value for name, value in values.items() if name in model.parameters}) for model in models]
+    models = [
+        model.with_values({name: value for name, value in values.items() if name in model.parameters})
+        for model in models
+    ]
     likes = [Likelihood(model, data, **options.method_options(arguments)) for model in models]
     inputs = [path for like in likes for path in like._files()]
     folder = run_options.prepare_folder(arguments, ["comparison.json", "report.html"], inputs)

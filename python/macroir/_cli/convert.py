@@ -11,7 +11,9 @@ from .options import Output
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("data", metavar="FILE", help="any file that macroir reads")
-    parser.add_argument("--out", required=True, metavar="FILE.csv", help="the table to write; gzipped if it ends in .gz")
+    parser.add_argument(
+        "--out", required=True, metavar="FILE.csv", help="the table to write; gzipped if it ends in .gz"
+    )
     add_data_options(parser)
 
 

@@ -11,14 +11,38 @@ from .._data.recording import Recording
 from .._errors import InputError, within
 from .values import pairs, to_indices, to_range
 
-_FOR_CURRENTS = ("series", "channel", "protocol", "rate", "unit", "baseline", "blank", "blank_steps", "crop", "bin", "bin_growing")
+_FOR_CURRENTS = (
+    "series",
+    "channel",
+    "protocol",
+    "rate",
+    "unit",
+    "baseline",
+    "blank",
+    "blank_steps",
+    "crop",
+    "bin",
+    "bin_growing",
+)
 
 
 def add_dwell_options(parser: ArgumentParser) -> Any:
     group = parser.add_argument_group("reading the data")
     group.add_argument("--sweeps", metavar="LIST", help="those to keep, from 0, as in 0,2,5-8")
-    group.add_argument("--stimulus", action="append", default=[], metavar="NAME=SOURCE", help="a constant, a recorded channel or 'command', as in 'ATP (uM)=10' or 'V=IN 1'")
-    group.add_argument("--column", action="append", default=[], metavar="OLD=NEW", help="rename a column, as in 'conc=ATP (uM)'; an empty NEW drops it")
+    group.add_argument(
+        "--stimulus",
+        action="append",
+        default=[],
+        metavar="NAME=SOURCE",
+        help="a constant, a recorded channel or 'command', as in 'ATP (uM)=10' or 'V=IN 1'",
+    )
+    group.add_argument(
+        "--column",
+        action="append",
+        default=[],
+        metavar="OLD=NEW",
+        help="rename a column, as in 'conc=ATP (uM)'; an empty NEW drops it",
+    )
     return group
 
 
@@ -26,18 +50,35 @@ def add_data_options(parser: ArgumentParser) -> None:
     group = add_dwell_options(parser)
     group.add_argument("--series", type=_number_or_name, help="in a file that has several, by number or name")
     group.add_argument("--channel", type=_number_or_name, help="of the current, by number or name")
-    group.add_argument("--protocol", metavar="FILE", help="a table of stimuli to add, or MacroDR's file of steps")
-    group.add_argument("--rate", type=float, metavar="HZ", help="the sampling rate, for a file that has no times")
-    group.add_argument("--unit", action="append", metavar="NAME=UNIT", help="where the file has none, as in current=pA")
-    group = parser.add_argument_group("preparing it, in this order; a time is in the file's unit, or has its own, as in 5ms")
+    group.add_argument(
+        "--protocol", metavar="FILE", help="a table of stimuli to add, or MacroDR's file of steps"
+    )
+    group.add_argument(
+        "--rate", type=float, metavar="HZ", help="the sampling rate, for a file that has no times"
+    )
+    group.add_argument(
+        "--unit", action="append", metavar="NAME=UNIT", help="where the file has none, as in current=pA"
+    )
+    group = parser.add_argument_group(
+        "preparing it, in this order; a time is in the file's unit, or has its own, as in 5ms"
+    )
     group.add_argument("--baseline", metavar="START:END", help="subtract each sweep's mean over this range")
-    group.add_argument("--blank", action="append", metavar="START:END", help="treat this range as unobserved; may be repeated")
+    group.add_argument(
+        "--blank",
+        action="append",
+        metavar="START:END",
+        help="treat this range as unobserved; may be repeated",
+    )
     group.add_argument("--blank-steps", metavar="TIME", help="blank so long after each step of a stimulus")
     group.add_argument("--crop", metavar="START:END", help="keep only this range")
     bins = group.add_mutually_exclusive_group()
     bins.add_argument("--bin", metavar="TIME", help="average into even intervals")
-    bins.add_argument("--bin-growing", metavar="TIME", help="average into intervals that grow from this after each step")
-    group.add_argument("--bin-factor", type=float, default=1.2, metavar="FACTOR", help="by which they grow (default: 1.2)")
+    bins.add_argument(
+        "--bin-growing", metavar="TIME", help="average into intervals that grow from this after each step"
+    )
+    group.add_argument(
+        "--bin-factor", type=float, default=1.2, metavar="FACTOR", help="by which they grow (default: 1.2)"
+    )
     group.add_argument("--bin-longest", metavar="TIME", help="up to which they grow")
 
 
@@ -61,7 +102,9 @@ def load_dwells(path: str, arguments: Namespace) -> Dwells:
     if arguments.sweeps is None:
         return dwells
     if max(chosen := to_indices(arguments.sweeps, "--sweeps"), default=0) >= len(dwells):
-        raise InputError(f"{path}: --sweeps {arguments.sweeps} cannot be chosen from sweeps 0 to {len(dwells) - 1}")
+        raise InputError(
+            f"{path}: --sweeps {arguments.sweeps} cannot be chosen from sweeps 0 to {len(dwells) - 1}"
+        )
     return dwells[chosen]
 
 
@@ -79,7 +122,10 @@ def load_data(path: str, arguments: Namespace) -> Recording:
         ("blank_steps", lambda text: data.blank_steps(text)),
         ("crop", lambda text: data.crop(*to_range(text))),
         ("bin", lambda text: data.bin(text)),
-        ("bin_growing", lambda text: data.bin_growing(text, factor=arguments.bin_factor, longest=arguments.bin_longest)),
+        (
+            "bin_growing",
+            lambda text: data.bin_growing(text, factor=arguments.bin_factor, longest=arguments.bin_longest),
+        ),
     ]
     for name, step in steps:
         given = getattr(arguments, name)

@@ -20,8 +20,15 @@ def run(arguments: Namespace) -> options.Output:
     from .._inference.fit import fit as fit_model
 
     model = Model.load("cco")
-    jumps = Protocol({"agonist": "uM"}).hold(0.01, agonist=0).hold(0.05, agonist=[1, 3, 10, 100] * 3).hold(0.08, agonist=0)
-    data = simulate(model, jumps.sample(1e-4), arguments.seed, threads=arguments.threads).bin_growing(2e-4, factor=1.1)
+    jumps = (
+        Protocol({"agonist": "uM"})
+        .hold(0.01, agonist=0)
+        .hold(0.05, agonist=[1, 3, 10, 100] * 3)
+        .hold(0.08, agonist=0)
+    )
+    data = simulate(model, jumps.sample(1e-4), arguments.seed, threads=arguments.threads).bin_growing(
+        2e-4, factor=1.1
+    )
     like = Likelihood(model, data)
     folder = run_options.prepare_folder(arguments, [], [])
     assert folder is not None
@@ -32,6 +39,7 @@ def run(arguments: Namespace) -> options.Output:
     text = (
         f"Simulated {len(data)} agonist jumps on {model.values['N']:g} channels of the scheme C = AC = AO,\n"
         "and fitted them without using the true values.\n\n"
-        f"{text_table([('parameter', 'true', 'recovered', '90% low', 'high'), *rows])}\n\nreport: {folder / 'report.html'}"
+        f"{text_table([('parameter', 'true', 'recovered', '90% low', 'high'), *rows])}\n\nreport: "
+        f"{folder / 'report.html'}"
     )
     return result.to_dict() | {"true": model.values}, text

@@ -13,8 +13,16 @@ if TYPE_CHECKING:
 
 def configure(parser: ArgumentParser) -> None:
     options.add_likelihood(parser)
-    parser.add_argument("--no-priors", dest="priors", action="store_false", help="maximise the likelihood alone")
-    parser.add_argument("--profile", action="append", default=[], metavar="NAME", help="profile this parameter; may be repeated")
+    parser.add_argument(
+        "--no-priors", dest="priors", action="store_false", help="maximise the likelihood alone"
+    )
+    parser.add_argument(
+        "--profile",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="profile this parameter; may be repeated",
+    )
     run_options.add_level(parser)
     run_options.add_run_options(parser, "fit.json, fitted.toml and report.html")
 
@@ -25,7 +33,9 @@ def run(arguments: Namespace) -> options.Output:
     like = options.load_likelihood(arguments)
     folder = run_options.prepare_folder(arguments, file_names(like), like._files())
     with run_options.running(arguments) as settings:
-        result = fit(like, priors=arguments.priors, profile=arguments.profile, level=arguments.level, **settings)
+        result = fit(
+            like, priors=arguments.priors, profile=arguments.profile, level=arguments.level, **settings
+        )
         if folder:
             write(result, like, folder)
     return result.to_dict(), result._summary() + run_options.mention(folder)
@@ -33,7 +43,11 @@ def run(arguments: Namespace) -> options.Output:
 
 def file_names(like: Likelihood) -> list[str]:
     local = any("[" in name for name in like.names)
-    return ["fit.json", "report.html", *([f"fitted-{r}.toml" for r in range(len(like.data))] if local else ["fitted.toml"])]
+    return [
+        "fit.json",
+        "report.html",
+        *([f"fitted-{r}.toml" for r in range(len(like.data))] if local else ["fitted.toml"]),
+    ]
 
 
 def write(result: "Fit", like: Likelihood, folder: Path) -> None:

@@ -12,7 +12,9 @@ from . import options
 
 def configure(parser: ArgumentParser) -> None:
     options.add_likelihood(parser)
-    parser.add_argument("--grad", action="store_true", help="also print the derivative by each free parameter")
+    parser.add_argument(
+        "--grad", action="store_true", help="also print the derivative by each free parameter"
+    )
 
 
 def run(arguments: Namespace) -> options.Output:
@@ -29,7 +31,11 @@ def run(arguments: Namespace) -> options.Output:
         "method": like.method,
         "instruction_set": instruction_set,
     }
-    rows = [(key.replace("_", " "), value) for key, value in result.items() if key != "unconverged" or like.method == "logit"]
+    rows = [
+        (key.replace("_", " "), value)
+        for key, value in result.items()
+        if key != "unconverged" or like.method == "logit"
+    ]
     text = text_table([("log-likelihood", f"{tally.loglik:.4f}"), *rows[1:]])
     if arguments.grad:
         value, result["gradient"] = like.value_and_grad(values)

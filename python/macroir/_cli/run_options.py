@@ -18,14 +18,25 @@ def add_level(parser: ArgumentParser) -> None:
 
 
 def add_run_options(parser: ArgumentParser, files: str) -> None:
-    parser.add_argument("--out", metavar="DIR", help=f"write {files} here; a killed run resumes from DIR/checkpoint")
-    parser.add_argument("--start", choices=("model", "prior"), default="model", help="prior ignores the file's values where there is a prior")
-    parser.add_argument("--effort", type=float, default=1.0, help="of the search; 0 makes one local ascent (default: 1)")
+    parser.add_argument(
+        "--out", metavar="DIR", help=f"write {files} here; a killed run resumes from DIR/checkpoint"
+    )
+    parser.add_argument(
+        "--start",
+        choices=("model", "prior"),
+        default="model",
+        help="prior ignores the file's values where there is a prior",
+    )
+    parser.add_argument(
+        "--effort", type=float, default=1.0, help="of the search; 0 makes one local ascent (default: 1)"
+    )
     options.add_seed(parser)
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
 
 
-def prepare_folder(arguments: Namespace, names: Iterable[str], inputs: Iterable[PathLike | None]) -> Path | None:
+def prepare_folder(
+    arguments: Namespace, names: Iterable[str], inputs: Iterable[PathLike | None]
+) -> Path | None:
     """Finds out before the long work, not after it, whether the results can be written."""
     if arguments.out is None:
         return None
@@ -47,19 +58,28 @@ def mention(folder: Path | None) -> str:
 
 @contextmanager
 def running(arguments: Namespace) -> Iterator[dict[str, Any]]:
-    """Yields the keyword arguments that fit, sample and compare share. The checkpoint goes once the block is done."""
+    """Yields the keyword arguments that fit, sample and compare share.
+
+    The checkpoint goes once the block is done.
+    """
     settings = {name: getattr(arguments, name) for name in ("start", "effort", "seed", "threads")}
     if own := {name: value for name, value in options.set_values(arguments).items() if "[" in name}:
         if arguments.start == "prior":
-            raise InputError(f"--set {next(iter(own))} gives a starting value, which --start prior would ignore")
+            raise InputError(
+                f"--set {next(iter(own))} gives a starting value, which --start prior would ignore"
+            )
         settings["start"] = own
     checkpoint = None if arguments.out is None else Path(arguments.out, "checkpoint")
     with ExitStack() as stack:
         if arguments.scheduler:
             try:
-                settings["executor"] = stack.enter_context(optional("distributed", "cluster").Client(arguments.scheduler, set_as_default=False))
+                settings["executor"] = stack.enter_context(
+                    optional("distributed", "cluster").Client(arguments.scheduler, set_as_default=False)
+                )
             except (OSError, ValueError) as error:
-                raise InputError(f"--scheduler {arguments.scheduler}: no Dask scheduler answers there ({error})") from None
+                raise InputError(
+                    f"--scheduler {arguments.scheduler}: no Dask scheduler answers there ({error})"
+                ) from None
         yield settings | {"checkpoint": checkpoint}
     if checkpoint:
         discard(checkpoint)

@@ -12,8 +12,12 @@ from .data_options import add_data_options, load_data
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help=options.MODEL_HELP)
-    parser.add_argument("data", metavar="PROTOCOL", help="a table of durations and stimuli, or a recording to imitate")
-    parser.add_argument("--out", required=True, metavar="FILE", help="the table to write; gzipped if it ends in .gz")
+    parser.add_argument(
+        "data", metavar="PROTOCOL", help="a table of durations and stimuli, or a recording to imitate"
+    )
+    parser.add_argument(
+        "--out", required=True, metavar="FILE", help="the table to write; gzipped if it ends in .gz"
+    )
     options.add_set(parser)
     options.add_seed(parser, None)
     options.add_threads(parser)
@@ -25,7 +29,13 @@ def run(arguments: Namespace) -> options.Output:
     model = options.load_model(arguments.model, values)
     protect(arguments.out, [model._file, arguments.data, arguments.protocol])
     seed = check.seed_value(arguments.seed)
-    data = simulate(model, load_data(arguments.data, arguments), seed, values=values, threads=arguments.threads)
+    data = simulate(
+        model, load_data(arguments.data, arguments), seed, values=values, threads=arguments.threads
+    )
     data.save(arguments.out)
     result = {"out": arguments.out, "seed": seed, "sweeps": len(data), "intervals": data.intervals}
-    return result, f"wrote {counted(len(data), 'sweep')}, {counted(data.intervals, 'interval')} to {arguments.out} (seed {seed})"
+    return (
+        result,
+        f"wrote {counted(len(data), 'sweep')}, "
+        f"{counted(data.intervals, 'interval')} to {arguments.out} (seed {seed})",
+    )

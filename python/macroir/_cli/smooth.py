@@ -18,11 +18,17 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help=options.MODEL_HELP)
     parser.add_argument("data", metavar="DWELLS", help="a dwell table, or a .dwt or .scn file")
     times = parser.add_mutually_exclusive_group()
-    times.add_argument("--at", metavar="T,T,...", help="times in the model's unit, with sweeps end to end (default: the middle of each dwell)")
+    times.add_argument(
+        "--at",
+        metavar="T,T,...",
+        help="times in the model's unit, with sweeps end to end (default: the middle of each dwell)",
+    )
     times.add_argument("--step", type=float, help="an even grid of times instead")
     parser.add_argument("--out", metavar="FILE.csv", help="write the occupancies as a table")
     parser.add_argument("--plot", metavar="FILE.png", help="draw the occupancies under the record")
-    parser.add_argument("--window", metavar="START:END", help="the times to draw (default: the first fifty dwells)")
+    parser.add_argument(
+        "--window", metavar="START:END", help="the times to draw (default: the first fifty dwells)"
+    )
     options.add_set(parser)
     options.add_dwell_ends(parser)
     add_dwell_options(parser)
@@ -33,7 +39,12 @@ def run(arguments: Namespace) -> options.Output:
     inputs = [model._file, arguments.data]
     for path in filter(None, (arguments.out, arguments.plot)):
         protect(path, inputs)
-    result = smooth(model, load_dwells(arguments.data, arguments), first_dwell=arguments.first_dwell, last_dwell=arguments.last_dwell)
+    result = smooth(
+        model,
+        load_dwells(arguments.data, arguments),
+        first_dwell=arguments.first_dwell,
+        last_dwell=arguments.last_dwell,
+    )
     if arguments.at is not None:
         times = np.array([to_number(text, "--at") for text in arguments.at.split(",")])
     elif arguments.step is not None:
@@ -46,15 +57,27 @@ def run(arguments: Namespace) -> options.Output:
     if arguments.plot:
         from .._report import figures
 
-        window = [None if end is None else to_number(end, "--window") for end in to_range(arguments.window or ":")]
+        window = [
+            None if end is None else to_number(end, "--window") for end in to_range(arguments.window or ":")
+        ]
         figures.save(figures.of_smoothed(result, *window), arguments.plot)
     if arguments.out:
         write_text(arguments.out, [csv_header(header), *csv_rows([times, *occupancy.T])])
 
     shown = len(times) if arguments.at else 20
-    rows = [[f"{t:.10g}", *(f"{p:.4f}" for p in row)] for t, row in zip(times[:shown], occupancy, strict=False)]
+    rows = [
+        [f"{t:.10g}", *(f"{p:.4f}" for p in row)] for t, row in zip(times[:shown], occupancy, strict=False)
+    ]
     spent = result.time_in_states()
-    text = f"log-likelihood  {result.loglik:.4f}\n\n" + text_table([header, *rows, ["time in state", *spent.values()]])
+    text = f"log-likelihood  {result.loglik:.4f}\n\n" + text_table(
+        [header, *rows, ["time in state", *spent.values()]]
+    )
     if len(times) > shown and not arguments.out:
         text += f"\n\nThese are the first {shown} of {len(times):,} times; --out writes them all."
-    return {"loglik": result.loglik, "states": result.states, "times": times, "occupancy": occupancy, "time_in_states": spent}, text
+    return {
+        "loglik": result.loglik,
+        "states": result.states,
+        "times": times,
+        "occupancy": occupancy,
+        "time_in_states": spent,
+    }, text

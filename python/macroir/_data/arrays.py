@@ -21,7 +21,9 @@ def checked_units(units: Mapping[str, str | None] | None, stimuli: Iterable[str]
         if name.casefold() in RESERVED or not name.strip():
             raise InputError(f"a stimulus cannot be called {shown(name)}")
     given = check.table(units, "units", ["time", "current", *names])
-    given = {key: check.text(unit, f"the unit of {key}") for key, unit in given.items() if unit not in (None, "")}
+    given = {
+        key: check.text(unit, f"the unit of {key}") for key, unit in given.items() if unit not in (None, "")
+    }
     for key in {"time", "current"} & set(given):
         with within(key):
             _units.require_kind(given[key], key)
@@ -37,18 +39,26 @@ def _is_mapped(array: Any) -> bool:
 def _samples(current: ArrayLike) -> np.ndarray:
     samples = check.numeric(current, "current")
     if samples.ndim != 1:
-        raise InputError(f"current must be one sweep, not an array of shape {samples.shape}; Recording.combine joins sweeps")
+        raise InputError(
+            f"current must be one sweep, not an array of shape {samples.shape}; "
+            "Recording.combine joins sweeps"
+        )
     borrowed = _is_mapped(samples) or not samples.flags.writeable
     if not (borrowed and samples.dtype in (np.float64, np.float32, np.int16)):
         samples = samples.astype(float)
     for start in range(0, len(samples), CHUNK):
         for index in np.flatnonzero(np.isinf(samples[start : start + CHUNK]))[:1]:
-            raise InputError(f"current is infinite at interval {start + index}; use NaN where it was not observed")
+            raise InputError(
+                f"current is infinite at interval {start + index}; use NaN where it was not observed"
+            )
     return samples
 
 
 def make_sweep(
-    current: ArrayLike | None, duration: np.ndarray, stimuli: dict[str, np.ndarray], interval: ArrayLike | None
+    current: ArrayLike | None,
+    duration: np.ndarray,
+    stimuli: dict[str, np.ndarray],
+    interval: ArrayLike | None,
 ) -> Sweep:
     samples = None if current is None else _samples(current)
     columns = {"duration": duration} | {f"stimulus {name}": levels for name, levels in stimuli.items()}
@@ -68,7 +78,9 @@ def make_sweep(
         raise InputError("the recording has no interval")
     for name, column in columns.items():
         if column.shape not in ((), (count,)):
-            raise InputError(f"{name} must be a number or one per {row} ({count}), not of shape {column.shape}")
+            raise InputError(
+                f"{name} must be a number or one per {row} ({count}), not of shape {column.shape}"
+            )
         for start in range(0, count if column.ndim else 1, CHUNK):
             part = np.atleast_1d(column)[start : start + CHUNK]
             for index in np.flatnonzero(~np.isfinite(part) | ((part < 0) & (name == "duration")))[:1]:
@@ -78,7 +90,9 @@ def make_sweep(
     schedule = Schedule.from_pieces(count, duration, list(stimuli.values()), opens)
     if samples is not None:
         if len(samples) != schedule.intervals:
-            raise InputError(f"current has {len(samples)} values, but the labels make {schedule.intervals} intervals")
+            raise InputError(
+                f"current has {len(samples)} values, but the labels make {schedule.intervals} intervals"
+            )
         if (instant := schedule.run_duration == 0).any():
             for index in np.flatnonzero(np.repeat(instant, schedule.repeat) & ~np.isnan(samples))[:1]:
                 raise InputError(f"interval {index} has a current but its duration is zero")

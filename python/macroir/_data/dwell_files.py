@@ -22,7 +22,10 @@ Read = tuple[Dwells, str, np.ndarray]  # and where each given dwell was: a word,
 
 
 def read_dwells(
-    path: PathLike, *, stimuli: Mapping[str, float] | None = None, columns: Mapping[str, str | None] | None = None
+    path: PathLike,
+    *,
+    stimuli: Mapping[str, float] | None = None,
+    columns: Mapping[str, str | None] | None = None,
 ) -> Dwells:
     """Read a dwell table, a QuB ``.dwt`` file or a DCPROGS ``.scn`` file.
 
@@ -47,18 +50,26 @@ def read_dwells(
             if name in dwells.stimuli:
                 raise InputError(f"the file already has the stimulus {shown(name)}")
             levels = np.full(len(dwells.duration), check.number(value, f"stimulus {name}"))
-            dwells = dwells._with(stimuli={**dwells.stimuli, name: levels}, units={**dwells.units} | ({name: unit} if unit else {}))
+            dwells = dwells._with(
+                stimuli={**dwells.stimuli, name: levels},
+                units={**dwells.units} | ({name: unit} if unit else {}),
+            )
     return dwells._from_file(path, word, places)
 
 
 def holds_dwells(path: PathLike, renames: Renames) -> bool:
-    """From the name or the first lines. A file that cannot be read is left to the other reader to describe."""
+    """From the name or the first lines.
+
+    A file that cannot be read is left to the other reader to describe.
+    """
     file = as_path(path)
     if _suffix(file) in (".scn", ".dwt"):
         return True
     try:
         text = read_text(file, head=1 << 16)
-        return _is_dwt(text, file) or not any(c.key == "current" for c in find_header(text, renames, _is_header, _NEEDS)[0])
+        return _is_dwt(text, file) or not any(
+            c.key == "current" for c in find_header(text, renames, _is_header, _NEEDS)[0]
+        )
     except InputError:
         return False
 
@@ -72,8 +83,12 @@ def _is_header(columns: list[Column]) -> bool:
 
 
 def _table(text: str, renames: Renames) -> Read:
-    sheet = read_sheet(text, renames, _is_header, _NEEDS, ("class", "sweep"), lambda c: c.key == "duration" or bool(c.unit))
-    named = {key: single([c for c in sheet.columns if c.key == key], key) for key in ("class", "duration", "sweep")}
+    sheet = read_sheet(
+        text, renames, _is_header, _NEEDS, ("class", "sweep"), lambda c: c.key == "duration" or bool(c.unit)
+    )
+    named = {
+        key: single([c for c in sheet.columns if c.key == key], key) for key in ("class", "duration", "sweep")
+    }
     classes, duration = named["class"], named["duration"]
     assert classes and duration
     sweep = np.zeros(len(sheet.lines), dtype=int)
@@ -84,9 +99,20 @@ def _table(text: str, renames: Renames) -> Read:
         single([other for other in rest if other.name == column.name], f"stimulus {column.name}")
     units = {"time": duration.unit} | {column.name: column.unit for column in rest}
     distinct, codes = np.unique(classes.values, return_inverse=True)
-    labels = np.array(["" if is_missing(c) else c.replace(",", ".") if is_numeric(c) else c.removeprefix("'") for c in distinct])
+    labels = np.array(
+        [
+            "" if is_missing(c) else c.replace(",", ".") if is_numeric(c) else c.removeprefix("'")
+            for c in distinct
+        ]
+    )
     stimuli = {column.name: sheet.finite(column) for column in rest}
-    dwells = Dwells(labels[codes], sheet.durations(duration), stimuli, sweep=sweep, units={k: u for k, u in units.items() if u})
+    dwells = Dwells(
+        labels[codes],
+        sheet.durations(duration),
+        stimuli,
+        sweep=sweep,
+        units={k: u for k, u in units.items() if u},
+    )
     return dwells, "line", sheet.lines
 
 
@@ -106,23 +132,40 @@ def _dwt(text: str, name: str) -> Read:
         elif match := _SEGMENT.match(line[:300]):
             segments.append((number, int(match[1]), len(lines)))
         elif fields and segments:
-            raise InputError(f"line {number}: expected a class and a duration, not {shown(line.strip())}; the file may be cut short")
+            raise InputError(
+                f"line {number}: expected a class and a duration, not {shown(line.strip())}; "
+                "the file may be cut short"
+            )
         elif fields and all(map(is_numeric, fields)):
             raise InputError(f"line {number}: a dwell comes before the first line 'Segment: 1 Dwells: n'")
     if not lines:
-        raise InputError("there are no dwells; a DWT file has a line 'Segment: 1 Dwells: n', then a class and a duration on each")
+        raise InputError(
+            "there are no dwells; a DWT file has a line 'Segment: 1 Dwells: n', "
+            "then a class and a duration on each"
+        )
     try:
         table = to_numbers(cells, decimal_mark(cells, "\t") or ".").reshape(-1, 2)
     except BadCell as bad:
         raise InputError(f"line {lines[bad.index // 2]}: {bad.problem}") from None
     for row in np.flatnonzero(~np.isfinite(table).all(axis=1) | (table[:, 1] < 0))[:1]:
-        raise InputError(f"line {lines[row]}: the class and the duration must be numbers, and the duration not negative")
+        raise InputError(
+            f"line {lines[row]}: the class and the duration must be numbers, and the duration not negative"
+        )
     counts = np.diff([before for *_, before in segments], append=len(lines))
-    wrong = [(line, declared, count) for (line, declared, _), count in zip(segments, counts, strict=True) if declared != count]
-    for line, declared, count in wrong[:1]:
+    wrong = [
+        (line, declared, count)
+        for (line, declared, _), count in zip(segments, counts, strict=True)
+        if declared != count
+    ]
+    for number, declared, count in wrong[:1]:
         cut = "; the file may be cut short" if count < declared else ""
-        warn(f"{name}: line {line}: the segment declares {declared:,} dwells but has {count:,}, which were read{cut}")
-    dwells = Dwells(table[:, 0], table[:, 1], sweep=np.repeat(np.arange(len(counts)), counts), units={"time": "ms"})
+        warn(
+            f"{name}: line {number}: the segment declares {declared:,} dwells but has {count:,}, "
+            f"which were read{cut}"
+        )
+    dwells = Dwells(
+        table[:, 0], table[:, 1], sweep=np.repeat(np.arange(len(counts)), counts), units={"time": "ms"}
+    )
     return dwells, "line", np.array(lines)
 
 
@@ -131,7 +174,10 @@ def _scn(data: bytes) -> Read:
     if offset < 13 or count < 1:
         raise InputError("this is not an SCN file, or it holds no dwells")
     if offset - 1 + 7 * count > len(data):
-        raise InputError(f"the file is cut short, or is not SCN: {count:,} dwells need {offset - 1 + 7 * count:,} bytes, and it has {len(data):,}")
+        raise InputError(
+            f"the file is cut short, or is not SCN: {count:,} dwells need {offset - 1 + 7 * count:,} bytes, "
+            f"and it has {len(data):,}"
+        )
     duration = np.frombuffer(data, "<f4", count, offset - 1)
     opens = np.frombuffer(data, "<i2", count, offset - 1 + 4 * count) != 0
     unusable = np.frombuffer(data, "u1", count, offset - 1 + 6 * count) & 8 != 0
@@ -141,4 +187,8 @@ def _scn(data: bytes) -> Read:
     with np.errstate(invalid="ignore"):
         for index in kept[~(np.isfinite(duration[kept]) & (duration[kept] >= 0))][:1]:
             raise InputError(f"stored dwell {index}: the duration is {duration[index]}")
-    return Dwells(opens[kept], duration[kept], sweep=np.cumsum(unusable)[kept], units={"time": "ms"}), "stored dwell", kept
+    return (
+        Dwells(opens[kept], duration[kept], sweep=np.cumsum(unusable)[kept], units={"time": "ms"}),
+        "stored dwell",
+        kept,
+    )

@@ -45,7 +45,8 @@ class Dwells(Frozen):
         The unit of ``"time"`` and of any stimulus. Numbers without one are in the model's.
 
     Neighbours of one class, one stimulus and one sweep become one dwell, so sampled classes can be given
-    with the sample interval as `duration`. The arguments can be read back as attributes. Indexing selects sweeps.
+    with the sample interval as `duration`. The arguments can be read back as attributes. Indexing selects
+    sweeps.
     """
 
     duration: np.ndarray
@@ -76,16 +77,23 @@ class Dwells(Frozen):
             given = np.array([class_label(label) for label in given])
         distinct, codes = np.unique(given, return_inverse=True)
         labels, relabelled = np.unique([class_label(label) for label in distinct], return_inverse=True)
-        levels = {name: check.floats(value, f"stimulus {name}") for name, value in check.table(stimuli, "stimuli").items()}
+        levels = {
+            name: check.floats(value, f"stimulus {name}")
+            for name, value in check.table(stimuli, "stimuli").items()
+        }
         lengths, sweeps = check.floats(duration, "duration"), np.asarray(0 if sweep is None else sweep)
         for name, column in (levels | {"duration": lengths, "sweep": sweeps}).items():
             if column.shape not in ((), (count,)):
-                raise InputError(f"{name} must be one value or one per dwell ({count}), not of shape {column.shape}")
+                raise InputError(
+                    f"{name} must be one value or one per dwell ({count}), not of shape {column.shape}"
+                )
         for index in np.flatnonzero(lengths < 0)[:1]:
             raise InputError(f"duration is negative ({lengths.flat[index]:g}) at dwell {index}")
         first = changes([relabelled[codes], sweeps, *levels.values()], count)
         self._set(
-            duration=np.add.reduceat(lengths, first) if lengths.ndim else np.diff(first, append=count) * lengths,
+            duration=np.add.reduceat(lengths, first)
+            if lengths.ndim
+            else np.diff(first, append=count) * lengths,
             stimuli={name: np.broadcast_to(column, count)[first] for name, column in levels.items()},
             sweep=np.searchsorted(changes([sweeps], count), first, side="right") - 1,
             units=checked_units(units, levels),
@@ -107,10 +115,23 @@ class Dwells(Frozen):
         """Write the dwell table."""
         columns = {"sweep": self.sweep} if len(self) > 1 else {}
         columns[_units.with_unit("duration", self.units.get("time"))] = self.duration
-        columns |= {_units.with_unit(name, self.units.get(name)): levels for name, levels in self.stimuli.items()}
-        cells = [label if is_numeric(label) and "," not in label else csv_header([label])[:-1] for label in self._labels]
-        rows = zip([cells[code] for code in self._codes], *(map(repr, column.tolist()) for column in columns.values()), strict=True)
-        write_text(path, [csv_header(["class", *columns]), "".join(",".join(row) + "\n" for row in rows)], [self._file])
+        columns |= {
+            _units.with_unit(name, self.units.get(name)): levels for name, levels in self.stimuli.items()
+        }
+        cells = [
+            label if is_numeric(label) and "," not in label else csv_header([label])[:-1]
+            for label in self._labels
+        ]
+        rows = zip(
+            [cells[code] for code in self._codes],
+            *(map(repr, column.tolist()) for column in columns.values()),
+            strict=True,
+        )
+        write_text(
+            path,
+            [csv_header(["class", *columns]), "".join(",".join(row) + "\n" for row in rows)],
+            [self._file],
+        )
 
     def __len__(self) -> int:
         return int(self.sweep[-1]) + 1
@@ -126,10 +147,15 @@ class Dwells(Frozen):
         return self._with(**arrays, stimuli=stimuli, sweep=np.repeat(np.arange(len(chosen)), sizes[chosen]))
 
     def __repr__(self) -> str:
-        return f"<Dwells: {counted(len(self), 'sweep')}, {counted(len(self.duration), 'dwell')}; classes: {listed(label or 'gap' for label in self._labels)}>"
+        return (
+            f"<Dwells: {counted(len(self), 'sweep')}, {counted(len(self.duration), 'dwell')}; classes: "
+            f"{listed(label or 'gap' for label in self._labels)}>"
+        )
 
     def _from_file(self, path: PathLike, word: str, places: np.ndarray) -> "Dwells":
-        return self._with(_source=str(path), _file=os.path.abspath(path), _place_word=word, _places=places[self._places])
+        return self._with(
+            _source=str(path), _file=os.path.abspath(path), _place_word=word, _places=places[self._places]
+        )
 
     def _place(self, dwell: int) -> str:
         """For messages: the dwell as the user would find it."""

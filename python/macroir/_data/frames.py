@@ -23,12 +23,18 @@ def load_numpy(path: Path) -> Any:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
             return dict(archive)
     except (OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile, zlib.error, TokenError) as error:
-        raise InputError(f"cannot be read as NumPy arrays of numbers; it may be cut short or damaged ({error})") from None
+        raise InputError(
+            f"cannot be read as NumPy arrays of numbers; it may be cut short or damaged ({error})"
+        ) from None
 
 
 def as_columns(source: Any) -> list[tuple[str, Any]]:
     if isinstance(source, np.ndarray):
-        return [(name, source[name]) for name in source.dtype.names] if source.dtype.names else [("current", source)]
+        return (
+            [(name, source[name]) for name in source.dtype.names]
+            if source.dtype.names
+            else [("current", source)]
+        )
     if isinstance(source, Mapping):
         return [(str(name), values) for name, values in source.items()]
     if any(getattr(getattr(source, "index", None), "names", ())):
@@ -59,15 +65,24 @@ def to_sheet(pairs: list[tuple[str, Any]], renames: Renames) -> Sheet:
     """A number stands for a whole column. An array of two dimensions has a row per sweep."""
     columns = []
     for column, (_, given) in zip(name_columns([name for name, _ in pairs], renames), pairs, strict=True):
-        if column.name and not column.name.startswith("Unnamed: ") and (values := _values(column, given)) is not None:
+        if (
+            column.name
+            and not column.name.startswith("Unnamed: ")
+            and (values := _values(column, given)) is not None
+        ):
             column.values = values
             columns.append(column)
     try:
         shape = np.broadcast_shapes(*(column.values.shape for column in columns))
     except ValueError:
-        raise InputError("the columns' shapes do not match: " + ", ".join(f"{c.header} {c.values.shape}" for c in columns)) from None
+        raise InputError(
+            "the columns' shapes do not match: " + ", ".join(f"{c.header} {c.values.shape}" for c in columns)
+        ) from None
     if len(shape) not in (1, 2) or 0 in shape or (len(shape) == 2 and shape[0] > shape[1]):
-        raise InputError(f"the data have shape {shape}, but must be one sweep, or a row per sweep with more samples than sweeps")
+        raise InputError(
+            f"the data have shape {shape}, but must be one sweep, "
+            "or a row per sweep with more samples than sweeps"
+        )
     if len(shape) == 2 and not any(column.key == "sweep" for column in columns):
         columns.append(Column("sweep", "sweep", None, np.arange(shape[0]).astype(str)[:, None]))
     for column in columns:

@@ -18,18 +18,28 @@ def is_macrodr(text: str) -> bool:
 
 def _sheet(text: str, renames: Renames, needed: str) -> tuple[Sheet, Column, Column]:
     keys = ("i step", needed.replace("_", " "))
-    sheet = read_sheet(text, renames, lambda columns: {c.key for c in columns} >= set(keys), f"i_step and {needed}", (), lambda _: True)
+    sheet = read_sheet(
+        text,
+        renames,
+        lambda columns: {c.key for c in columns} >= set(keys),
+        f"i_step and {needed}",
+        (),
+        lambda _: True,
+    )
     step, values = (next(column for column in sheet.columns if column.key == key) for key in keys)
     sheet.finite(step)
     return sheet, step, values
 
 
-def parse_macrodr(text: str, path: Path, experiment: Path | None, rate: float | None, renames: Renames) -> Recording:
+def parse_macrodr(
+    text: str, path: Path, experiment: Path | None, rate: float | None, renames: Renames
+) -> Recording:
     """`text` holds the currents, and `experiment` is the file of steps."""
     with within(path):
         if experiment is None or rate is None or "number_of_samples" in text[:200]:
             raise InputError(
-                "this is one of MacroDR's pair of files; read the one with patch_current, and give the other as the "
+                "this is one of MacroDR's pair of files; read the one with patch_current, "
+                "and give the other as the "
                 "protocol, with the sampling rate and the name of each stimulus column"
             )
         observed, observed_step, current = _sheet(text, {}, "patch_current")
@@ -44,7 +54,11 @@ def parse_macrodr(text: str, path: Path, experiment: Path | None, rate: float | 
     with within(path):
         steps = step.values[np.append(True, np.diff(step.values) != 0)]
         if len(steps) != len(observed_step.values):
-            raise InputError(f"there are {len(observed_step.values)} currents, but {experiment} has {len(steps)} steps")
-        observed.refuse(steps != observed_step.values, observed_step, "step {} is not the next step of the protocol")
+            raise InputError(
+                f"there are {len(observed_step.values)} currents, but {experiment} has {len(steps)} steps"
+            )
+        observed.refuse(
+            steps != observed_step.values, observed_step, "step {} is not the next step of the protocol"
+        )
         units = {"time": "s"} | {column.name: column.unit for column in stimuli if column.unit}
         return Recording(current.values, duration, levels, interval=step.values, units=units)

@@ -21,7 +21,9 @@ def step_times(schedule: Schedule, threshold: float | None = None, onsets: bool 
     for column in levels.T:
         few = len(np.unique(column[changes([column], len(column))])) <= _FEW_LEVELS
         least = threshold if threshold is not None else 0 if few else _LEAST_STEP * np.ptp(column)
-        jumps |= (np.abs(np.diff(column)) > least) & ((np.abs(column[:-1] - column[0]) <= least) | (not onsets))
+        jumps |= (np.abs(np.diff(column)) > least) & (
+            (np.abs(column[:-1] - column[0]) <= least) | (not onsets)
+        )
     return np.unique(piece_starts(duration)[1:-1][jumps])
 
 
@@ -36,8 +38,13 @@ def touching(sweep: Sweep, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """Which intervals overlap any of the ranges by more than round-off."""
     edges = sweep.schedule.edges()
     slack = 1e-6 * np.diff(edges)
-    first, after = np.searchsorted(edges[1:] - slack, starts, side="right"), np.searchsorted(edges[:-1] + slack, ends)
-    depth = np.bincount(first[first < after], minlength=len(edges)) - np.bincount(after[first < after], minlength=len(edges))
+    first, after = (
+        np.searchsorted(edges[1:] - slack, starts, side="right"),
+        np.searchsorted(edges[:-1] + slack, ends),
+    )
+    depth = np.bincount(first[first < after], minlength=len(edges)) - np.bincount(
+        after[first < after], minlength=len(edges)
+    )
     return np.cumsum(depth)[:-1] > 0
 
 
@@ -59,7 +66,10 @@ def mean_current(sweep: Sweep, which: np.ndarray) -> float:
 
 
 def merge(sweep: Sweep, groups: np.ndarray) -> Sweep:
-    """Joins the consecutive intervals of each group, but never observed with unobserved. Group −1 is dropped."""
+    """Joins the consecutive intervals of each group, but never observed with unobserved.
+
+    Group −1 is dropped.
+    """
     duration, levels, interval = sweep.schedule.pieces()
     seen = np.zeros(len(groups), dtype=bool) if sweep.current is None else ~np.isnan(sweep.current)
     firsts = changes([groups, seen], len(groups))
@@ -70,7 +80,9 @@ def merge(sweep: Sweep, groups: np.ndarray) -> Sweep:
     if not kept.any():
         raise InputError("no interval lies in that range")
     opens = np.append(True, np.diff(label[stretches]) != 0)
-    schedule = Schedule.from_pieces(int(kept.sum()), lengths[kept], list(levels[stretches[kept]].T), opens[kept])
+    schedule = Schedule.from_pieces(
+        int(kept.sum()), lengths[kept], list(levels[stretches[kept]].T), opens[kept]
+    )
     if sweep.current is None:
         return Sweep(schedule, None)
     weight = np.bincount(interval, duration)
@@ -84,7 +96,10 @@ def crop(sweep: Sweep, start: float, end: float, restart: bool) -> Sweep:
     inside = between(sweep, start, end)
     if not inside.any():
         raise InputError("no interval lies in that range")
-    groups, before = np.where(inside, np.arange(1, len(inside) + 1), -1), np.arange(len(inside)) < np.argmax(inside)
+    groups, before = (
+        np.where(inside, np.arange(1, len(inside) + 1), -1),
+        np.arange(len(inside)) < np.argmax(inside),
+    )
     if before.any() and not restart:
         sweep, groups = blank(sweep, before), np.where(before, 0, groups)
     return merge(sweep, groups)
@@ -95,11 +110,15 @@ def even_groups(sweep: Sweep, width: float) -> np.ndarray:
     return np.floor((edges[:-1] + edges[1:]) / 2 / width)
 
 
-def growing_groups(sweep: Sweep, first: float, factor: float, longest: float, threshold: float | None) -> np.ndarray:
+def growing_groups(
+    sweep: Sweep, first: float, factor: float, longest: float, threshold: float | None
+) -> np.ndarray:
     """The widths start again with each interval that holds a step."""
     edges = sweep.schedule.edges()
     count = len(edges) - 1
-    steps = np.searchsorted(edges[1:] - 1e-6 * np.diff(edges), step_times(sweep.schedule, threshold), side="right")
+    steps = np.searchsorted(
+        edges[1:] - 1e-6 * np.diff(edges), step_times(sweep.schedule, threshold), side="right"
+    )
     restarts = np.unique(np.concatenate([[0], steps, [count]]))
     middle, opens = (edges[:-1] + edges[1:]) / 2, np.zeros(count, dtype=bool)
     for index, end in zip(restarts[:-1].tolist(), restarts[1:].tolist(), strict=True):

@@ -30,10 +30,18 @@ class Course(Frozen):
     def then(self, duration: np.ndarray, start: np.ndarray, end: np.ndarray) -> "Course":
         if np.isinf(self.duration).any() or np.isinf(duration[:-1]).any():
             raise InputError("nothing can follow a hold that lasts for ever")
-        return Course(*(np.concatenate(pair) for pair in zip((self.duration, self.start, self.end), (duration, start, end), strict=True)))
+        return Course(
+            *(
+                np.concatenate(pair)
+                for pair in zip((self.duration, self.start, self.end), (duration, start, end), strict=True)
+            )
+        )
 
     def onto(self, sweep: Sweep, kept: list[int], factor: float) -> Sweep:
-        """The sweep with its `kept` stimuli and then these, its pieces cut at every edge. `factor` converts our time."""
+        """The sweep with its `kept` stimuli and then these, its pieces cut at every edge.
+
+        `factor` converts our time.
+        """
         duration, levels, interval = sweep.schedule.pieces()
         own, edges = piece_starts(duration), piece_starts(self.duration * factor)
         # An edge that misses the start of a piece only by round-off belongs on it.
@@ -41,20 +49,32 @@ class Course(Frozen):
         for near in (own[piece], own[piece + 1]):
             edges = np.where(np.abs(edges - near) <= 1e-6 * duration[piece] + 1e-14 * near, near, edges)
         if edges[-1] < own[-1]:
-            raise InputError(f"the protocol ends at {edges[-1]:.6g}, before the sweep does at {own[-1]:.6g}; lengthen its last segment, which may be infinite")
+            raise InputError(
+                f"the protocol ends at {edges[-1]:.6g}, before the sweep does at {own[-1]:.6g}; "
+                "lengthen its last segment, which may be infinite"
+            )
         cuts = np.setdiff1d(edges[edges < own[-1]], own)
         source = np.sort(np.append(np.arange(len(duration)), np.searchsorted(own, cuts, side="right") - 1))
         starts = np.sort(np.append(own[:-1], cuts))
-        lengths = np.where(np.bincount(source)[source] == 1, duration[source], np.diff(starts, append=own[-1]))
+        lengths = np.where(
+            np.bincount(source)[source] == 1, duration[source], np.diff(starts, append=own[-1])
+        )
         segment = np.minimum(np.searchsorted(edges, starts, side="right") - 1, len(self.duration) - 1)
         # A ramp's value at the middle of a piece is its mean there.
         progress = (starts + lengths / 2 - edges[segment]) / np.maximum(np.diff(edges)[segment], 1e-300)
         values = self.start[segment] + (self.end - self.start)[segment] * progress[:, None]
         if (values[0] != self.start[0]).any() and (self.duration[0] == 0 or lengths[0] > 0):
             # The sweep starts from equilibrium at the protocol's first level, however brief that is.
-            source, lengths, values = np.append(0, source), np.append(0, lengths), np.vstack([self.start[0], values])
+            source, lengths, values = (
+                np.append(0, source),
+                np.append(0, lengths),
+                np.vstack([self.start[0], values]),
+            )
         opens = np.append(True, np.diff(interval[source]) != 0)
-        return Sweep(Schedule.from_pieces(len(source), lengths, [*levels[source][:, kept].T, *values.T], opens), sweep.current)
+        return Sweep(
+            Schedule.from_pieces(len(source), lengths, [*levels[source][:, kept].T, *values.T], opens),
+            sweep.current,
+        )
 
 
 class Protocol(Frozen):
@@ -65,7 +85,8 @@ class Protocol(Frozen):
     stimuli
         Each stimulus's name and unit.
     time
-        The unit of the durations, or None for that of the recording. They may also be given as text, such as ``"5 ms"``.
+        The unit of the durations, or None for that of the recording. They may also be given as text, such as
+        ``"5 ms"``.
 
     A stimulus that a segment does not name keeps its value. A list in place of a level or a duration makes a
     family, with a sweep for each entry.
@@ -83,7 +104,11 @@ class Protocol(Frozen):
         names = check.table(stimuli, "stimuli")
         units = checked_units(names | {"time": time}, names)
         empty = np.empty((0, len(names)))
-        self._set(stimuli={name: units.get(name, "") for name in names}, time=time, _courses=(Course(np.empty(0), empty, empty),))
+        self._set(
+            stimuli={name: units.get(name, "") for name in names},
+            time=time,
+            _courses=(Course(np.empty(0), empty, empty),),
+        )
 
     def hold(self, duration: Any, /, **levels: ArrayLike) -> "Protocol":
         """Step to these levels and stay. The last hold may last ``math.inf``, to the end of any recording."""
@@ -104,12 +129,20 @@ class Protocol(Frozen):
     def waveform(self, step: Any, /, **samples: ArrayLike) -> "Protocol":
         """Hold each of these samples for `step`."""
         columns = {self._index(name): check.floats(values, name, (None,)) for name, values in samples.items()}
-        if len({len(column) for column in columns.values()} - {0}) != 1 or not all(map(len, columns.values())):
+        if len({len(column) for column in columns.values()} - {0}) != 1 or not all(
+            map(len, columns.values())
+        ):
             raise InputError("a waveform needs samples, and as many for each stimulus")
         courses = []
         for course in self._courses:
-            levels = np.column_stack(np.broadcast_arrays(*(columns.get(s, last) for s, last in enumerate(self._last(course, columns)))))
-            courses.append(course.then(np.full(len(levels), _units.length(step, self.time, "step")), levels, levels))
+            levels = np.column_stack(
+                np.broadcast_arrays(
+                    *(columns.get(s, last) for s, last in enumerate(self._last(course, columns)))
+                )
+            )
+            courses.append(
+                course.then(np.full(len(levels), _units.length(step, self.time, "step")), levels, levels)
+            )
         return self._with(_courses=courses)
 
     def sample(self, step: Any) -> Recording:
@@ -119,7 +152,9 @@ class Protocol(Frozen):
         for course in self._courses:
             if not 1 <= (count := course.duration.sum() / length + 1e-6) < 1e9:
                 raise InputError("to be sampled, a protocol must last from one step to a billion")
-            sweeps.append(Recording(None, np.broadcast_to(length, int(count)), units={"time": self.time or ""}))
+            sweeps.append(
+                Recording(None, np.broadcast_to(length, int(count)), units={"time": self.time or ""})
+            )
         return Recording.combine(sweeps).with_protocol(self)
 
     def __len__(self) -> int:
@@ -127,7 +162,10 @@ class Protocol(Frozen):
 
     def __repr__(self) -> str:
         stimuli = listed(_units.with_unit(*pair) for pair in self.stimuli.items())
-        return f"<Protocol: {counted(len(self), 'sweep')} of {counted(len(self._courses[0].duration), 'segment')}; stimuli: {stimuli}>"
+        return (
+            f"<Protocol: {counted(len(self), 'sweep')} of "
+            f"{counted(len(self._courses[0].duration), 'segment')}; stimuli: {stimuli}>"
+        )
 
     def _index(self, name: str) -> int:
         if name not in self.stimuli:
@@ -138,23 +176,43 @@ class Protocol(Frozen):
         if len(course.duration):
             return course.end[-1]
         if len(given) < len(self.stimuli):
-            raise InputError(f"a protocol begins with a hold or a waveform that gives every stimulus: {listed(self.stimuli)}")
+            raise InputError(
+                "a protocol begins with a hold or a waveform that gives every stimulus: "
+                f"{listed(self.stimuli)}"
+            )
         return np.zeros(len(self.stimuli))
 
     def _extended(self, duration: Any, levels: dict[str, ArrayLike], ramp: bool) -> "Protocol":
-        lengths = [_units.instant(item, self.time, "a duration") for item in (duration if np.ndim(duration) else [duration])]
+        lengths = [
+            _units.instant(item, self.time, "a duration")
+            for item in (duration if np.ndim(duration) else [duration])
+        ]
         if min(lengths, default=-1) < 0 or (ramp and not 0 < min(lengths) <= max(lengths) < math.inf):
             raise InputError("a duration cannot be negative, and a ramp's must be positive and finite")
-        columns = {self._index(name): check.floats(np.atleast_1d(value), name, (None,)) for name, value in levels.items()}
+        columns = {
+            self._index(name): check.floats(np.atleast_1d(value), name, (None,))
+            for name, value in levels.items()
+        }
         sizes = {len(self), len(lengths), *map(len, columns.values())} - {1}
         if len(sizes) > 1 or 0 in sizes:
-            raise InputError(f"the lists of a family must have one entry per sweep, but have {listed(sorted(sizes))}")
+            raise InputError(
+                f"the lists of a family must have one entry per sweep, but have {listed(sorted(sizes))}"
+            )
         courses = []
         for sweep in range(max(sizes, default=1)):
             course = self._courses[sweep % len(self)]
             last = self._last(course, () if ramp else columns)
-            end = np.array([[columns[s][sweep % len(columns[s])] if s in columns else value for s, value in enumerate(last)]])
-            courses.append(course.then(np.array([lengths[sweep % len(lengths)]]), last[None] if ramp else end, end))
+            end = np.array(
+                [
+                    [
+                        columns[s][sweep % len(columns[s])] if s in columns else value
+                        for s, value in enumerate(last)
+                    ]
+                ]
+            )
+            courses.append(
+                course.then(np.array([lengths[sweep % len(lengths)]]), last[None] if ramp else end, end)
+            )
         return self._with(_courses=courses)
 
 
@@ -167,4 +225,6 @@ def as_protocol(table: Recording, open_ended: bool = False) -> Protocol:
     for sweep in table._sweeps:
         duration, levels, _ = sweep.schedule.pieces()
         courses.append(Course(np.append(duration[:-1], math.inf) if open_ended else duration, levels, levels))
-    return Protocol({name: table.units.get(name, "") for name in table._names}, table.units.get("time"))._with(_courses=courses)
+    return Protocol(
+        {name: table.units.get(name, "") for name in table._names}, table.units.get("time")
+    )._with(_courses=courses)

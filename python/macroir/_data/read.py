@@ -41,8 +41,8 @@ def read(
     Parameters
     ----------
     source
-        The path of a table, of an amplifier's file, or of a ``.npy`` or ``.npz`` file; or a neo object, a data
-        frame, or a mapping of columns.
+        The path of a table, of an amplifier's file, or of a ``.npy`` or ``.npz`` file; or a neo object, a
+        data frame, or a mapping of columns.
     series, channel
         In an amplifier's file, by number or name. They are needed only where there is a choice, and the
         error then lists it.
@@ -52,7 +52,8 @@ def read(
         For each name, such as ``"V"`` or ``"ATP (uM)"``: a constant, or the name of a recorded channel, or
         ``"command"``. By default an amplifier's file gives ``V``, if it says for certain what that was.
     protocol
-        A `Protocol` or the path of a table, whose stimuli are added. For MacroDR's currents, its file of steps.
+        A `Protocol` or the path of a table, whose stimuli are added. For MacroDR's currents, its file of
+        steps.
     rate
         The sampling rate in Hz, for data without times.
     columns
@@ -64,7 +65,11 @@ def read(
     rate = None if rate is None else check.positive(rate, "rate")
     renames, given = check.table(columns, "columns"), check.table(stimuli, "stimuli")
     sources = {header: value for header, value in given.items() if isinstance(value, str)}
-    constants = {header: check.number(value, f"stimulus {header}") for header, value in given.items() if header not in sources}
+    constants = {
+        header: check.number(value, f"stimulus {header}")
+        for header, value in given.items()
+        if header not in sources
+    }
     name = str(source) if path else type(source).__name__
     with within(path and source):
         content = open_source(path or source)
@@ -77,7 +82,10 @@ def read(
         with within(path and source):
             if isinstance(content, list):
                 _refuse("an amplifier's file", rate=rate, columns=renames or None)
-                replaced = [*(_units.split_header(header)[0] for header in constants), *(protocol.stimuli if protocol else ())]
+                replaced = [
+                    *(_units.split_header(header)[0] for header in constants),
+                    *(protocol.stimuli if protocol else ()),
+                ]
                 wanted = sources or ({} if stimuli == {} or "v" in map(str.casefold, replaced) else None)
                 data = to_recording(pick(content, series, "series"), channel, wanted, name)
             else:
@@ -89,7 +97,9 @@ def read(
         if constants:
             named = {_units.split_header(header): value for header, value in constants.items()}
             steady = Protocol({key: unit or "" for key, unit in named}, None)
-            data = data.with_protocol(steady.hold(np.inf, **{key: value for (key, _), value in named.items()}))
+            data = data.with_protocol(
+                steady.hold(np.inf, **{key: value for (key, _), value in named.items()})
+            )
         if protocol is not None and len(protocol) == len(data):
             data, protocol = data.with_protocol(protocol), None
         data = data if sweeps is None else _chosen(data, sweeps)
@@ -109,10 +119,14 @@ def open_source(source: Any) -> Any:
             return _nonempty(neo.from_neo(source))
         if isinstance(source, Mapping | np.ndarray) or hasattr(source, "columns"):
             return source
-        raise InputError(f"expected a file's path, a neo object, a data frame or a mapping of columns, not {shown(source)}")
+        raise InputError(
+            f"expected a file's path, a neo object, a data frame or a mapping of columns, not {shown(source)}"
+        )
     if source.suffix.lower() in (".scn", ".dwt"):
         raise InputError("this is a dwell list; open it with read_dwells")
-    return open_instrument(source) or (frames.load_numpy(source) if source.suffix.lower() in (".npy", ".npz") else read_text(source))
+    return open_instrument(source) or (
+        frames.load_numpy(source) if source.suffix.lower() in (".npy", ".npz") else read_text(source)
+    )
 
 
 def open_instrument(path: Path) -> list[Series] | None:
@@ -158,4 +172,6 @@ def _chosen(data: Recording, sweeps: int | Sequence[int] | slice) -> Recording:
     try:
         return data[sweeps]
     except (IndexError, TypeError):
-        raise InputError(f"sweeps {shown(sweeps)} cannot be chosen from sweeps 0 to {len(data) - 1}") from None
+        raise InputError(
+            f"sweeps {shown(sweeps)} cannot be chosen from sweeps 0 to {len(data) - 1}"
+        ) from None

@@ -37,8 +37,8 @@ class Recording(Frozen):
     stimuli
         For each name a number, or one per interval.
     interval
-        For intervals of several pieces: a label per piece. Consecutive pieces with one label are one interval.
-        `duration` and `stimuli` are then given per piece.
+        For intervals of several pieces: a label per piece. Consecutive pieces with one label are one
+        interval. `duration` and `stimuli` are then given per piece.
     units
         The unit of ``"current"``, of ``"time"`` and of any stimulus. Numbers without one are in the model's.
 
@@ -63,7 +63,10 @@ class Recording(Frozen):
         interval: ArrayLike | None = None,
         units: Mapping[str, str] | None = None,
     ) -> None:
-        levels = {name: check.numeric(value, f"stimulus {name}") for name, value in check.table(stimuli, "stimuli").items()}
+        levels = {
+            name: check.numeric(value, f"stimulus {name}")
+            for name, value in check.table(stimuli, "stimuli").items()
+        }
         sweep = make_sweep(current, check.numeric(duration, "duration"), levels, interval)
         self._set(units=checked_units(units, levels), _names=tuple(levels), _sweeps=(sweep,))
 
@@ -83,7 +86,9 @@ class Recording(Frozen):
     @property
     def current(self) -> np.ndarray:
         """Each interval's current, sweep after sweep. NaN is unobserved, as is all of a protocol."""
-        parts = [np.full(s.schedule.intervals, np.nan) if s.current is None else s.current for s in self._sweeps]
+        parts = [
+            np.full(s.schedule.intervals, np.nan) if s.current is None else s.current for s in self._sweeps
+        ]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     @property
@@ -116,7 +121,11 @@ class Recording(Frozen):
     def observed(self) -> int:
         """The number of intervals that have a current."""
         currents = [sweep.current for sweep in self._sweeps if sweep.current is not None]
-        return sum(int(np.count_nonzero(~np.isnan(c[i : i + CHUNK]))) for c in currents for i in range(0, len(c), CHUNK))
+        return sum(
+            int(np.count_nonzero(~np.isnan(c[i : i + CHUNK])))
+            for c in currents
+            for i in range(0, len(c), CHUNK)
+        )
 
     @property
     def rate(self) -> float | None:
@@ -134,17 +143,32 @@ class Recording(Frozen):
         if not hasattr(protocol, "_courses"):
             raise InputError(f"protocol must be a macroir.Protocol, not {type(protocol).__name__}")
         if len(protocol) not in (1, len(self)):
-            raise InputError(f"the protocol has {counted(len(protocol), 'sweep')}, but the recording has {len(self)}")
+            raise InputError(
+                f"the protocol has {counted(len(protocol), 'sweep')}, but the recording has {len(self)}"
+            )
         if "time" not in self.units and protocol.time:
-            raise InputError(f"the protocol's time is in {protocol.time}, but the recording's has no unit; give it one")
-        kept = [name for name in self._names if name.casefold() not in {new.casefold() for new in protocol.stimuli}]
-        columns, factor = [self._names.index(name) for name in kept], _units.factor(protocol.time or None, self.units.get("time"))
+            raise InputError(
+                f"the protocol's time is in {protocol.time}, but the recording's has no unit; give it one"
+            )
+        kept = [
+            name
+            for name in self._names
+            if name.casefold() not in {new.casefold() for new in protocol.stimuli}
+        ]
+        columns, factor = (
+            [self._names.index(name) for name in kept],
+            _units.factor(protocol.time or None, self.units.get("time")),
+        )
         courses = iter(protocol._courses * (len(self) // len(protocol)))
         units = {key: self.units.get(key) for key in ("time", "current", *kept)} | dict(protocol.stimuli)
         sweeps = self._each(lambda sweep: next(courses).onto(sweep, columns, factor))
-        return sweeps._with(_names=(*kept, *protocol.stimuli), units={key: unit for key, unit in units.items() if unit})
+        return sweeps._with(
+            _names=(*kept, *protocol.stimuli), units={key: unit for key, unit in units.items() if unit}
+        )
 
-    def crop(self, start: Time | None = None, end: Time | None = None, *, restart: bool = False) -> "Recording":
+    def crop(
+        self, start: Time | None = None, end: Time | None = None, *, restart: bool = False
+    ) -> "Recording":
         """Keep the intervals whose middle is in the range.
 
         What came before stays as one unobserved interval, because the channels remember it. With `restart`
@@ -157,7 +181,10 @@ class Recording(Frozen):
         """Mark every interval that overlaps the range as unobserved."""
         starts, ends = np.array([self._range(start, end)]).T
         if not any(prepare.touching(sweep, starts, ends).any() for sweep in self._sweeps):
-            raise InputError(f"no interval lies between {starts[0]:g} and {ends[0]:g} {self.units.get('time', '')}".rstrip())
+            raise InputError(
+                f"no interval lies between {starts[0]:g} and {ends[0]:g} "
+                f"{self.units.get('time', '')}".rstrip()
+            )
         return self._each(lambda sweep: prepare.blank(sweep, prepare.touching(sweep, starts, ends)))
 
     def blank_steps(self, duration: Time, *, threshold: float | None = None) -> "Recording":
@@ -170,7 +197,10 @@ class Recording(Frozen):
         steps = [prepare.step_times(sweep.schedule, least) for sweep in self._sweeps]
         if not any(map(len, steps)):
             raise InputError("no stimulus has a step to blank after; add the protocol first")
-        return self._of(prepare.blank(s, prepare.touching(s, times, times + length)) for s, times in zip(self._sweeps, steps, strict=True))
+        return self._of(
+            prepare.blank(s, prepare.touching(s, times, times + length))
+            for s, times in zip(self._sweeps, steps, strict=True)
+        )
 
     def subtract_baseline(self, start: Time | None = None, end: Time | None = None) -> "Recording":
         """Subtract from each sweep its own mean current over the range."""
@@ -187,15 +217,23 @@ class Recording(Frozen):
         length = self._length(width, "width")
         return self._each(lambda sweep: prepare.merge(sweep, prepare.even_groups(sweep, length)))
 
-    def bin_growing(self, first: Time, *, factor: float = 1.2, longest: Time | None = None, threshold: float | None = None) -> "Recording":
+    def bin_growing(
+        self, first: Time, *, factor: float = 1.2, longest: Time | None = None, threshold: float | None = None
+    ) -> "Recording":
         """Average into intervals that start at `first` after each step and grow by `factor`, up to `longest`.
 
         Steps are found as in `blank_steps`.
         """
         if check.number(factor, "factor") < 1:
             raise InputError(f"factor must be at least 1, not {factor:g}")
-        widths = self._length(first, "first"), factor, math.inf if longest is None else self._length(longest, "longest")
-        return self._each(lambda sweep: prepare.merge(sweep, prepare.growing_groups(sweep, *widths, _threshold(threshold))))
+        widths = (
+            self._length(first, "first"),
+            factor,
+            math.inf if longest is None else self._length(longest, "longest"),
+        )
+        return self._each(
+            lambda sweep: prepare.merge(sweep, prepare.growing_groups(sweep, *widths, _threshold(threshold)))
+        )
 
     def save(self, path: PathLike) -> None:
         """Write the recording as a table, gzipped if the name ends in ``.gz``."""
@@ -216,7 +254,10 @@ class Recording(Frozen):
     def __repr__(self) -> str:
         stimuli = listed(_units.with_unit(name, self.units.get(name)) for name in self._names)
         kind = "Recording" if self._has_current else "Recording without currents"
-        return f"<{kind}: {counted(len(self), 'sweep')}, {counted(self.intervals, 'interval')}; stimuli: {stimuli}>"
+        return (
+            f"<{kind}: {counted(len(self), 'sweep')}, {counted(self.intervals, 'interval')}; stimuli: "
+            f"{stimuli}>"
+        )
 
     @property
     def _has_current(self) -> bool:
@@ -258,7 +299,9 @@ class Recording(Frozen):
         if self._has_current != like._has_current:
             raise InputError("only one of them has currents")
         if set(self.units) != set(like.units):
-            raise InputError(f"only one of them has a unit for {listed(sorted(set(self.units) ^ set(like.units)))}")
+            raise InputError(
+                f"only one of them has a unit for {listed(sorted(set(self.units) ^ set(like.units)))}"
+            )
         if self.units == like.units and self._names == like._names:
             return self._sweeps
         keys = ("time", "current", *like._names)
@@ -266,7 +309,12 @@ class Recording(Frozen):
         order = [self._names.index(name) for name in like._names]
         return [
             Sweep(
-                Schedule(s.schedule.duration * time, s.schedule.levels[:, order] * stimuli, s.schedule.first, s.schedule.repeat),
+                Schedule(
+                    s.schedule.duration * time,
+                    s.schedule.levels[:, order] * stimuli,
+                    s.schedule.first,
+                    s.schedule.repeat,
+                ),
                 None if s.current is None else s.current.astype(float) * current,
             )
             for s in self._sweeps
@@ -276,10 +324,16 @@ class Recording(Frozen):
         pieced = any(len(s.schedule.duration) > len(s.schedule.repeat) for s in self._sweeps)
         labels = ["sweep"] * (len(self) > 1) + ["interval"] * pieced
         names = ["duration", *self._names] + ["current"] * self._has_current
-        yield csv_header(labels + [_units.with_unit(n, self.units.get("time" if n == "duration" else n)) for n in names])
+        yield csv_header(
+            labels + [_units.with_unit(n, self.units.get("time" if n == "duration" else n)) for n in names]
+        )
         for index, sweep in enumerate(self._sweeps):
             duration, levels, interval = sweep.schedule.pieces()
-            columns = [np.full(len(interval), index)] * (len(self) > 1) + [interval] * pieced + [duration, *levels.T]
+            columns = (
+                [np.full(len(interval), index)] * (len(self) > 1)
+                + [interval] * pieced
+                + [duration, *levels.T]
+            )
             yield from csv_rows(columns if sweep.current is None else [*columns, sweep.current[interval]])
 
 

@@ -12,7 +12,18 @@ LABELS = ("sweep", "interval")
 _NAMES = {
     "time": ("time", "t", "times", "timestamp", "elapsed time", "elapsed", "start", "start time", "seconds"),
     "duration": ("duration", "dt", "durations"),
-    "current": ("current", "i", "im", "i m", "imon", "i-mon", "i mon", "currents", "patch current", "membrane current"),
+    "current": (
+        "current",
+        "i",
+        "im",
+        "i m",
+        "imon",
+        "i-mon",
+        "i mon",
+        "currents",
+        "patch current",
+        "membrane current",
+    ),
 }
 _SWEEP_NAMES = ("sweep", "trace", "episode", "section", *_NAMES["current"])
 
@@ -33,13 +44,17 @@ def _named(columns: list[Column], role: str) -> list[Column]:
     kind = "current" if role == "current" else "time"
     spelled = [(column, *_name_and_unit(column)) for column in columns]
     own = [column for column, name, _ in spelled if name == role]
-    return own or [c for c, name, unit in spelled if name in _NAMES[role] and (unit is None or _units.kind(unit) == kind)]
+    return own or [
+        c for c, name, unit in spelled if name in _NAMES[role] and (unit is None or _units.kind(unit) == kind)
+    ]
 
 
 def _numbered_currents(columns: list[Column]) -> list[Column]:
     return [
-        c for c in columns
-        if _stem(c) != c.name and (_units.kind(c.unit) == "current" or (c.unit is None and _stem(c).casefold() in _SWEEP_NAMES))
+        c
+        for c in columns
+        if _stem(c) != c.name
+        and (_units.kind(c.unit) == "current" or (c.unit is None and _stem(c).casefold() in _SWEEP_NAMES))
     ]
 
 
@@ -75,7 +90,10 @@ class Roles:
 
 def single(found: list[Column], role: str) -> Column | None:
     if len(found) > 1:
-        raise InputError(f"columns {listed(shown(c.header) for c in found)} could each be the {role}; use the columns option to rename or drop one")
+        raise InputError(
+            f"columns {listed(shown(c.header) for c in found)} could each be the {role}; "
+            "use the columns option to rename or drop one"
+        )
     return found[0] if found else None
 
 

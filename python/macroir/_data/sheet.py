@@ -64,7 +64,9 @@ class Sheet:
         starts = np.flatnonzero(np.append(True, labels[1:] != labels[:-1]))
         _, first = np.unique(labels[starts], return_index=True)
         for row in np.delete(starts, first)[:1]:
-            raise self.error(row, column, f"sweep {shown(labels[row])} starts again; keep each sweep's rows together")
+            raise self.error(
+                row, column, f"sweep {shown(labels[row])} starts again; keep each sweep's rows together"
+            )
         return [slice(a, b) for a, b in itertools.pairwise([*starts, len(labels)])]
 
 
@@ -72,7 +74,11 @@ def name_columns(headers: Sequence[str], renames: Renames, strict: bool = True) 
     """Split each header into name and unit, and apply the user's renames. A dropped column has no name."""
     columns = [Column(h.strip(), *_units.split_header(h.strip().removeprefix("'"))) for h in headers]
     for old, new in renames.items():
-        found = [c for c in columns if old.casefold() in (c.header.casefold(), _units.split_header(c.header)[0].casefold())]
+        found = [
+            c
+            for c in columns
+            if old.casefold() in (c.header.casefold(), _units.split_header(c.header)[0].casefold())
+        ]
         if not found and strict:
             raise unknown("column", old, [column.header for column in columns])
         for column in found:
@@ -98,7 +104,9 @@ def _is_comment(line: str) -> bool:
     return line.startswith("#") and not is_missing(re.split("[,;\t]", line)[0])
 
 
-def find_header(text: str, renames: Renames, is_header: Callable[[list[Column]], bool], needs: str) -> tuple[list[Column], str, int, int]:
+def find_header(
+    text: str, renames: Renames, is_header: Callable[[list[Column]], bool], needs: str
+) -> tuple[list[Column], str, int, int]:
     """The columns, the delimiter, and the offset and line number at which the rows begin."""
     matches = itertools.islice(re.finditer(r"[^\n]+", text), 50 * _TITLE_ROWS)
     lines = list(itertools.islice((match for match in matches if not _is_blank(match[0])), _TITLE_ROWS))
@@ -112,42 +120,80 @@ def find_header(text: str, renames: Renames, is_header: Callable[[list[Column]],
                 continue
             rows = [_cells(match[0], delimiter) for match in below]
             last = line
-            if rows and any(_units.kind(cell.strip(" ()[]")) for cell in rows[0]) and not any(map(is_numeric, rows[0])):
+            if (
+                rows
+                and any(_units.kind(cell.strip(" ()[]")) for cell in rows[0])
+                and not any(map(is_numeric, rows[0]))
+            ):
                 units = [cell.strip(" ()[]") for cell in rows.pop(0)]
-                headers = [_units.with_unit(h, u) for h, u in itertools.zip_longest(headers, units, fillvalue="")]
+                headers = [
+                    _units.with_unit(h, u) for h, u in itertools.zip_longest(headers, units, fillvalue="")
+                ]
                 last = below[0]
             candidate = headers, delimiter, last.end() + 1
-            if rows and any(is_numeric(cell) or (cell and is_missing(cell)) for cell in rows[0]) and len(rows[0]) >= len(headers):
-                return name_columns(headers, renames), delimiter, last.end() + 1, text.count("\n", 0, last.end()) + 2
+            if (
+                rows
+                and any(is_numeric(cell) or (cell and is_missing(cell)) for cell in rows[0])
+                and len(rows[0]) >= len(headers)
+            ):
+                return (
+                    name_columns(headers, renames),
+                    delimiter,
+                    last.end() + 1,
+                    text.count("\n", 0, last.end()) + 2,
+                )
             if found is None or len(headers) > len(found[0]):
                 found = candidate
-    if found is None or (found[1] == " " and len(found[0]) > 1 and not is_header(name_columns(found[0][:1], renames, False))):
+    if found is None or (
+        found[1] == " " and len(found[0]) > 1 and not is_header(name_columns(found[0][:1], renames, False))
+    ):
         start = shown(lines[0][0]) if lines else "no text"
-        raise InputError(f"no header row was found that names {needs}; the table starts with {start}. Use the columns option to rename others")
+        raise InputError(
+            f"no header row was found that names {needs}; the table starts with {start}. "
+            "Use the columns option to rename others"
+        )
     return name_columns(found[0], renames), found[1], found[2], text.count("\n", 0, found[2] - 1) + 2
 
 
-def _split(chunk: str, delimiter: str, width: int, first_line: int, ragged: bool) -> tuple[list[str], np.ndarray]:
+def _split(
+    chunk: str, delimiter: str, width: int, first_line: int, ragged: bool
+) -> tuple[list[str], np.ndarray]:
     """The chunk's cells, row after row, and the line of each row."""
     lines = chunk.split("\n")
     regular = delimiter != " " and '"' not in chunk and "#" not in chunk
-    if regular and set(map(str.count, lines, itertools.repeat(delimiter))) == {width - 1} and not re.search(r"(?m)^[ \t,;|\xa0]*$", chunk):
+    if (
+        regular
+        and set(map(str.count, lines, itertools.repeat(delimiter))) == {width - 1}
+        and not re.search(r"(?m)^[ \t,;|\xa0]*$", chunk)
+    ):
         return chunk.replace("\n", delimiter).split(delimiter), first_line + np.arange(len(lines))
     cells: list[str] = []
     numbers = []
-    reader = None if delimiter == " " else csv.reader(io.StringIO(chunk), delimiter=delimiter, skipinitialspace=True, strict=True)
+    reader = (
+        None
+        if delimiter == " "
+        else csv.reader(io.StringIO(chunk), delimiter=delimiter, skipinitialspace=True, strict=True)
+    )
     try:
         for index, row in enumerate(reader or map(str.split, lines)):
             at = reader.line_num - 1 if reader else index
             if _is_blank(lines[at]) or _is_comment(lines[at]):
                 continue
             if (len(row) < width and not ragged) or "".join(row[width:]).strip():
-                hint = "the file may be cut short" if len(row) < width else "a decimal comma needs another delimiter"
-                raise InputError(f"line {first_line + at}: the row has {len(row)} cells but the header has {width}; {hint}")
+                hint = (
+                    "the file may be cut short"
+                    if len(row) < width
+                    else "a decimal comma needs another delimiter"
+                )
+                raise InputError(
+                    f"line {first_line + at}: the row has {len(row)} cells but the header has {width}; {hint}"
+                )
             cells += row[:width] + [""] * (width - len(row))
             numbers.append(first_line + at)
     except csv.Error as error:
-        raise InputError(f"line {first_line + (reader.line_num - 1 if reader else 0)}: the quoting is broken ({error})") from None
+        raise InputError(
+            f"line {first_line + (reader.line_num - 1 if reader else 0)}: the quoting is broken ({error})"
+        ) from None
     return cells, np.array(numbers, dtype=np.int64)
 
 
@@ -169,7 +215,10 @@ def read_sheet(
     essential: Callable[[Column], bool],
     ragged: Callable[[list[Column]], bool] = lambda columns: False,
 ) -> Sheet:
-    """Columns whose key is in `labels` stay text. Others without any number are left out, unless essential."""
+    """Columns whose key is in `labels` stay text.
+
+    Others without any number are left out, unless essential.
+    """
     columns, delimiter, start, line = find_header(text, renames, is_header, needs)
     while not columns[-1].header:
         columns.pop()
@@ -202,9 +251,14 @@ def read_sheet(
             last_cells = [*last_cells, *cells[width - 1 :: width][-200:]][-200:]
     if not sum(map(len, lines)):
         raise InputError(f"the table has a header ({listed(c.header for c in columns)}) but no rows")
-    if not text.endswith("\n") and len(last_cells) > 10 and len(last_cells[-1]) < min(map(len, last_cells[:-1])) - 1:
+    if (
+        not text.endswith("\n")
+        and len(last_cells) > 10
+        and len(last_cells[-1]) < min(map(len, last_cells[:-1])) - 1
+    ):
         raise InputError(
-            f"line {line - 1}: the file seems to be cut short: it ends in {shown(last_cells[-1])}, which is shorter than "
+            f"line {line - 1}: the file seems to be cut short: it ends in {shown(last_cells[-1])}, "
+            "which is shorter than "
             "the cells above. If it is whole, add a line break at its end"
         )
     kept = [i for i in parts if i not in numeric or i in has_number or essential(columns[i])]
@@ -216,5 +270,7 @@ def read_sheet(
 def _labels(cells: list[str], lines: np.ndarray, column: Column) -> np.ndarray:
     # Each label takes the room of the longest.
     if max(map(len, cells), default=0) > 100:
-        raise Sheet([], lines).error(int(np.argmax([len(c) for c in cells])), column, "a label is limited to 100 characters")
+        raise Sheet([], lines).error(
+            int(np.argmax([len(c) for c in cells])), column, "a label is limited to 100 characters"
+        )
     return np.array(list(map(str.strip, cells)), dtype=str)

@@ -14,7 +14,13 @@ from .timing import even_step, uneven_steps
 def parse_sheet(text: str, renames: Renames, rate: float | None) -> Sheet:
     needs = "a 'time' or 'duration' column" if rate is None else "a 'current' column"
     return read_sheet(
-        text, renames, lambda columns: roles.is_header(columns, rate is not None), needs, roles.LABELS, roles.is_essential, roles.is_wide
+        text,
+        renames,
+        lambda columns: roles.is_header(columns, rate is not None),
+        needs,
+        roles.LABELS,
+        roles.is_essential,
+        roles.is_wide,
     )
 
 
@@ -33,15 +39,27 @@ def to_recording(sheet: Sheet, rate: float | None, name: str | None) -> Recordin
     found = roles.assign(sheet.columns)
     clock = found.duration or found.time
     if clock is None and rate is None:
-        raise InputError("there is no 'time' or 'duration' column; give the sampling rate, or rename a column")
+        raise InputError(
+            "there is no 'time' or 'duration' column; give the sampling rate, or rename a column"
+        )
     if clock is not None and rate is not None:
-        raise InputError(f"a sampling rate was given, but column {shown(clock.header)} already sets the timing")
-    for column, kind in [(found.time, "time"), (found.duration, "time"), *((c, "current") for c in found.currents)]:
+        raise InputError(
+            f"a sampling rate was given, but column {shown(clock.header)} already sets the timing"
+        )
+    for column, kind in [
+        (found.time, "time"),
+        (found.duration, "time"),
+        *((c, "current") for c in found.currents),
+    ]:
         if column and column.unit:
             with within(f"column {shown(column.header)}"):
                 _units.require_kind(column.unit, kind)
     if clock is None and len(sheet.columns) == 1:
-        sheet.refuse(np.append(False, np.diff(sheet.lines) > 1), sheet.columns[0], "the empty line above may be a missing sample; write NaN there, or delete it")
+        sheet.refuse(
+            np.append(False, np.diff(sheet.lines) > 1),
+            sheet.columns[0],
+            "the empty line above may be a missing sample; write NaN there, or delete it",
+        )
 
     sweeps = []
     for rows in sheet.sweeps(found.sweep):
@@ -61,7 +79,14 @@ def _ended(rows: slice, current: Column) -> slice:
 class _Sweep:
     """One sweep's rows of the sheet."""
 
-    def __init__(self, sheet: Sheet, rows: slice, found: roles.Roles, current: Column | None, stimuli: dict[str, Column]) -> None:
+    def __init__(
+        self,
+        sheet: Sheet,
+        rows: slice,
+        found: roles.Roles,
+        current: Column | None,
+        stimuli: dict[str, Column],
+    ) -> None:
         def cut(column: Column | None) -> Column | None:
             return column and Column(column.header, column.name, column.unit, column.values[rows])
 
@@ -86,7 +111,9 @@ class _Sweep:
         if self.interval:
             labels = self.interval.values
             opens[1:] = (labels[1:] != labels[:-1]) | (labels[1:] == "")
-        units = {"time": unit, "current": self.current and self.current.unit} | {n: c.unit for n, c in self.stimuli.items()}
+        units = {"time": unit, "current": self.current and self.current.unit} | {
+            n: c.unit for n, c in self.stimuli.items()
+        }
         return Recording(
             self._currents(self.current, opens, duration) if self.current else None,
             duration,
@@ -97,13 +124,19 @@ class _Sweep:
 
     def _currents(self, column: Column, opens: np.ndarray, duration: np.ndarray) -> np.ndarray:
         values = column.values
-        self.sheet.refuse(np.isinf(values), column, "the current is infinite; leave the cell empty if it was not observed")
+        self.sheet.refuse(
+            np.isinf(values), column, "the current is infinite; leave the cell empty if it was not observed"
+        )
         before = np.roll(values, 1)
         differs = ~opens & (values != before) & ~(np.isnan(values) & np.isnan(before))
-        self.sheet.refuse(differs, column, "the rows of one interval must repeat its current, but this one has {}")
+        self.sheet.refuse(
+            differs, column, "the rows of one interval must repeat its current, but this one has {}"
+        )
         instant = np.zeros_like(opens)
         instant[opens] = np.add.reduceat(duration, np.flatnonzero(opens)) == 0
-        self.sheet.refuse(instant & ~np.isnan(values), column, "the interval has a current but its duration is zero")
+        self.sheet.refuse(
+            instant & ~np.isnan(values), column, "the interval has a current but its duration is zero"
+        )
         return values[opens]
 
     def _steps(self, column: Column, name: str | None) -> np.ndarray | float:
@@ -120,8 +153,10 @@ class _Sweep:
         steps = uneven_steps(times)
         if name and (self.current is None or not np.isnan(self.current.values[-1])):
             warn(
-                f"{name}: the times are uneven, so each row is taken to last until the next, and the last as long "
-                "as the one before it; a duration column removes the doubt, and a row without a current marks a gap"
+                f"{name}: the times are uneven, so each row is taken to last until the next, "
+                "and the last as long "
+                "as the one before it; a duration column removes the doubt, "
+                "and a row without a current marks a gap"
             )
         return np.append(steps, steps[-1])
 
@@ -131,5 +166,8 @@ class _Sweep:
         before, after = duration[:-1], duration[1:]
         slack = 0.3 * np.maximum(before, after) + 1e-5 * np.abs(column.values[1:])
         misses = [np.abs(steps - expected) > slack for expected in (before, (before + after) / 2, after)]
-        problem = "the time {} does not follow from the durations; add a row without a current for a gap, or drop this column"
+        problem = (
+            "the time {} does not follow from the durations; add a row without a current for a gap, "
+            "or drop this column"
+        )
         self.sheet.refuse(np.append(False, min(misses, key=np.sum)), column, problem)

@@ -4,7 +4,7 @@ import numpy as np
 
 
 def _resolution(times: np.ndarray) -> np.ndarray:
-    """How coarsely each time seems to have been rounded: to decimals, to significant digits, or to float32."""
+    """How coarsely each time was rounded: to decimals, to significant digits, or to float32."""
     sample = np.abs(np.concatenate([times[:200], times[:: len(times) // 200 + 1], times[-200:]]))
     spelled = [f"{value:.13e}".split("e") for value in sample[sample > 0]]
     digits = [len(mantissa.rstrip("0")) - 1 for mantissa, _ in spelled]

@@ -40,7 +40,10 @@ def _integral(first: np.ndarray, second: np.ndarray, d: np.ndarray) -> np.ndarra
 
 
 class Block:
-    """U = V Λ V⁻¹ on some of the states. `rates` is Λ less its slowest, so that long dwells do not underflow."""
+    """U = V Λ V⁻¹ on some of the states.
+
+    `rates` is Λ less its slowest, so that long dwells do not underflow.
+    """
 
     def __init__(self, Q: np.ndarray, states: np.ndarray) -> None:
         self.states, self.U = states, Q[np.ix_(states, states)]
@@ -62,7 +65,9 @@ class Block:
         V = np.where(self.rates.imag < 0, -self.V.imag, self.V.real)
         return self.states, self.rates.real, np.maximum(self.rates.imag, 0), V, np.linalg.inv(V)
 
-    def carried(self, messages: np.ndarray, times: np.ndarray, exact: np.ndarray, forward: bool) -> np.ndarray:
+    def carried(
+        self, messages: np.ndarray, times: np.ndarray, exact: np.ndarray, forward: bool
+    ) -> np.ndarray:
         """Each row of α taken forward by its time, or of β backward, up to a factor. `exact` rows avoid V."""
         into, back = (self.V, self.inverse) if forward else (self.inverse.T, self.V.T)
         out = np.maximum((((messages @ into) * np.exp(np.multiply.outer(times, self.rates))) @ back).real, 0)
@@ -76,10 +81,14 @@ class Block:
         a, b = alpha @ self.V, beta @ self.inverse.T
         return a / np.sum(a * b * np.exp(np.multiply.outer(d, self.rates)), axis=-1, keepdims=True), b
 
-    def time_in_states(self, alpha: np.ndarray, beta: np.ndarray, d: np.ndarray, exact: np.ndarray) -> np.ndarray:
+    def time_in_states(
+        self, alpha: np.ndarray, beta: np.ndarray, d: np.ndarray, exact: np.ndarray
+    ) -> np.ndarray:
         """The integral of p over these dwells."""
         a, b = self.modes(alpha[~exact], beta[~exact], d[~exact])
-        sums = np.einsum("na,nb,nab->ab", a, b, _integral(self.rates[:, None], self.rates, d[~exact, None, None]))
+        sums = np.einsum(
+            "na,nb,nab->ab", a, b, _integral(self.rates[:, None], self.rates, d[~exact, None, None])
+        )
         total = np.einsum("ai,ib,ab->i", self.inverse, self.V, sums).real
         if (exact := exact & (d > 0)).any():
             # Van Loan's block matrix has ∫ exp(U(d − τ)) βαᵀ exp(Uτ) dτ in its corner.

@@ -51,11 +51,15 @@ def smooth_discrete(
     scheme = as_model(model, classes, initial, dwells.units.get("time"))
     record, step, K = Record(scheme, dwells), check.positive(step, "step"), len(scheme.states)
     if record.duration.sum() / step * K > 2e9:
-        raise InputError(f"a step of {step:g} makes {record.duration.sum() / step:.3g} samples, which is too many to hold")
+        raise InputError(
+            f"a step of {step:g} makes {record.duration.sum() / step:.3g} samples, which is too many to hold"
+        )
     times, dwell, offset = [], [], 0.0
     for own in np.split(np.arange(len(record.kind)), np.flatnonzero(record.first)[1:]):
         ends = np.cumsum(record.duration[own], dtype=np.longdouble).astype(float)
-        before = np.maximum(np.ceil(ends / step - 1e-6), own == own[-1]).astype(int)  # samples before each end
+        before = np.maximum(np.ceil(ends / step - 1e-6), own == own[-1]).astype(
+            int
+        )  # samples before each end
         dwell.append(np.repeat(own, np.diff(before, prepend=0)))
         times.append(offset + step * np.arange(before[-1]))
         offset += ends[-1]
@@ -72,16 +76,27 @@ def smooth_discrete(
     P /= P.sum(axis=2, keepdims=True)
     codes = kind.astype(np.int64) * kinds + np.roll(kind, -1)
     pairs = np.unique(codes[np.append(True, np.diff(codes) != 0)])
-    links = P[record.kind_level[pairs // kinds]] * record.sets[pairs // kinds, :, None] * record.sets[pairs % kinds, None, :]
+    links = (
+        P[record.kind_level[pairs // kinds]]
+        * record.sets[pairs // kinds, :, None]
+        * record.sets[pairs % kinds, None, :]
+    )
     link = np.searchsorted(pairs, codes)
     link[last] = -1
 
     # Each sample is a dwell of no length, and P is the link between them.
-    blocks = [(np.flatnonzero(s), *np.zeros((2, s.sum())), np.eye(s.sum()), np.eye(s.sum())) for s in record.sets]
+    blocks = [
+        (np.flatnonzero(s), *np.zeros((2, s.sum())), np.eye(s.sum()), np.eye(s.sum())) for s in record.sets
+    ]
     instants, none = np.zeros(len(kind)), np.full(len(kind), -1)
-    alpha, beta, logs, overlap = _native.core.pass_dwells(blocks, kind, instants, link, none, [], links, starts, record.sets[kind[last]])
+    alpha, beta, logs, overlap = _native.core.pass_dwells(
+        blocks, kind, instants, link, none, [], links, starts, record.sets[kind[last]]
+    )
     for sample in [*np.flatnonzero(~np.isfinite(logs))[:1], *np.flatnonzero(~(overlap > 0))[:1]]:
-        raise InputError(f"{dwells._place(np.concatenate(dwell)[sample])}: the scheme makes this sample impossible, or too improbable to compute with")
+        raise InputError(
+            f"{dwells._place(np.concatenate(dwell)[sample])}: the scheme makes this sample impossible, "
+            "or too improbable to compute with"
+        )
     alpha *= beta
     alpha /= overlap[:, None]
     return SmoothedSamples(float(logs.sum()), scheme.states, np.concatenate(times), alpha)

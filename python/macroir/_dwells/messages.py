@@ -25,7 +25,10 @@ def groups(labels: np.ndarray, entries: int) -> Iterator[tuple[int, np.ndarray]]
 
 
 class Messages:
-    """`nodes` gives each dwell's states. `exact` marks the dwells for which the eigen form is not good enough."""
+    """`nodes` gives each dwell's states.
+
+    `exact` marks the dwells for which the eigen form is not good enough.
+    """
 
     def __init__(self, solver: "Solver", nodes: np.ndarray, entry: np.ndarray, ends: np.ndarray) -> None:
         """α enters each dwell on the states of its node in `entry`, which may be more."""
@@ -39,7 +42,12 @@ class Messages:
             (before, leaving), (after, entering) = support.nodes[pair // count], support.nodes[pair % count]
             links.append(record.link(Q, before, after) * np.outer(leaving, entering))
         states = np.array([own for _, own in support.nodes])
-        self._chain = np.where(record.last, -1, link), np.array(links), starts * states[entry[record.first]], ends * states[nodes[record.last]]
+        self._chain = (
+            np.where(record.last, -1, link),
+            np.array(links),
+            starts * states[entry[record.first]],
+            ends * states[nodes[record.last]],
+        )
 
         def per_dwell(attribute: str) -> np.ndarray:
             return np.array([getattr(self.blocks.get(node), attribute, 0) for node in range(count)])[nodes]
@@ -65,7 +73,10 @@ class Messages:
             given.append(matrices.ravel())
             size += matrices.size
         unused = (np.empty(0),) * 5
-        forms = [self.blocks[node].real_form() if node in self.blocks else unused for node in range(max(self.blocks) + 1)]
+        forms = [
+            self.blocks[node].real_form() if node in self.blocks else unused
+            for node in range(max(self.blocks) + 1)
+        ]
         self.alpha, self.beta, log_scale, overlap = _native.core.pass_dwells(
             forms, self.block, duration, link, given_at, np.concatenate(given), links, starts, ends
         )
@@ -75,7 +86,9 @@ class Messages:
 class Solver:
     """A record at one parameter vector. Raises Failure if the scheme forbids it."""
 
-    def __init__(self, record: Record, x: np.ndarray, known: dict[bytes, tuple[Support, np.ndarray]] | None = None) -> None:
+    def __init__(
+        self, record: Record, x: np.ndarray, known: dict[bytes, tuple[Support, np.ndarray]] | None = None
+    ) -> None:
         """`known` keeps the support between calls, for as long as the same rates are zero."""
         self.record, self.Q = record, record.model._rate_matrices(x, record.levels)
         if not (ticks := float(-self.Q.min()) * float(record.duration.max())) < 1e15:

@@ -22,7 +22,7 @@ _MOST_TRANSITIONS = 10**8
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ChannelPath(Frozen):
-    """The channel was in state number ``states[n]`` from ``times[n]`` on; `dwells` is what one would see of that.
+    """The channel was in state number ``states[n]`` from ``times[n]`` on. `dwells` is what one would see.
 
     Times run through the sweeps end to end, as in `Smoothed`. Call the path with times to get its states.
     """
@@ -35,18 +35,29 @@ class ChannelPath(Frozen):
         return self.states[np.searchsorted(self.times[1:], times, side="right")]
 
     def __repr__(self) -> str:
-        return f"<ChannelPath: {counted(len(self.states), 'sojourn')} in {counted(len(self.dwells.duration), 'dwell')}>"
+        return (
+            "<ChannelPath: "
+            f"{counted(len(self.states), 'sojourn')} in {counted(len(self.dwells.duration), 'dwell')}>"
+        )
 
 
 def _labels(model: Model) -> np.ndarray:
-    """Each state's class. A class that holds a smaller one stands for partial knowledge, and is never seen."""
+    """Each state's class.
+
+    A class that holds a smaller one stands for partial knowledge, and is never seen.
+    """
     sets = {label: states for label, states in class_sets(model).items() if states.any()}
-    finest = {a: s for a, s in sets.items() if not any(t.sum() < s.sum() and s[t].all() for t in sets.values())}
+    finest = {
+        a: s for a, s in sets.items() if not any(t.sum() < s.sum() and s[t].all() for t in sets.values())
+    }
     if len(finest) > 1:
         finest.pop("", None)
     member = np.array(list(finest.values()))
     if wrong := [state for state, count in zip(model.states, member.sum(axis=0), strict=True) if count != 1]:
-        raise InputError(f"{model._source or model.name}: to simulate dwells each state needs exactly one class, unlike {listed(wrong)}")
+        raise InputError(
+            f"{model._source or model.name}: to simulate dwells each state needs exactly one class, "
+            f"unlike {listed(wrong)}"
+        )
     return np.array(list(finest))[member.argmax(axis=0)]
 
 
@@ -58,7 +69,8 @@ def _draws(rng: np.random.Generator) -> Iterator[tuple[float, float]]:
 def simulate_channel(model: Model, protocol: Recording | float, seed: int | None = None) -> ChannelPath:
     """Simulate one channel's true path, and the dwells that it makes.
 
-    `protocol` is a recording whose timing and stimuli are used, or for a model without stimuli a length of time.
+    `protocol` is a recording whose timing and stimuli are used, or for a model without stimuli a length of
+    time.
     """
     check.instance(model, Model, "model")
     if not isinstance(protocol, Recording):
@@ -66,7 +78,10 @@ def simulate_channel(model: Model, protocol: Recording | float, seed: int | None
     layout, labels = make_layout(model, [protocol]), _labels(model)
     try:
         Q = model._rate_matrices(model._vector(), layout.levels)
-        starts = [_native.core.initial(model._compiled, model._vector(), layout.levels[[s.start_level]])[0] for s in layout.sweeps]
+        starts = [
+            _native.core.initial(model._compiled, model._vector(), layout.levels[[s.start_level]])[0]
+            for s in layout.sweeps
+        ]
     except Failure as failure:
         raise model._error(failure, layout.levels if failure.cause == "rate" else None) from None
     rng = np.random.default_rng(check.seed_value(seed))
@@ -83,11 +98,15 @@ def simulate_channel(model: Model, protocol: Recording | float, seed: int | None
                     state = bisect(exits, pick * exits[-1])
                 left -= stay
                 if len(rows) > _MOST_TRANSITIONS:
-                    raise InputError(f"the channel makes over {_MOST_TRANSITIONS:,} transitions; simulate a shorter time")
+                    raise InputError(
+                        f"the channel makes over {_MOST_TRANSITIONS:,} transitions; simulate a shorter time"
+                    )
     if not rows:
         raise InputError("the protocol has no length")
     states, lengths, levels, sweeps = (np.array(column) for column in zip(*rows, strict=True))
     stimuli = dict(zip(model.stimuli, layout.levels[levels].T, strict=True))
-    dwells = Dwells(labels[states], lengths, stimuli, sweep=sweeps, units={"time": model.units["time"], **model.stimuli})
+    dwells = Dwells(
+        labels[states], lengths, stimuli, sweep=sweeps, units={"time": model.units["time"], **model.stimuli}
+    )
     moved = np.append(True, (np.diff(states) != 0) | (np.diff(sweeps) != 0))
     return ChannelPath(np.append(0, np.cumsum(lengths)[:-1])[moved], states[moved], dwells)

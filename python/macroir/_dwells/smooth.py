@@ -35,7 +35,8 @@ def smooth(
         For a bare rate matrix: a label for each state, or for each label the indices of its states; and the
         occupancy at the start of a sweep, by default the equilibrium.
     first_dwell
-        ``"initial"`` starts from the initial occupancy. ``"flux"`` takes the first dwell to begin with a jump.
+        ``"initial"`` starts from the initial occupancy. ``"flux"`` takes the first dwell to begin with a
+        jump.
     last_dwell
         ``"cut"`` short by the end of the record, or ending with a ``"jump"``. HJCFIT uses flux and jump.
     """
@@ -47,5 +48,8 @@ def smooth(
     except Failure as failure:
         raise scheme._error(failure, record.levels) from None
     if solver.ticks > 1e10:
-        warn(f"the fastest rate times the longest dwell is {solver.ticks:.2g}, so results are good to only about {solver.ticks * 1e-16:.0e}")
+        warn(
+            f"the fastest rate times the longest dwell is {solver.ticks:.2g}, "
+            f"so results are good to only about {solver.ticks * 1e-16:.0e}"
+        )
     return Smoothed(solver)

@@ -57,7 +57,11 @@ class Smoothed(Frozen):
     def __init__(self, solver: Solver) -> None:
         record, model = solver.record, solver.record.model
         edges = np.append(0, np.cumsum(record.duration, dtype=np.longdouble)).astype(float)
-        self._set(loglik=float(solver.smoothing.logliks.sum()), states=model.states, classes=tuple(class_sets(model))[:-1])
+        self._set(
+            loglik=float(solver.smoothing.logliks.sum()),
+            states=model.states,
+            classes=tuple(class_sets(model))[:-1],
+        )
         self._set(time_unit=model.units["time"], dwells=record.dwells, edges=edges, _solver=solver)
 
     def __call__(self, times: ArrayLike, sweep: int | None = None) -> np.ndarray:
@@ -68,7 +72,9 @@ class Smoothed(Frozen):
             block, d, t = messages.blocks[node], dwell[own], tau[own]
             exact = messages.exact[d]
             p = block.carried(messages.alpha.take(d, axis=0)[:, block.states], t, exact, forward=True)
-            p *= block.carried(messages.beta.take(d, axis=0)[:, block.states], duration[d] - t, exact, forward=False)
+            p *= block.carried(
+                messages.beta.take(d, axis=0)[:, block.states], duration[d] - t, exact, forward=False
+            )
             out[own[:, None], block.states] = p / (p @ np.ones(len(block.states)))[:, None]
         return out.reshape(*shape, len(self.states))
 
@@ -86,7 +92,9 @@ class Smoothed(Frozen):
             start = alpha[dwell[own]][:, block.states]
             p = block.carried(start, tau[own], np.full(len(own), not block.usable), forward=True)
             if (doubtful := ~(p.sum(axis=1) > block.least_overlap) & block.usable).any():
-                p[doubtful] = block.carried(start[doubtful], tau[own][doubtful], doubtful[doubtful], forward=True)
+                p[doubtful] = block.carried(
+                    start[doubtful], tau[own][doubtful], doubtful[doubtful], forward=True
+                )
             out[own[:, None], block.states] = p / p.sum(axis=1, keepdims=True)
         return out.reshape(*shape, len(self.states))
 
@@ -107,11 +115,14 @@ class Smoothed(Frozen):
             raise InputError(f"there is no dwell {dwell}; the record has {len(duration):,}")
         block = messages.blocks[messages.block[dwell]]
         with np.errstate(all="ignore"):
-            a, b = block.modes(messages.alpha[dwell, block.states], messages.beta[dwell, block.states], duration[dwell])
+            a, b = block.modes(
+                messages.alpha[dwell, block.states], messages.beta[dwell, block.states], duration[dwell]
+            )
             terms = np.einsum("a,ai,ib,b->iab", a, block.inverse, block.V, b)
         if not (block.condition < 1e6 and np.abs(terms).max() < 1e9):
             raise InputError(
-                f"{self.dwells._place(dwell)}: a sum of exponentials cannot express this dwell accurately, because its "
+                f"{self.dwells._place(dwell)}: a sum of exponentials cannot express this dwell accurately, "
+                "because its "
                 "eigenvalues coincide or its terms cancel; call the result with times instead"
             )
         coefficients = np.zeros((len(self.states), *terms.shape[1:]), dtype=terms.dtype)
@@ -119,7 +130,10 @@ class Smoothed(Frozen):
         return DwellSolution(float(self.edges[dwell]), float(duration[dwell]), coefficients, block.rates)
 
     def __repr__(self) -> str:
-        return f"<Smoothed: {counted(len(self.edges) - 1, 'dwell')} over {self.edges[-1]:g} {self.time_unit}, log-likelihood {self.loglik:.4f}>"
+        return (
+            f"<Smoothed: {counted(len(self.edges) - 1, 'dwell')} over {self.edges[-1]:g} {self.time_unit}, "
+            f"log-likelihood {self.loglik:.4f}>"
+        )
 
     def _locate(self, times: ArrayLike, sweep: int | None) -> tuple[tuple[int, ...], np.ndarray, np.ndarray]:
         """The shape of `times`, and for each its dwell and the time since that began."""
@@ -135,6 +149,9 @@ class Smoothed(Frozen):
         for index in np.flatnonzero((given.ravel() < 0) | (t > self.edges[end] * (1 + 1e-12)))[:1]:
             length = self.edges[end] - self.edges[first]
             where = f"{self.dwells._source}: " if self.dwells._source else ""
-            raise InputError(f"{where}the time {given.flat[index]:g} is outside the record, which runs from 0 to {length:.10g} {self.time_unit}")
+            raise InputError(
+                f"{where}the time {given.flat[index]:g} is outside the record, "
+                f"which runs from 0 to {length:.10g} {self.time_unit}"
+            )
         dwell = first + np.searchsorted(self.edges[first + 1 : end], nudged, side="right")
         return given.shape, dwell, np.clip(t - self.edges[dwell], 0, self._solver.record.duration[dwell])

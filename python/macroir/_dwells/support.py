@@ -36,9 +36,15 @@ class Support:
         self.nodes: list[tuple[int, np.ndarray]] = []
         self._ids: dict[tuple[int, bytes], int] = {}
         self._kinds = len(record.sets)
-        self._bounds = list(zip(np.flatnonzero(record.first).tolist(), (np.flatnonzero(record.last) + 1).tolist(), strict=True))
+        self._bounds = list(
+            zip(
+                np.flatnonzero(record.first).tolist(), (np.flatnonzero(record.last) + 1).tolist(), strict=True
+            )
+        )
         self.reachable = self._forward(starts > 0)
-        for dwell in np.flatnonzero(np.array([not states.any() for _, states in self.nodes])[self.reachable])[:1]:
+        for dwell in np.flatnonzero(np.array([not states.any() for _, states in self.nodes])[self.reachable])[
+            :1
+        ]:
             raise record.impossible(dwell)
 
     def _node(self, kind: int, states: np.ndarray) -> int:
@@ -85,15 +91,17 @@ class Support:
         return np.array(found[::-1])
 
     def able_to_jump(self) -> np.ndarray:
-        """Each dwell's node, of the reachable states from which the jump that ends it, if any, can be made."""
+        """Each dwell's node, of the reachable states that can make the jump, if any, that ends it."""
 
         def trim(key: int) -> int:
             own, after = divmod(key, self._kinds)
             kind = self.nodes[own][0]
             if (self.record.sets[kind] & self.record.sets[after]).any():
                 return own
-            return self._left(own, self.record.link(self.Q, kind, after).any(axis=1))
+            return self._left(own, self.record.link(self.Q, kind, after).sum(axis=1) > 0)
 
-        keys = self.reachable * self._kinds + np.where(self.record.last, self.record.kind, np.roll(self.record.kind, -1))
+        keys = self.reachable * self._kinds + np.where(
+            self.record.last, self.record.kind, np.roll(self.record.kind, -1)
+        )
         distinct, which = np.unique(keys, return_inverse=True)
         return np.array([trim(key) for key in distinct.tolist()])[which]

@@ -23,11 +23,20 @@ class Summit:
 
 
 class Ascent:
-    def __init__(self, objective: Objective, start: np.ndarray, scales: np.ndarray, inverse: np.ndarray | None = None, still: int | None = None) -> None:
+    def __init__(
+        self,
+        objective: Objective,
+        start: np.ndarray,
+        scales: np.ndarray,
+        inverse: np.ndarray | None = None,
+        still: int | None = None,
+    ) -> None:
         """The coordinate `still` stays where it starts."""
         space = objective.space
         self.objective, self.scales, self.point = objective, scales, space.clip(start)
-        self.low, self.high = (np.where(np.arange(len(start)) == still, self.point, bound) for bound in (space.low, space.high))
+        self.low, self.high = (
+            np.where(np.arange(len(start)) == still, self.point, bound) for bound in (space.low, space.high)
+        )
         # Longer steps in a logarithm land on plateaus, where a rate has ceased to matter.
         self.reach = np.where(space.log, 2, 10 * scales)
         self.value, self.gradient = objective(self.point)
@@ -50,7 +59,11 @@ class Ascent:
             history.append(self.value)
             gain = self.value - history[max(0, len(history) - 1 - window)]
             recent = self.value - history[max(0, len(history) - 5)]
-            if len(history) > 4 and not fresh and ((promise < tolerance / 10 and recent < tolerance) or gain < tolerance):
+            if (
+                len(history) > 4
+                and not fresh
+                and ((promise < tolerance / 10 and recent < tolerance) or gain < tolerance)
+            ):
                 converged = True
                 break
             if len(history) > window and self.value + _PATIENCE * gain < rival:
@@ -69,7 +82,10 @@ class Ascent:
             # The best step with the held coordinates still.
             direction = self.inverse @ np.where(held, 0, gradient)
             if held.any():
-                direction -= self.inverse[:, held] @ np.linalg.lstsq(self.inverse[np.ix_(held, held)], direction[held], rcond=None)[0]
+                direction -= (
+                    self.inverse[:, held]
+                    @ np.linalg.lstsq(self.inverse[np.ix_(held, held)], direction[held], rcond=None)[0]
+                )
                 direction[held] = 0
             outward = (at_low & (direction < 0)) | (at_high & (direction > 0))
             if not outward.any():
@@ -84,7 +100,9 @@ class Ascent:
             point = np.clip(self.point + length * direction, self.low, self.high)
             value, gradient = self.objective(point)
             self.evaluations += 1
-            if value > (best[1] if best else self.value + 1e-4 * max(0.0, self.gradient @ (point - self.point))):
+            if value > (
+                best[1] if best else self.value + 1e-4 * max(0.0, self.gradient @ (point - self.point))
+            ):
                 steep = gradient @ direction > 0.9 * promise and length < longest and (best or trial == 0)
                 best = point, value, gradient
                 if not steep:
@@ -94,7 +112,13 @@ class Ascent:
                 break
             else:
                 # The top of the parabola through what is known.
-                length *= min(0.5, max(0.1, 0.5 / (1 + (self.value - value) / (length * promise)) if value < self.value else 0.5))
+                length *= min(
+                    0.5,
+                    max(
+                        0.1,
+                        0.5 / (1 + (self.value - value) / (length * promise)) if value < self.value else 0.5,
+                    ),
+                )
         if best is None:
             return False
         self._learn(best[0] - self.point, self.gradient - best[2])

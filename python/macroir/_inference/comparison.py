@@ -70,7 +70,10 @@ def _from_dict(body: dict[str, Any]) -> Evidence:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Frozen):
-    """The result of `compare`. `models` holds each scheme's `Evidence`, best first. Printing it gives a table."""
+    """The result of `compare`.
+
+    `models` holds each scheme's `Evidence`, best first. Printing it gives a table.
+    """
 
     models: tuple[Evidence, ...]
 
@@ -90,7 +93,10 @@ class Comparison(Frozen):
 
     def to_dict(self) -> dict[str, Any]:
         rows = zip(self.models, self.log_bayes_factors, self.probabilities, strict=True)
-        return {"models": [entry.to_dict() | {"log_bayes_factor": b, "probability": p} for entry, b, p in rows], "warnings": self.warnings}
+        return {
+            "models": [entry.to_dict() | {"log_bayes_factor": b, "probability": p} for entry, b, p in rows],
+            "warnings": self.warnings,
+        }
 
     def save(self, path: PathLike) -> None:
         """Write the result as JSON."""
@@ -109,7 +115,17 @@ class Comparison(Frozen):
 
     def _rows(self) -> list[list[str]]:
         rows = [["scheme", "log evidence", "log Bayes factor", "probability", ""]]
-        for entry, factor, error, p in zip(self.models, self.log_bayes_factors, self._errors(), self.probabilities, strict=True):
+        for entry, factor, error, p in zip(
+            self.models, self.log_bayes_factors, self._errors(), self.probabilities, strict=True
+        ):
             against = f"{factor:.2f} ± {error:.2f}" if entry is not self.models[0] else "best"
-            rows.append([entry.name, f"{entry.log_evidence:.2f} ± {entry.error:.2f}", against, f"{p:.3g}", "" if entry.reliable else "not reliable"])
+            rows.append(
+                [
+                    entry.name,
+                    f"{entry.log_evidence:.2f} ± {entry.error:.2f}",
+                    against,
+                    f"{p:.3g}",
+                    "" if entry.reliable else "not reliable",
+                ]
+            )
         return rows

@@ -9,7 +9,9 @@ from .objective import Objective
 FLATTEST = 1e-4  # in scaled coordinates, so no standard deviation exceeds 100 scales
 
 
-def conditional_sd(objective: Objective, point: np.ndarray, which: np.ndarray, widest: np.ndarray) -> np.ndarray:
+def conditional_sd(
+    objective: Objective, point: np.ndarray, which: np.ndarray, widest: np.ndarray
+) -> np.ndarray:
     """How far each chosen coordinate can move alone for about half a log unit, and at most `widest`."""
     space, chosen = objective.space, np.flatnonzero(which)
     # The side with more room, in case the point is on a bound.
@@ -29,7 +31,12 @@ def conditional_sd(objective: Objective, point: np.ndarray, which: np.ndarray, w
     return sd
 
 
-def differenced(gradient: Callable[[np.ndarray], np.ndarray | None], point: np.ndarray, steps: np.ndarray, objective: Objective) -> np.ndarray:
+def differenced(
+    gradient: Callable[[np.ndarray], np.ndarray | None],
+    point: np.ndarray,
+    steps: np.ndarray,
+    objective: Objective,
+) -> np.ndarray:
     """Minus the Hessian. A side that is out of bounds or cannot be computed is replaced by the centre."""
     rows = np.zeros((len(point), len(point)))
     for index, shift in enumerate(np.diag(steps)):
@@ -46,7 +53,9 @@ def differenced(gradient: Callable[[np.ndarray], np.ndarray | None], point: np.n
 def information(objective: Objective, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Minus the Hessians of the objective and of the log prior, and the scale of each coordinate."""
     space = objective.space
-    sd = conditional_sd(objective, point, np.ones(len(point), dtype=bool), space.scales() * np.where(space.log, 0.3, 100))
+    sd = conditional_sd(
+        objective, point, np.ones(len(point), dtype=bool), space.scales() * np.where(space.log, 0.3, 100)
+    )
 
     def slope(u: np.ndarray) -> np.ndarray | None:
         value, gradient = objective(u)
@@ -55,7 +64,11 @@ def information(objective: Objective, point: np.ndarray) -> tuple[np.ndarray, np
     total = differenced(slope, point, sd / 10, objective)
     prior = differenced(lambda u: space.log_prior(u)[1], point, sd / 10, objective)
     # A linear parameter has no natural scale. Its own size serves, unless that happens to be near zero.
-    return total, prior, np.where(space.log, 1, np.maximum(np.abs(point), np.minimum(100 * sd, space.scales())))
+    return (
+        total,
+        prior,
+        np.where(space.log, 1, np.maximum(np.abs(point), np.minimum(100 * sd, space.scales()))),
+    )
 
 
 def pinned(objective: Objective, point: np.ndarray) -> np.ndarray:
@@ -63,8 +76,13 @@ def pinned(objective: Objective, point: np.ndarray) -> np.ndarray:
 
 
 def invert(matrix: np.ndarray, scales: np.ndarray, gradient: np.ndarray, held: np.ndarray) -> np.ndarray:
-    """The covariance. A coordinate held on a bound is independent, and falls off at least as its slope does."""
-    matrix = np.where(held[:, None] | held, 0, matrix) + np.diag(held * (np.abs(matrix.diagonal()) + gradient**2))
+    """The covariance.
+
+    A coordinate held on a bound is independent, and falls off at least as its slope does.
+    """
+    matrix = np.where(held[:, None] | held, 0, matrix) + np.diag(
+        held * (np.abs(matrix.diagonal()) + gradient**2)
+    )
     curvatures, directions = np.linalg.eigh(matrix * np.outer(scales, scales))
     root = scales[:, None] * directions / np.sqrt(np.maximum(curvatures, FLATTEST))
     return root @ root.T

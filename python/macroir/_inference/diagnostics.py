@@ -11,7 +11,8 @@ from .._likelihood.likelihood import Likelihood
 from .._printing import counted
 
 MISSED_EVENTS = (
-    "Missed brief events are not corrected for. If dwells near the recording's dead time are common, fast rates "
+    "Missed brief events are not corrected for. If dwells near the recording's dead time are common, "
+    "fast rates "
     "are underestimated and long dwells look longer than they were."
 )
 
@@ -44,29 +45,43 @@ def residual_warnings(filtered: Filtered, method: str) -> list[str]:
             advice = "The method 'independent' ignores the channels' memory; use 'clamp'."
         else:
             advice = (
-                "If the recording was sampled faster than its low-pass filter, bin it into intervals several times "
-                "the filter's rise time (--bin). Otherwise the scheme may lack a state, or the baseline may drift."
+                "If the recording was sampled faster than its low-pass filter, "
+                "bin it into intervals several times "
+                "the filter's rise time (--bin). Otherwise the scheme may lack a state, "
+                "or the baseline may drift."
             )
-        found.append(f"The residuals are correlated ({correlations[lag]:.2f} at lag {lag + 1}), so the intervals are not reliable. {advice}")
+        found.append(
+            f"The residuals are correlated ({correlations[lag]:.2f} at lag {lag + 1}), "
+            f"so the intervals are not reliable. {advice}"
+        )
     size = math.sqrt(z @ z / len(z))
     if abs(size - 1) > max(0.1, 3 / math.sqrt(len(z))):
         found.append(
-            f"The residuals are {size:.2f} times the size that the model predicts. Make white_noise and constant_noise "
+            f"The residuals are {size:.2f} times the size that the model predicts. "
+            "Make white_noise and constant_noise "
             "free parameters, and check the unit of the current."
         )
     if abs(z.mean()) > max(0.1, 4 / math.sqrt(len(z))) and method != "independent":
-        found.append(f"The residuals average {z.mean():.2f} standard deviations, not zero. Make the baseline a free parameter, or subtract the leak.")
+        found.append(
+            f"The residuals average {z.mean():.2f} standard deviations, not zero. "
+            "Make the baseline a free parameter, or subtract the leak."
+        )
     if (outliers := int(np.sum(np.abs(z) > 6))) > 1e-6 * len(z):
         worst = int(np.nanargmax(np.abs(filtered.residual)))
         found.append(
-            f"There are outliers: {counted(outliers, 'residual')} beyond 6 standard deviations, the largest at "
-            f"{filtered.time[worst]:.6g} {filtered.model.units['time']} in sweep {filtered.sweep[worst]}. Blank capacitive "
-            "spikes and artefacts (--blank-steps, --blank). Few open channels with little noise also cause this."
+            f"There are outliers: {counted(outliers, 'residual')} beyond 6 standard deviations, "
+            "the largest at "
+            f"{filtered.time[worst]:.6g} {filtered.model.units['time']} in sweep {filtered.sweep[worst]}. "
+            "Blank capacitive "
+            "spikes and artefacts (--blank-steps, --blank). "
+            "Few open channels with little noise also cause this."
         )
     if method == "clamp" and (share := filtered.clamped.sum() / len(z)) > 0.25:
         found.append(
-            f"In {share:.0%} of the intervals some state's update was clamped to keep it from going negative, so the "
-            "Gaussian approximation is strained. Check that the method 'logit' or 'covariance' gives similar estimates."
+            f"In {share:.0%} of the intervals some state's update was clamped to keep it from going "
+            "negative, so the "
+            "Gaussian approximation is strained. "
+            "Check that the method 'logit' or 'covariance' gives similar estimates."
         )
     return found
 
@@ -79,9 +94,16 @@ def data_warnings(like: Likelihood, values: Mapping[str, float]) -> list[str]:
 def _current_warnings(like: Likelihood, vector: np.ndarray) -> list[str]:
     filtered, tally = like._filter(vector)
     found = [*residual_warnings(filtered, like.method), *tally.concerns(like._observed).values()]
-    if (channels := min(like.model._channels(vector[slots]) for term, slots in like._terms if isinstance(term, CurrentTerm))) < 20:
+    if (
+        channels := min(
+            like.model._channels(vector[slots])
+            for term, slots in like._terms
+            if isinstance(term, CurrentTerm)
+        )
+    ) < 20:
         found.append(
-            f"The fit has only {channels:.3g} channels. Below about 20 the current is not Gaussian, and estimates are "
+            f"The fit has only {channels:.3g} channels. Below about 20 the current is not Gaussian, "
+            "and estimates are "
             "biased. For a single channel, idealise the record and fit its dwells."
         )
     return found

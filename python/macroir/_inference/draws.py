@@ -19,12 +19,21 @@ def _arviz() -> ModuleType:
 def _dataset(arrays: dict[str, np.ndarray], attributes: dict[str, str] | None = None) -> Any:
     chains, draws = next(iter(arrays.values())).shape
     # A parameter may be called what a dimension is.
-    variables = {name + "_" * (name in ("chain", "draw")): (("chain", "draw"), array) for name, array in arrays.items()}
-    return optional("xarray", "bayes").Dataset(variables, {"chain": np.arange(chains), "draw": np.arange(draws)}, attributes)
+    variables = {
+        name + "_" * (name in ("chain", "draw")): (("chain", "draw"), array) for name, array in arrays.items()
+    }
+    return optional("xarray", "bayes").Dataset(
+        variables, {"chain": np.arange(chains), "draw": np.arange(draws)}, attributes
+    )
 
 
-def assemble(names: list[str], values: np.ndarray, statistics: dict[str, np.ndarray], attributes: dict[str, str]) -> Any:
-    groups = {"posterior": _dataset(dict(zip(names, values.transpose(2, 0, 1), strict=True)), attributes), "sample_stats": _dataset(statistics)}
+def assemble(
+    names: list[str], values: np.ndarray, statistics: dict[str, np.ndarray], attributes: dict[str, str]
+) -> Any:
+    groups = {
+        "posterior": _dataset(dict(zip(names, values.transpose(2, 0, 1), strict=True)), attributes),
+        "sample_stats": _dataset(statistics),
+    }
     if _arviz().__version__.startswith("0."):
         return _arviz().InferenceData(**groups)
     return optional("xarray", "bayes").DataTree.from_dict(groups)
@@ -35,7 +44,11 @@ def convergence(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     data = _dataset({f"u{index}": chains for index, chains in enumerate(points.transpose(2, 0, 1))})
     arviz = _arviz()
     with np.errstate(all="ignore"):
-        tables = arviz.rhat(data), arviz.ess(data, method="bulk"), arviz.ess(data, method="tail", prob=(0.05, 0.95))
+        tables = (
+            arviz.rhat(data),
+            arviz.ess(data, method="bulk"),
+            arviz.ess(data, method="tail", prob=(0.05, 0.95)),
+        )
     rhat, bulk, tail = (np.array([float(table[name]) for name in data.data_vars]) for table in tables)
     return np.nan_to_num(rhat, nan=99, posinf=99), np.nan_to_num(np.minimum(bulk, tail))
 
@@ -60,18 +73,33 @@ def summary(draws: Any) -> dict[str, Any]:
 
 
 def summary_rows(found: dict[str, Any]) -> list[list[Any]]:
-    rows = [[name, p["median"], p["low"], p["high"], f"{p['rhat']:.3f}", f"{p['ess']:.0f}"] for name, p in found["parameters"].items()]
+    rows = [
+        [name, p["median"], p["low"], p["high"], f"{p['rhat']:.3f}", f"{p['ess']:.0f}"]
+        for name, p in found["parameters"].items()
+    ]
     return [["parameter", "median", f"{found['level']:.0%} low", "high", "R-hat", "effective draws"], *rows]
 
 
 def verdict(found: dict[str, Any]) -> str:
-    rhat, ess = (pick(p[key] for p in found["parameters"].values()) for pick, key in ((max, "rhat"), (min, "ess")))
+    rhat, ess = (
+        pick(p[key] for p in found["parameters"].values()) for pick, key in ((max, "rhat"), (min, "ess"))
+    )
     shares = ", ".join(f"{mode['share']:.0%}" for mode in found["modes"])
-    modes = f" The posterior has {len(found['modes'])} modes, which hold {shares}." if len(found["modes"]) > 1 else ""
+    modes = (
+        f" The posterior has {len(found['modes'])} modes, which hold {shares}."
+        if len(found["modes"]) > 1
+        else ""
+    )
     agree = "agree" if rhat < 1.01 else "do not yet agree"
-    return f"The chains {agree} (R-hat at most {rhat:.3f}), are worth at least {ess:.0f} independent draws, and diverged {found['divergences']} times.{modes}"
+    return (
+        f"The chains {agree} (R-hat at most {rhat:.3f}), are worth at least {ess:.0f} independent draws, "
+        f"and diverged {found['divergences']} times.{modes}"
+    )
 
 
 def values_of(draws: Any) -> dict[str, np.ndarray]:
     """Each parameter's draws, with the chains end to end."""
-    return {name: draws.posterior[name + "_" * (name in ("chain", "draw"))].values.ravel() for name in summary(draws)["parameters"]}
+    return {
+        name: draws.posterior[name + "_" * (name in ("chain", "draw"))].values.ravel()
+        for name in summary(draws)["parameters"]
+    }

@@ -18,7 +18,9 @@ from .nested import nested_sample
 from .search import search, search_warnings
 
 DEPTH = 12  # a mode this far below the best would need 10⁵ times its volume to match it
-_TRUST = "The likelihood of the method 'trust' is not a density, so its evidence is not one either. Use 'clamp'."
+_TRUST = (
+    "The likelihood of the method 'trust' is not a density, so its evidence is not one either. Use 'clamp'."
+)
 
 
 def evidence(
@@ -34,7 +36,9 @@ def evidence(
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> Evidence:
-    """The logarithm of the likelihood averaged over the priors, with its error. Every free parameter needs a prior.
+    """The logarithm of the likelihood averaged over the priors, with its error.
+
+    Every free parameter needs a prior.
 
     Parameters
     ----------
@@ -47,36 +51,56 @@ def evidence(
 
     The other arguments are those of `fit`.
     """
-    result = _evidence(Job(like, True, seed, threads, executor, checkpoint, progress), algorithm, draws, start, effort)
+    result = _evidence(
+        Job(like, True, seed, threads, executor, checkpoint, progress), algorithm, draws, start, effort
+    )
     for warning in result.warnings:
         warn(warning)
     return result
 
 
-def _evidence(job: Job, algorithm: str, draws: int | None, start: str | Mapping[str, float], effort: float) -> Evidence:
+def _evidence(
+    job: Job, algorithm: str, draws: int | None, start: str | Mapping[str, float], effort: float
+) -> Evidence:
     like = job.like
     job.space.require_priors()
     limit = None if draws is None else check.integer(draws, "draws", 100)
-    common: dict[str, Any] = {"name": like.model.name, "algorithm": algorithm, "method": like.method, "seed": job.seed}
+    common: dict[str, Any] = {
+        "name": like.model.name,
+        "algorithm": algorithm,
+        "method": like.method,
+        "seed": job.seed,
+    }
     warnings = [_TRUST] if like.method == "trust" and like._recordings else []
     if check.choice(algorithm, "algorithm", ("importance", "nested")) == "nested":
         value, error, evaluations, agree = nested_sample(job, limit or 500)
         if not agree:
-            warnings.append("The independent nested runs disagree, so some probably missed a mode. Use more live points.")
-        return Evidence(**common, log_evidence=value, error=error, reliable=agree, warnings=tuple(warnings), evaluations=evaluations)
+            warnings.append(
+                "The independent nested runs disagree, so some probably missed a mode. Use more live points."
+            )
+        return Evidence(
+            **common,
+            log_evidence=value,
+            error=error,
+            reliable=agree,
+            warnings=tuple(warnings),
+            evaluations=evaluations,
+        )
 
     landscape = search(job, start, effort, DEPTH)
     peaks = landscape.polished()
     found = importance_sample(job, peaks, limit or 100_000, 0.02)
     shape, size = found.tail_shape(), 1 / float(found.weights @ found.weights)
-    # A heavy tail that carries next to none of the weight does no harm.
-    reliable = size > 100 and (shape < 0.7 or found.weights.max() < 0.01)
-    if not reliable:
+    if not found.reliable:
         warnings.append(
-            f"The evidence is not reliable, and probably too low: the draws are worth {size:.0f} independent ones, and the "
-            f"tail of their weights has Pareto k = {shape:.2f}. Try more draws and another seed, or narrow the priors of undetermined parameters."
+            "The evidence is not reliable, and probably too low: "
+            f"the draws are worth {size:.0f} independent ones, and the "
+            f"tail of their weights has Pareto k = {shape:.2f}. Try more draws and another seed, "
+            "or narrow the priors of undetermined parameters."
         )
-    warnings += search_warnings(job, landscape, missed_only=True) + data_warnings(like, job.space.named(peaks[0].point))
+    warnings += search_warnings(job, landscape, missed_only=True) + data_warnings(
+        like, job.space.named(peaks[0].point)
+    )
     modes = [
         {"share": float(share), "log_posterior": peak.value, "values": job.space.named(peak.point)}
         for peak, share in zip(peaks, found.shares(len(peaks)), strict=True)
@@ -85,7 +109,7 @@ def _evidence(job: Job, algorithm: str, draws: int | None, start: str | Mapping[
         **common,
         log_evidence=found.log_evidence,
         error=found.error,
-        reliable=bool(reliable),
+        reliable=found.reliable,
         warnings=tuple(warnings),
         evaluations=found.evaluations,
         effective_draws=size,
@@ -107,12 +131,18 @@ def compare(
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> Comparison:
-    """The evidence of several schemes for the same data, best first. The arguments are those of `evidence`."""
+    """The evidence of several schemes for the same data, best first.
+
+    The arguments are those of `evidence`.
+    """
     if not isinstance(likes, list | tuple) or not likes:
         raise InputError("compare takes a list of likelihoods, one for each scheme")
     seed = check.seed_value(seed)
     folders = [None if checkpoint is None else Path(checkpoint, str(index)) for index in range(len(likes))]
-    jobs = [Job(like, True, seed, threads, executor, folder, progress) for like, folder in zip(likes, folders, strict=True)]
+    jobs = [
+        Job(like, True, seed, threads, executor, folder, progress)
+        for like, folder in zip(likes, folders, strict=True)
+    ]
     for job in jobs:
         job.space.require_priors()
         with within(job.space.place):
@@ -131,7 +161,10 @@ def compare(
                 for job in jobs:
                     job.runner.stop()
     names = [result.name for result in found]
-    found = [r._with(name=f"{r.name} ({job.like.model._source or index})") if names.count(r.name) > 1 else r for index, (r, job) in enumerate(zip(found, jobs, strict=True))]
+    found = [
+        r._with(name=f"{r.name} ({job.like.model._source or index})") if names.count(r.name) > 1 else r
+        for index, (r, job) in enumerate(zip(found, jobs, strict=True))
+    ]
     result = Comparison(tuple(sorted(found, key=lambda entry: -entry.log_evidence)))
     for warning in result.warnings:
         warn(warning)
@@ -140,8 +173,13 @@ def compare(
 
 def _require_comparable(like: Likelihood, first: Likelihood) -> None:
     if like._data_fingerprint() != first._data_fingerprint():
-        raise InputError("its data differ from the first scheme's, and evidences of different data cannot be compared")
+        raise InputError(
+            "its data differ from the first scheme's, and evidences of different data cannot be compared"
+        )
     # A density's value depends on the unit that it is a density in.
     for kind in ["current"] * bool(like._recordings) + ["time"] * (len(like._recordings) < len(like.data)):
         if _units.factor(like.model.units[kind], first.model.units[kind]) != 1:
-            raise InputError(f"its unit of {kind} is {like.model.units[kind]}, but the first scheme's is {first.model.units[kind]}; give them the same")
+            raise InputError(
+                f"its unit of {kind} is {like.model.units[kind]}, "
+                f"but the first scheme's is {first.model.units[kind]}; give them the same"
+            )

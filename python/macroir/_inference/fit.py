@@ -38,7 +38,8 @@ def fit(
     like
         The model and its data.
     start
-        Where the first ascent begins: at the ``"model"``'s values, at the ``"prior"`` medians, or at these values.
+        Where the first ascent begins: at the ``"model"``'s values, at the ``"prior"`` medians, or at these
+        values.
     effort
         The work grows about in proportion. Zero makes one local ascent.
     priors
@@ -83,27 +84,35 @@ def summarise(job: Job, landscape: Landscape, level: float, profile: Sequence[st
     vague, undetermined = uncertainty.undetermined(space.names, space.log, total - prior, scales, held)
     robust = uncertainty.sandwich(job.objective, best.point, best.covariance, prior)
     widths = uncertainty.score(level) * np.sqrt(np.abs([best.covariance.diagonal(), robust.diagonal()]))
-    ends = [space.named(best.point + sign * width) for width in widths for sign in (-1, 1)]
+    low, high, wide_low, wide_high = (
+        space.named(best.point + sign * width) for width in widths for sign in (-1, 1)
+    )
     profiles = _profiles(job, best, profile, level)
 
     warnings = search_warnings(job, landscape)
     if undetermined:
         warnings.append(
-            f"The data do not determine: {'; '.join(undetermined)}. Intervals for these come from the priors or are "
+            f"The data do not determine: {'; '.join(undetermined)}. "
+            "Intervals for these come from the priors or are "
             "arbitrary. Fix one of them, simplify the scheme, or add a protocol that separates them."
         )
     if held.any():
         warnings.append(
-            f"On a bound: {listed(np.array(space.names)[held])}. The intervals are rough there. Widen the bounds, or "
+            f"On a bound: {listed(np.array(space.names)[held])}. The intervals are rough there. "
+            "Widen the bounds, or "
             "fix the parameter if the bound is physical."
         )
     if higher := [name for name, curve in profiles.items() if min(curve.drops) < -0.1]:
-        warnings.append(f"The profile of {listed(higher)} passed a better mode than the search found. Raise the effort.")
+        warnings.append(
+            f"The profile of {listed(higher)} passed a better mode than the search found. Raise the effort."
+        )
     first = like._slots.vector(values)[like._slots.by_recording[0]]
     return Fit(
         model=like.model.with_values(dict(zip(like.model.parameters, first, strict=True))),
         parameters={
-            name: Estimate(values[name], *(end[name] for end in ends), determined=not vague[index])  # type: ignore[misc]
+            name: Estimate(
+                values[name], low[name], high[name], wide_low[name], wide_high[name], not vague[index]
+            )
             for index, name in enumerate(space.names)
         },
         loglik=_mode(job, best).loglik,
@@ -129,13 +138,22 @@ def summarise(job: Job, landscape: Landscape, level: float, profile: Sequence[st
 
 
 def _mode(job: Job, peak: Peak) -> Mode:
-    return Mode(peak.value - float(job.space.log_prior(peak.point)[0]), peak.value, peak.found, job.space.named(peak.point))
+    return Mode(
+        peak.value - float(job.space.log_prior(peak.point)[0]),
+        peak.value,
+        peak.found,
+        job.space.named(peak.point),
+    )
 
 
 def _profiles(job: Job, best: Peak, names: Sequence[str], level: float) -> dict[str, Profile]:
     space, indices = job.space, [job.space.names.index(name) for name in names]
     drop = (uncertainty.score(level) + 0.5) ** 2 / 2
-    tasks = [(best.point, best.covariance, best.polish["scales"], index, sign, drop) for index in indices for sign in (-1, 1)]
+    tasks = [
+        (best.point, best.covariance, best.polish["scales"], index, sign, drop)
+        for index in indices
+        for sign in (-1, 1)
+    ]
     if not tasks:
         return {}
     with job.bar("profiling", len(tasks)) as bar:
@@ -143,7 +161,10 @@ def _profiles(job: Job, best: Peak, names: Sequence[str], level: float) -> dict[
     profiles = {}
     for index, below, above in zip(indices, sides[::2], sides[1::2], strict=True):
         natural: Any = np.exp if space.log[index] else np.asarray
-        curves = [(np.append(best.point[index], s["position"]), np.append(0, best.value - s["value"])) for s in (below, above)]
+        curves = [
+            (np.append(best.point[index], s["position"]), np.append(0, best.value - s["value"]))
+            for s in (below, above)
+        ]
         low, high = (float(natural(uncertainty.crossing(*curve, level))) for curve in curves)
         positions, drops = (np.append(left[:0:-1], right) for left, right in zip(*curves, strict=True))
         profiles[space.names[index]] = Profile(natural(positions).tolist(), drops.tolist(), low, high)

@@ -38,17 +38,29 @@ class Weighted:
     def error(self) -> float:
         return math.sqrt(max(0, 1 / effective_size(self.weights) - 1 / len(self.log_weights)))
 
+    @property
+    def reliable(self) -> bool:
+        # A heavy tail that carries next to none of the weight does no harm.
+        return effective_size(self.weights) > 100 and bool(
+            self.weights.max() < 0.01 or self.tail_shape() < 0.7
+        )
+
     def shares(self, modes: int) -> np.ndarray:
         return np.bincount(self.modes, self.weights, minlength=modes)
 
     def tail_shape(self) -> float:
-        """Pareto's k of the largest weights. Above 0.7 their mean cannot be trusted (Vehtari et al., 2024)."""
+        """Pareto's k of the largest weights.
+
+        Above 0.7 their mean cannot be trusted (Vehtari et al., 2024).
+        """
         weights = np.sort(self.weights)
         tail = weights[-int(min(len(weights) / 5, 3 * math.sqrt(len(weights)))) :]
         if not tail[-1] > tail[0]:
             return 0.0
         with np.errstate(all="ignore"):
-            return float(stats.genpareto.fit((tail[1:] - tail[0]) / (tail.mean() - tail[0]), 0.3, floc=0, scale=0.7)[0])
+            return float(
+                stats.genpareto.fit((tail[1:] - tail[0]) / (tail.mean() - tail[0]), 0.3, floc=0, scale=0.7)[0]
+            )
 
 
 def _evaluate(objective: Objective, key: tuple, mixture: Mixture) -> dict[str, Any]:
@@ -61,7 +73,9 @@ def _stage(job: Job, mixture: Mixture, stage: int, draws: int, bar: Any) -> tupl
     found = job.runner.map(_evaluate, tasks, lambda: bar.update(_PER_TASK))
     points, values = (np.concatenate([part[key] for part in found]) for key in ("points", "values"))
     if not np.isfinite(values).any():
-        raise InputError(f"{job.space.place}: the likelihood could not be computed at any point near the modes")
+        raise InputError(
+            f"{job.space.place}: the likelihood could not be computed at any point near the modes"
+        )
     return points, values
 
 
@@ -81,7 +95,12 @@ def _first_mixture(job: Job, peaks: list[Peak]) -> Mixture:
         sizes, directions = np.linalg.eigh(peak.covariance / np.outer(width, width))
         shapes.append((directions * np.clip(sizes, 1e-14, 1)) @ directions.T * np.outer(width, width))
     count = len(peaks)
-    return Mixture(np.full(count, 1 / count), np.array([peak.point for peak in peaks]), np.array(shapes), np.arange(count))
+    return Mixture(
+        np.full(count, 1 / count),
+        np.array([peak.point for peak in peaks]),
+        np.array(shapes),
+        np.arange(count),
+    )
 
 
 def _adapt(job: Job, mixture: Mixture, size: int, bar: Any) -> tuple[Mixture, int]:
@@ -96,11 +115,15 @@ def _adapt(job: Job, mixture: Mixture, size: int, bar: Any) -> tuple[Mixture, in
         good = good + 1 if efficiency > 0.15 else 0
         history = [*history[1 - _KEPT_STAGES :], (mixture, points, values)]
         points, values = (np.concatenate([entry[k] for entry in history]) for k in (1, 2))
-        log_weights = values - special.logsumexp([proposal.evaluate(points)[0] for proposal, _, _ in history], axis=0)
+        log_weights = values - special.logsumexp(
+            [proposal.evaluate(points)[0] for proposal, _, _ in history], axis=0
+        )
         for _ in range(2 if efficiency < 0.3 and stage > 0 else 0):
             if len(mixture.weights) < _MOST_COMPONENTS:
                 # The point that adds most to the variance of the estimate.
-                mixture = mixture.split_towards(points[np.argmax(log_weights + values - mixture.evaluate(points)[0])])
+                mixture = mixture.split_towards(
+                    points[np.argmax(log_weights + values - mixture.evaluate(points)[0])]
+                )
         weights = _tempered(log_weights, min(10 * d * len(mixture.weights), len(points) / 10))
         useful = weights > 1e-3 / len(weights)
         for _ in range(4):
@@ -111,7 +134,7 @@ def _adapt(job: Job, mixture: Mixture, size: int, bar: Any) -> tuple[Mixture, in
 
 
 def importance_sample(job: Job, peaks: list[Peak], draws: int, error: float) -> Weighted:
-    """The estimate uses only fresh draws from the final proposal: up to `draws`, until it is within `error`."""
+    """Estimates from fresh draws of the final proposal: up to `draws`, until it is within `error`."""
     size = _PER_TASK * math.ceil(max(2000, 250 * len(peaks[0].point)) / _PER_TASK)
     with job.bar("importance sampling", None) as bar:
         mixture, spent = _adapt(job, _first_mixture(job, peaks), size, bar)
@@ -123,6 +146,6 @@ def importance_sample(job: Job, peaks: list[Peak], draws: int, error: float) -> 
             spent += len(points)
             points, log_weights, modes = map(np.concatenate, zip(*parts, strict=True))
             found = Weighted(points, log_weights, modes, spent)
-            if stage >= 3 and found.error < error:
+            if stage >= 3 and found.error < error and found.reliable:
                 break
     return found

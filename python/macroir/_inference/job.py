@@ -16,18 +16,36 @@ from .objective import Objective
 
 class Job:
     def __init__(
-        self, like: Likelihood, priors: bool, seed: int | None, threads: int | None, executor: Any, checkpoint: PathLike | None, progress: bool | None
+        self,
+        like: Likelihood,
+        priors: bool,
+        seed: int | None,
+        threads: int | None,
+        executor: Any,
+        checkpoint: PathLike | None,
+        progress: bool | None,
     ) -> None:
         check.instance(like, Likelihood, "like")
         self.objective = Objective(like, check.flag(priors, "priors"))
-        self.like, self.space, self.seed, self.progress = like, self.objective.space, check.seed_value(seed), progress
+        self.like, self.space, self.seed, self.progress = (
+            like,
+            self.objective.space,
+            check.seed_value(seed),
+            progress,
+        )
         saved = None if checkpoint is None else Checkpoint(checkpoint, like._fingerprint(priors))
         self.runner = Runner(self.objective, threads, executor, saved)
 
     def bar(self, what: str, total: int | None) -> tqdm:
         """On standard error; by default only if that is a terminal."""
         disable = None if self.progress is None else not self.progress
-        return tqdm(desc=printable(f"{self.like.model.name}: {what}"), total=total, disable=disable, leave=False, unit="")
+        return tqdm(
+            desc=printable(f"{self.like.model.name}: {what}"),
+            total=total,
+            disable=disable,
+            leave=False,
+            unit="",
+        )
 
 
 def generator(*key: int) -> np.random.Generator:

@@ -19,19 +19,27 @@ class Mixture:
         roots = np.linalg.cholesky(self.shapes)
         parts = []
         for centre, root, own in zip(self.centres, roots, rng.multinomial(count, self.weights), strict=True):
-            standard = rng.standard_normal((own, len(centre))) * np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (own, 1)))
+            standard = rng.standard_normal((own, len(centre))) * np.sqrt(
+                _FREEDOM / rng.chisquare(_FREEDOM, (own, 1))
+            )
             parts.append(centre + np.einsum("ij,nj->ni", root, standard))
         return np.concatenate(parts)
 
     def _distances(self, points: np.ndarray) -> np.ndarray:
         """Squared, in each component's own metric: (components, points)."""
         whiteners = np.linalg.inv(np.linalg.cholesky(self.shapes))
-        whitened = ((points - centre) @ whitener.T for centre, whitener in zip(self.centres, whiteners, strict=True))
+        whitened = (
+            (points - centre) @ whitener.T for centre, whitener in zip(self.centres, whiteners, strict=True)
+        )
         return np.array([np.einsum("ni,ni->n", z, z) for z in whitened])
 
     def _joint(self, distances: np.ndarray) -> np.ndarray:
         d = self.centres.shape[1]
-        constant = special.gammaln((_FREEDOM + d) / 2) - special.gammaln(_FREEDOM / 2) - d / 2 * np.log(_FREEDOM * np.pi)
+        constant = (
+            special.gammaln((_FREEDOM + d) / 2)
+            - special.gammaln(_FREEDOM / 2)
+            - d / 2 * np.log(_FREEDOM * np.pi)
+        )
         own = constant + np.log(self.weights) - np.linalg.slogdet(self.shapes)[1] / 2
         return own[:, None] - (_FREEDOM + d) / 2 * np.log1p(distances / _FREEDOM)
 

@@ -23,10 +23,16 @@ def _run(objective: Objective, key: tuple, live: int) -> dict[str, Any]:
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="dynesty")
-        sampler = optional("dynesty", "bayes").NestedSampler(loglik, space.quantiles, len(space.names), nlive=live, sample="rslice", rstate=generator(*key))
+        sampler = optional("dynesty", "bayes").NestedSampler(
+            loglik, space.quantiles, len(space.names), nlive=live, sample="rslice", rstate=generator(*key)
+        )
         sampler.run_nested(dlogz=0.05, print_progress=False)
     results = sampler.results
-    return {"log_evidence": results.logz[-1], "error": results.logzerr[-1], "evaluations": np.sum(results.ncall)}
+    return {
+        "log_evidence": results.logz[-1],
+        "error": results.logzerr[-1],
+        "evaluations": np.sum(results.ncall),
+    }
 
 
 def nested_sample(job: Job, live: int) -> tuple[float, float, int, bool]:
@@ -35,6 +41,13 @@ def nested_sample(job: Job, live: int) -> tuple[float, float, int, bool]:
     each = max(math.ceil(live / _RUNS), 4 * len(job.space.names))
     with job.bar("nested sampling", _RUNS) as bar:
         runs = job.runner.map(_run, [((job.seed, 2, 0, run), each) for run in range(_RUNS)], bar.update)
-    values, errors, evaluations = (np.array([run[key] for run in runs]) for key in ("log_evidence", "error", "evaluations"))
+    values, errors, evaluations = (
+        np.array([run[key] for run in runs]) for key in ("log_evidence", "error", "evaluations")
+    )
     stated, scatter = math.sqrt(np.mean(errors**2)), float(values.std(ddof=1))
-    return float(values.mean()), max(stated, scatter) / math.sqrt(_RUNS), int(evaluations.sum()), scatter < 2.5 * stated
+    return (
+        float(values.mean()),
+        max(stated, scatter) / math.sqrt(_RUNS),
+        int(evaluations.sum()),
+        scatter < 2.5 * stated,
+    )

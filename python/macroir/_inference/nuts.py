@@ -13,17 +13,31 @@ from .space import Space
 
 
 def _folded(space: Space, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Reflects a point into the bounds, so that a chain bounces off them. Also returns which way each axis runs."""
+    """Reflects a point into the bounds, so that a chain bounces off them.
+
+    Also returns which way each axis runs.
+    """
     period = 2 * (space.high - space.low)
     anchor = np.where(np.isfinite(space.low), space.low, space.high)
     with np.errstate(invalid="ignore"):
         offset = np.where(np.isfinite(period), (u - anchor + period / 2) % period - period / 2, u - anchor)
         inward = np.where(np.isfinite(space.low), 1, -1)
         outside = (u < space.low) | (u > space.high)
-        return np.where(outside, space.clip(anchor + inward * np.abs(offset)), u), np.where(outside, inward * np.sign(offset), 1)
+        return np.where(outside, space.clip(anchor + inward * np.abs(offset)), u), np.where(
+            outside, inward * np.sign(offset), 1
+        )
 
 
-def run_chain(objective: Objective, key: tuple, start: np.ndarray, centre: np.ndarray, root: np.ndarray, tune: int, draws: int, accept: float) -> dict[str, Any]:
+def run_chain(
+    objective: Objective,
+    key: tuple,
+    start: np.ndarray,
+    centre: np.ndarray,
+    root: np.ndarray,
+    tune: int,
+    draws: int,
+    accept: float,
+) -> dict[str, Any]:
     """The chain moves in z, where the point is centre + root z, so that the posterior looks round to it."""
     nutpie, space, stop = optional("nutpie", "bayes"), objective.space, stop_signal()
     errors: list[BaseException] = []
@@ -41,15 +55,39 @@ def run_chain(objective: Objective, key: tuple, start: np.ndarray, centre: np.nd
 
     first = np.linalg.solve(root, start - centre)
     compiled = optional("nutpie.compiled_pyfunc", "bayes").from_pyfunc(
-        len(start), lambda: density, lambda *_: lambda z: {"z": np.array(z)}, [np.dtype(float)], [(len(start),)], ["z"], make_initial_point_fn=lambda _: first
+        len(start),
+        lambda: density,
+        lambda *_: lambda z: {"z": np.array(z)},
+        [np.dtype(float)],
+        [(len(start),)],
+        ["z"],
+        make_initial_point_fn=lambda _: first,
     )
     seed = int(generator(*key).integers(2**31))
-    trace = nutpie.sample(compiled, draws=draws, tune=tune, chains=1, cores=1, seed=seed, progress_bar=False, target_accept=accept, maxdepth=8)
+    trace = nutpie.sample(
+        compiled,
+        draws=draws,
+        tune=tune,
+        chains=1,
+        cores=1,
+        seed=seed,
+        progress_bar=False,
+        target_accept=accept,
+        maxdepth=8,
+    )
     check_stop()
     for error in errors[:1]:
         raise error
     z, statistics = trace.posterior["z"].values[0], trace.sample_stats
     if len(z) < draws:
         raise KeyboardInterrupt  # nutpie takes Ctrl-C for a wish to stop early
-    found = {name: statistics[own].values[0] for name, own in (("diverging", "diverging"), ("lp", "logp"), ("n_steps", "n_steps"), ("energy", "energy"))}
+    found = {
+        name: statistics[own].values[0]
+        for name, own in (
+            ("diverging", "diverging"),
+            ("lp", "logp"),
+            ("n_steps", "n_steps"),
+            ("energy", "energy"),
+        )
+    }
     return found | {"points": _folded(space, centre + z @ root.T)[0]}

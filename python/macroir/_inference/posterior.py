@@ -15,7 +15,7 @@ from .objective import Objective
 
 
 class Posterior(Frozen):
-    """Densities of a point u, which holds the logarithm of each log-scale parameter and each linear one as it is.
+    """Densities of a point u: the logarithm of each log-scale parameter, and each linear one as it is.
 
     The object and its methods pickle. Outside the bounds, or where the likelihood cannot be computed, a
     density is −inf and its gradient zero. The prior is normalised, so evidences come out right.
@@ -62,7 +62,11 @@ class Posterior(Frozen):
     def value_and_grad(self, u: ArrayLike) -> tuple[float, np.ndarray]:
         """`log_posterior` and its gradient."""
         point = self._checked(u)
-        return self._objective(point) if self._objective.space.contains(point) else (-math.inf, np.zeros(len(point)))
+        return (
+            self._objective(point)
+            if self._objective.space.contains(point)
+            else (-math.inf, np.zeros(len(point)))
+        )
 
     def gradient(self, u: ArrayLike) -> np.ndarray:
         """Of `log_posterior`."""

@@ -163,7 +163,11 @@ class Fit(Frozen):
         """Read what `save` wrote. With the same `data` again, the result can be plotted and reported."""
         with reading_document(path, "fit") as body:
             result = cls._from_dict(body)
-            return result if data is None else result._attached(Likelihood(result.model, data, result.method, **result.options))
+            return (
+                result
+                if data is None
+                else result._attached(Likelihood(result.model, data, result.method, **result.options))
+            )
 
     @classmethod
     def _from_dict(cls, body: dict[str, Any]) -> "Fit":
@@ -181,23 +185,43 @@ class Fit(Frozen):
     def _attached(self, like: Likelihood) -> "Fit":
         if like._data_fingerprint() != self._data_fingerprint:
             raise InputError("this result was made from other data")
-        if (like.names, like.method, like.model.rates) != (list(self.parameters), self.method, self.model.rates):
+        if (like.names, like.method, like.model.rates) != (
+            list(self.parameters),
+            self.method,
+            self.model.rates,
+        ):
             raise InputError("this result was made with another model or method")
         return self._with(likelihood=like)
 
     def __repr__(self) -> str:
-        return f"<Fit of {self.model.name!r}: log-likelihood {self.loglik:.4f}, {counted(len(self.warnings), 'warning')}>"
+        return (
+            f"<Fit of {self.model.name!r}: log-likelihood {self.loglik:.4f}, "
+            f"{counted(len(self.warnings), 'warning')}>"
+        )
 
     def __str__(self) -> str:
         return "\n\n".join([self._summary(), *(f"Warning: {warning}" for warning in self.warnings)])
 
     def _rows(self) -> list[list[Any]]:
-        rows: list[list[Any]] = [["parameter", "value", f"{self.level:.0%} low", "high", "sandwich low", "high"]]
+        rows: list[list[Any]] = [
+            ["parameter", "value", f"{self.level:.0%} low", "high", "sandwich low", "high"]
+        ]
         rows[0] += ["profile low", "high"] * bool(self.profiles) + [""]
         for name, e in self.parameters.items():
             profile = self.profiles.get(name)
             ends = [profile.low, profile.high] if profile else [None, None] * bool(self.profiles)
-            rows.append([name, e.value, e.low, e.high, e.sandwich_low, e.sandwich_high, *ends, "" if e.determined else "not determined"])
+            rows.append(
+                [
+                    name,
+                    e.value,
+                    e.low,
+                    e.high,
+                    e.sandwich_low,
+                    e.sandwich_high,
+                    *ends,
+                    "" if e.determined else "not determined",
+                ]
+            )
         return rows
 
     def _facts(self) -> list[tuple[str, str]]:
@@ -205,7 +229,11 @@ class Fit(Frozen):
             ("model", f"{self.model.name}, by the method {self.method}"),
             ("log-likelihood", f"{self.loglik:.4f}" + ("" if self.converged else " (not converged)")),
             ("AIC, BIC", f"{self.aic:.2f}, {self.bic:.2f}"),
-            ("search", f"{counted(len(self.modes), 'mode')}; {self.modes[0].found} of {counted(self.ascents, 'ascent')} reached the best"),
+            (
+                "search",
+                f"{counted(len(self.modes), 'mode')}; "
+                f"{self.modes[0].found} of {counted(self.ascents, 'ascent')} reached the best",
+            ),
         ]
 
     def _summary(self) -> str:

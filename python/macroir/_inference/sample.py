@@ -59,8 +59,9 @@ def sample(
     Returns
     -------
     ArviZ data
-        Its ``posterior`` mixes the modes in proportion to their evidence, and ``sample_stats.mode`` says which
-        each draw came from. `summary` gives the intervals and the diagnostics, and ``to_netcdf`` saves it all.
+        Its ``posterior`` mixes the modes in proportion to their evidence, and ``sample_stats.mode`` says
+        which each draw came from. `summary` gives the intervals and the diagnostics, and ``to_netcdf`` saves
+        it all.
     """
     job = Job(like, True, seed, threads, executor, checkpoint, progress)
     job.space.require_priors()
@@ -75,14 +76,19 @@ def sample(
     weighted = importance_sample(job, peaks, 20_000, 0.05)
     shares = weighted.shares(len(peaks))
     modes = [int(m) for m in np.argsort(-shares) if shares[m] >= _LEAST_SHARE]
-    runs, checks = _run_modes(job, {m: _shape(peaks[m], weighted, m) for m in modes}, chains, tune, wanted, accept)
+    runs, checks = _run_modes(
+        job, {m: _shape(peaks[m], weighted, m) for m in modes}, chains, tune, wanted, accept
+    )
     mixed = _mixed(runs, shares[modes] / shares[modes].sum(), generator(job.seed, 4, 0, 0))
 
     rhat, ess = np.max([c[0] for c in checks], axis=0), np.min([c[1] for c in checks], axis=0)
     divergent = sum(int(run["diverging"].sum()) for run in runs)
     warnings = _warnings(like.names, rhat, ess, divergent, sum(run["lp"].size for run in runs))
     if len(modes) > 1 and weighted.error > 0.1:
-        warnings.append("The weights of the modes are rough, because importance sampling went poorly. Compare another seed.")
+        warnings.append(
+            "The weights of the modes are rough, because importance sampling went poorly. "
+            "Compare another seed."
+        )
     best = summarise(job, landscape, level)
     warnings += search_warnings(job, landscape, missed_only=True) + data_warnings(like, best.values)
     values = job.space.natural(mixed.pop("points"))
@@ -91,7 +97,10 @@ def sample(
     found = {
         "format": 1,
         "version": __version__,
-        "parameters": {name: dict(zip(keys, row, strict=True)) for name, *row in zip(like.names, *quantiles, rhat, ess, strict=True)},
+        "parameters": {
+            name: dict(zip(keys, row, strict=True))
+            for name, *row in zip(like.names, *quantiles, rhat, ess, strict=True)
+        },
         "level": level,
         "divergences": divergent,
         "modes": [{"share": shares[m], "values": job.space.named(peaks[m].point)} for m in modes],
@@ -99,23 +108,33 @@ def sample(
     }
     for warning in warnings:
         warn(warning)
-    attributes = {"macroir_summary": json.dumps(plain(found)), "macroir_fit": json.dumps(plain(best.to_dict()))}
+    attributes = {
+        "macroir_summary": json.dumps(plain(found)),
+        "macroir_fit": json.dumps(plain(best.to_dict())),
+    }
     return arviz_data.assemble(like.names, values, mixed, attributes)
 
 
 def _shape(peak: Peak, weighted: Weighted, mode: int) -> tuple[np.ndarray, np.ndarray]:
-    """The mode, and the root of a covariance: the importance sample's, drawn towards the curvature's if it is thin."""
+    """The mode, and the root of the importance sample's covariance, or the curvature's if that is thin."""
     own = weighted.modes == mode
     weights = weighted.weights[own] / weighted.weights[own].sum()
     trust = 1 / (1 + 3 * len(peak.point) * (weights @ weights))
     seen = np.atleast_2d(np.cov(weighted.points[own].T, aweights=weights, bias=True))
     widest = np.atleast_2d(np.cov(weighted.points[own].T, bias=True)).diagonal()
     narrowed = np.sqrt(np.minimum(1, widest / peak.covariance.diagonal() + 1e-12))
-    return peak.point, np.linalg.cholesky(trust * seen + (1 - trust) * peak.covariance * np.outer(narrowed, narrowed))
+    return peak.point, np.linalg.cholesky(
+        trust * seen + (1 - trust) * peak.covariance * np.outer(narrowed, narrowed)
+    )
 
 
-def _run_modes(job: Job, shapes: dict[int, tuple], chains: int, tune: int, wanted: int | None, accept: float) -> tuple[list[Run], list[tuple]]:
-    """Each mode's chains, with their R-hat and effective sample size. A stretch is one task, and so one checkpoint."""
+def _run_modes(
+    job: Job, shapes: dict[int, tuple], chains: int, tune: int, wanted: int | None, accept: float
+) -> tuple[list[Run], list[tuple]]:
+    """Each mode's chains, with their R-hat and effective sample size.
+
+    A stretch is one task, and so one checkpoint.
+    """
     stretches: dict[int, list[list[Run]]] = {mode: [[] for _ in range(chains)] for mode in shapes}
     runs: dict[int, Run] = {}
     checks: dict[int, tuple] = {}
@@ -125,20 +144,36 @@ def _run_modes(job: Job, shapes: dict[int, tuple], chains: int, tune: int, wante
             count = min(_STRETCH, wanted - done) if wanted else _STRETCH
             tasks, places = [], [(mode, chain) for mode in going for chain in range(chains)]
             for mode, chain in places:
-                key, (centre, root), before = (job.seed, 3, mode, chain, done), shapes[mode], stretches[mode][chain]
-                first = before[-1]["points"][-1] if before else _dispersed(job, centre, root, generator(*key, 0))
+                key, (centre, root), before = (
+                    (job.seed, 3, mode, chain, done),
+                    shapes[mode],
+                    stretches[mode][chain],
+                )
+                first = (
+                    before[-1]["points"][-1] if before else _dispersed(job, centre, root, generator(*key, 0))
+                )
                 tasks.append((key, first, centre, root, min(tune, 80) if before else tune, count, accept))
             bar.total += len(tasks)
-            for (mode, chain), stretch in zip(places, job.runner.map(run_chain, tasks, bar.update), strict=True):
+            for (mode, chain), stretch in zip(
+                places, job.runner.map(run_chain, tasks, bar.update), strict=True
+            ):
                 stretches[mode][chain].append(stretch)
             done += count
             for mode in going:
-                runs[mode] = {k: np.array([np.concatenate([s[k] for s in own]) for own in stretches[mode]]) for k in stretch}
+                runs[mode] = {
+                    k: np.array([np.concatenate([s[k] for s in own]) for own in stretches[mode]])
+                    for k in stretch
+                }
                 checks[mode] = arviz_data.convergence(runs[mode]["points"])
             if wanted:
                 going = going if done < wanted else []
             else:
-                going = [m for m in going if done < _STRETCH * _MOST_STRETCHES and not (checks[m][0].max() < RHAT and checks[m][1].min() > ESS)]
+                going = [
+                    m
+                    for m in going
+                    if done < _STRETCH * _MOST_STRETCHES
+                    and not (checks[m][0].max() < RHAT and checks[m][1].min() > ESS)
+                ]
     return list(runs.values()), list(checks.values())
 
 
@@ -166,12 +201,20 @@ def _mixed(runs: list[Run], shares: np.ndarray, rng: np.random.Generator) -> Run
 def _warnings(names: list[str], rhat: np.ndarray, ess: np.ndarray, divergent: int, draws: int) -> list[str]:
     found = []
     if not rhat.max() < RHAT:
-        found.append(f"The chains disagree (R-hat is {rhat.max():.3f} for {names[rhat.argmax()]}; it should be under {RHAT}), so the intervals may be wrong. Take more draws.")
+        found.append(
+            f"The chains disagree (R-hat is {rhat.max():.3f} for {names[rhat.argmax()]}; "
+            f"it should be under {RHAT}), so the intervals may be wrong. Take more draws."
+        )
     if not ess.min() > ESS:
-        found.append(f"The draws of {names[ess.argmin()]} are worth only {ess.min():.0f} independent ones; over {ESS} are wanted for the ends of an interval. Take more draws.")
+        found.append(
+            f"The draws of {names[ess.argmin()]} are worth only {ess.min():.0f} independent ones; "
+            f"over {ESS} are wanted for the ends of an interval. Take more draws."
+        )
     if divergent:
         found.append(
-            f"{divergent:,} of {draws:,} steps diverged, so the sampler may be avoiding a narrow part of the posterior. "
-            "If that is more than a few, raise target_accept to 0.95, or narrow the priors of undetermined parameters."
+            f"{divergent:,} of {draws:,} steps diverged, "
+            "so the sampler may be avoiding a narrow part of the posterior. "
+            "If that is more than a few, raise target_accept to 0.95, "
+            "or narrow the priors of undetermined parameters."
         )
     return found

@@ -29,7 +29,9 @@ class Space:
         self.has_prior = np.array([prior is not None for prior in stated], dtype=bool)
         self.uses_prior = self.has_prior & priors
         self.prior_log = np.array([bool(prior and prior.logarithmic) for prior in stated], dtype=bool)
-        self.mean, self.sd = (np.array([getattr(prior, key, 1.0) for prior in stated]) for key in ("mean", "sd"))
+        self.mean, self.sd = (
+            np.array([getattr(prior, key, 1.0) for prior in stated]) for key in ("mean", "sd")
+        )
 
         positive = self.log | (self.prior_log & self.uses_prior)
         self.require_positive(self.values, positive)
@@ -42,7 +44,9 @@ class Space:
         self._ends = [special.ndtr(self._flip * edge) for edge in self._edges]
         mass = np.abs(self._ends[1] - self._ends[0])
         for index in np.flatnonzero(self.has_prior & (mass == 0))[:1]:
-            raise InputError(f"{self.place}: [parameters] {self.names[index]}: its bounds leave nothing of its prior")
+            raise InputError(
+                f"{self.place}: [parameters] {self.names[index]}: its bounds leave nothing of its prior"
+            )
         self._constant = -np.log((math.sqrt(2 * math.pi) * self.sd * mass)[self.uses_prior]).sum()
         self._mixed = np.flatnonzero(self.uses_prior & (self.log != self.prior_log))
         self._weight = (self.uses_prior & (self.log == self.prior_log)) / self.sd**2
@@ -50,7 +54,8 @@ class Space:
     def require_positive(self, values: np.ndarray, which: np.ndarray) -> None:
         for index in np.flatnonzero(which & ~(values > 0))[:1]:
             raise InputError(
-                f"{self.place}: [parameters] {self.names[index]}: the value {values[index]:g} must be positive for a "
+                f"{self.place}: [parameters] {self.names[index]}: "
+                f"the value {values[index]:g} must be positive for a "
                 'log scale or a log-normal prior; change it, or give scale = "linear" or fixed = true'
             )
 
@@ -105,13 +110,19 @@ class Space:
         lines = {}
         for i in np.flatnonzero(~self.has_prior):
             name, value = self.names[i].partition("[")[0], self.values[i]
-            prior = f"median = {value:g}, gsd = 10" if self.log[i] else f"mean = {value:g}, sd = {abs(value) or 1:g}"
+            prior = (
+                f"median = {value:g}, gsd = 10"
+                if self.log[i]
+                else f"mean = {value:g}, sd = {abs(value) or 1:g}"
+            )
             scale = "" if self.log[i] else 'scale = "linear", '
             lines[name] = f"  {name} = {{ value = {value:g}, {scale}prior = {{ {prior} }} }}"
         if lines:
             raise InputError(
-                f"{self.place}: every free parameter needs a prior, but none is given for {', '.join(lines)}. "
-                "Under [parameters], add what you knew beforehand, in this form:\n" + "\n".join(lines.values())
+                f"{self.place}: every free parameter needs a prior, "
+                f"but none is given for {', '.join(lines)}. "
+                "Under [parameters], add what you knew beforehand, in this form:\n"
+                + "\n".join(lines.values())
             )
 
     def _score(self, values: np.ndarray) -> np.ndarray:

@@ -35,5 +35,11 @@ def mirrors(objective: Objective, mode: np.ndarray) -> list[np.ndarray]:
                 for i, j in swaps:
                     orders[-1][[i, j]] = j, i
     probe = mode + 0.3 * kinetic * generator(0).standard_normal(len(mode))
-    own, *swapped = like.batch(space.natural(np.array([probe, *(probe[order] for order in orders)])), threads=1)
-    return [order for order, value in zip(orders, swapped, strict=True) if np.isfinite(own) and abs(value - own) < 1e-9 * abs(own)]
+    own, *swapped = like.batch(
+        space.natural(np.array([probe, *(probe[order] for order in orders)])), threads=1
+    )
+    return [
+        order
+        for order, value in zip(orders, swapped, strict=True)
+        if np.isfinite(own) and abs(value - own) < 1e-9 * abs(own)
+    ]

@@ -19,8 +19,10 @@ def score(level: float) -> float:
     return float(special.ndtri((1 + level) / 2))
 
 
-def sandwich(objective: Objective, point: np.ndarray, covariance: np.ndarray, prior: np.ndarray) -> np.ndarray:
-    """A covariance that does not assume the model is right, from how the gradient varies between blocks of data.
+def sandwich(
+    objective: Objective, point: np.ndarray, covariance: np.ndarray, prior: np.ndarray
+) -> np.ndarray:
+    """A covariance that does not trust the model, from how the gradient varies between blocks of data.
 
     With twenty sweeps or more each is a block. Fewer are cut into about forty stretches in all, and at
     least three per parameter. NaN if there are too few.
@@ -29,14 +31,26 @@ def sandwich(objective: Objective, point: np.ndarray, covariance: np.ndarray, pr
     sizes = np.array([size for data in like.data for size in data._sizes()])
     cuts = 1 if len(sizes) >= max(20, 2 * len(point)) else max(40, 3 * len(point)) * sizes / sizes.sum()
     offsets = np.cumsum(sizes) - sizes
-    starts = np.unique(np.concatenate([np.linspace(o, o + n, math.ceil(c), endpoint=False) for o, n, c in np.broadcast(offsets, sizes, cuts)]).astype(int))
+    starts = np.unique(
+        np.concatenate(
+            [
+                np.linspace(o, o + n, math.ceil(c), endpoint=False)
+                for o, n, c in np.broadcast(offsets, sizes, cuts)
+            ]
+        ).astype(int)
+    )
     if len(starts) <= len(point):
         return np.full_like(covariance, np.nan)
 
     def blocks(u: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(np.concatenate(like._each("parts", like._slots.vector(space.natural(u)))), starts)
+        return np.add.reduceat(
+            np.concatenate(like._each("parts", like._slots.vector(space.natural(u)))), starts
+        )
 
-    steps = np.minimum(1e-2 / np.sqrt(np.abs(np.linalg.pinv(covariance, hermitian=True).diagonal()) + 1e-300), 1e-4 * space.scales())
+    steps = np.minimum(
+        1e-2 / np.sqrt(np.abs(np.linalg.pinv(covariance, hermitian=True).diagonal()) + 1e-300),
+        1e-4 * space.scales(),
+    )
     scores = np.zeros((len(point), len(starts)))
     for index, shift in enumerate(np.diag(steps)):
         below, above = space.clip(point - shift), space.clip(point + shift)
@@ -47,7 +61,9 @@ def sandwich(objective: Objective, point: np.ndarray, covariance: np.ndarray, pr
     return covariance @ (np.atleast_2d(np.cov(scores)) * len(starts) + prior) @ covariance
 
 
-def undetermined(names: list[str], log: np.ndarray, information: np.ndarray, scales: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, list[str]]:
+def undetermined(
+    names: list[str], log: np.ndarray, information: np.ndarray, scales: np.ndarray, held: np.ndarray
+) -> tuple[np.ndarray, list[str]]:
     """Which parameters the likelihood's own curvature leaves vague, and the directions in words."""
     free = np.flatnonzero(~held)
     curvatures, directions = np.linalg.eigh((information * np.outer(scales, scales))[np.ix_(free, free)])
@@ -75,11 +91,21 @@ def _direction(names: list[str], log: np.ndarray, first: int, others: list[tuple
     if len(others) == 1 and log[first] and log[others[0][0]] and abs(abs(others[0][1]) - 1) < 0.15:
         a, b = (names[i] for i in sorted((first, others[0][0])))
         return f"{a} and {b} apart from {a} {'/' if others[0][1] > 0 else '×'} {b}"
-    return f"{names[first]} rising with " + " and ".join(f"{names[i]} {'rising' if w > 0 else 'falling'}" for i, w in others)
+    return f"{names[first]} rising with " + " and ".join(
+        f"{names[i]} {'rising' if w > 0 else 'falling'}" for i, w in others
+    )
 
 
-def profile_side(objective: Objective, point: np.ndarray, covariance: np.ndarray, scales: np.ndarray, index: int, sign: int, drop: float) -> dict[str, Any]:
-    """Steps one coordinate away from the mode, maximising over the rest, until the objective is `drop` lower."""
+def profile_side(
+    objective: Objective,
+    point: np.ndarray,
+    covariance: np.ndarray,
+    scales: np.ndarray,
+    index: int,
+    sign: int,
+    drop: float,
+) -> dict[str, Any]:
+    """Steps one coordinate from the mode, maximising over the rest, until the objective is `drop` lower."""
     space = objective.space
     top = objective(point)[0]
     drift = covariance[index] / covariance[index, index]
@@ -91,7 +117,9 @@ def profile_side(objective: Objective, point: np.ndarray, covariance: np.ndarray
         start = space.clip(point + step * drift)
         if start[index] == point[index]:
             break
-        summit = Ascent(objective, start, scales, inverse + np.diag(1e-6 * covariance.diagonal()), still=index).run(1e-3, 100)
+        summit = Ascent(
+            objective, start, scales, inverse + np.diag(1e-6 * covariance.diagonal()), still=index
+        ).run(1e-3, 100)
         if not math.isfinite(summit.value):
             break
         drift = (summit.point - point) / (summit.point - point)[index]

@@ -13,7 +13,9 @@ from .filtered import Tally
 from .method import make_rule
 
 
-def advance(model: Model, data: Recording, belief: Belief | None = None, *, method: str = "clamp", **options: Any) -> Belief:
+def advance(
+    model: Model, data: Recording, belief: Belief | None = None, *, method: str = "clamp", **options: Any
+) -> Belief:
     """Filter the next chunk of a sweep. The chunks together give what one pass over the whole would.
 
     Parameters

@@ -19,7 +19,8 @@ class CurrentTerm(Term):
         for recording in recordings:
             if not recording._has_current:
                 raise InputError(
-                    f"{recording._source or 'the recording'}: there is no 'current' column, so this is only a "
+                    f"{recording._source or 'the recording'}: there is no 'current' column, "
+                    "so this is only a "
                     f"protocol; its other columns are: {listed(recording._names)}"
                 )
         layout = make_layout(model, recordings)
@@ -40,7 +41,9 @@ class CurrentTerm(Term):
         return self.core.filter(x, False)[1]["loglik"]
 
     def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        return super().value_and_gradient(x) if self.rule.method == "logit" else self.core.value_and_gradient(x)
+        return (
+            super().value_and_gradient(x) if self.rule.method == "logit" else self.core.value_and_gradient(x)
+        )
 
     def filter(self, x: np.ndarray, covariance: bool) -> tuple[tuple, dict[str, np.ndarray]]:
         tally, found = self.core.filter(x, covariance)
@@ -51,6 +54,12 @@ class CurrentTerm(Term):
 
         def converted(attribute: str, kind: str) -> np.ndarray:
             factors = (_units.factor(r.units.get(kind), self.model.units[kind]) for r in self.recordings)
-            return np.concatenate([getattr(r, attribute) * np.float64(f) for r, f in zip(self.recordings, factors, strict=True)])
+            return np.concatenate(
+                [getattr(r, attribute) * np.float64(f) for r, f in zip(self.recordings, factors, strict=True)]
+            )
 
-        return {"current": converted("current", "current"), "duration": converted("duration", "time"), "time": converted("time", "time")}
+        return {
+            "current": converted("current", "current"),
+            "duration": converted("duration", "time"),
+            "time": converted("time", "time"),
+        }

@@ -7,7 +7,9 @@ import numpy as np
 from .._errors import Failure
 
 
-def central_gradient(rows_to_values: Callable[[np.ndarray], np.ndarray], x: np.ndarray, value: float, steps: np.ndarray) -> np.ndarray:
+def central_gradient(
+    rows_to_values: Callable[[np.ndarray], np.ndarray], x: np.ndarray, value: float, steps: np.ndarray
+) -> np.ndarray:
     """Entries whose step is zero are skipped. One side is used where the other cannot be computed."""
     moved = np.flatnonzero(steps)
     shifts = np.diag(steps)[moved]

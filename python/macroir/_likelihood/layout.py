@@ -39,20 +39,36 @@ class Layout:
         for run in range(sweep.first_run, sweep.end_run):
             first, end = self.first_piece[self.run_interval[run] :][:2]
             repeat = int(self.run_length[run])
-            pieces = list(zip(self.piece_level[first:end].tolist(), self.piece_duration[first:end].tolist(), strict=True))
+            pieces = list(
+                zip(
+                    self.piece_level[first:end].tolist(), self.piece_duration[first:end].tolist(), strict=True
+                )
+            )
             yield from pieces * repeat if len(pieces) > 1 else [(pieces[0][0], pieces[0][1] * repeat)]
 
 
-def find_stimuli(model: Model, names: Sequence[str], units: Mapping[str, str]) -> tuple[list[int], np.ndarray]:
+def find_stimuli(
+    model: Model, names: Sequence[str], units: Mapping[str, str]
+) -> tuple[list[int], np.ndarray]:
     """For each of the model's stimuli, its index in `names` and the factor to the model's unit."""
     indices, factors = [], []
     for name, unit in model.stimuli.items():
-        found = [n for n in names if n == name] or [n for n in names if n.casefold() == name.casefold() and n not in model.stimuli]
+        found = [n for n in names if n == name] or [
+            n for n in names if n.casefold() == name.casefold() and n not in model.stimuli
+        ]
         # Amplifiers have many names for the voltage, and a patch has only one. A ligand is never guessed.
-        if not found and [_units.kind(u) for u in model.stimuli.values()].count("voltage") == 1 and _units.kind(unit) == "voltage":
+        if (
+            not found
+            and [_units.kind(u) for u in model.stimuli.values()].count("voltage") == 1
+            and _units.kind(unit) == "voltage"
+        ):
             found = [n for n in names if _units.kind(units.get(n)) == "voltage"]
         if len(found) != 1:
-            raise InputError(f"the model needs the stimulus {shown(name)}, but there is no such column; the stimuli here are: {listed(names)}. Rename a column (--column), give a constant (--stimulus) or add a protocol (--protocol)")
+            raise InputError(
+                f"the model needs the stimulus {shown(name)}, but there is no such column; the stimuli here "
+                f"are: {listed(names)}. Rename a column (--column), "
+                "give a constant (--stimulus) or add a protocol (--protocol)"
+            )
         with within(f"stimulus {name}"):
             factors.append(_units.factor(units.get(found[0]), unit or None))
         indices.append(names.index(found[0]))
@@ -91,7 +107,9 @@ def make_layout(model: Model, recordings: Sequence[Recording]) -> Layout:
     for recording in recordings:
         with within(recording._source):
             columns, factors = find_stimuli(model, recording._names, recording.units)
-            time, current = (_units.factor(recording.units.get(key), model.units[key]) for key in ("time", "current"))
+            time, current = (
+                _units.factor(recording.units.get(key), model.units[key]) for key in ("time", "current")
+            )
             for sweep in recording._sweeps:
                 durations.append(_scaled(sweep.schedule.duration, time))
                 stimuli.append(_scaled(sweep.schedule.levels[:, columns], factors))
@@ -107,14 +125,26 @@ def make_layout(model: Model, recordings: Sequence[Recording]) -> Layout:
     interval = piece[first]
     longer: dict[bytes, int] = {}
     for run in np.flatnonzero(counts > 1).tolist():
-        interval[run] = longer.setdefault(piece[first[run] : first[run] + counts[run]].tobytes(), len(pieces) + len(longer))
+        interval[run] = longer.setdefault(
+            piece[first[run] : first[run] + counts[run]].tobytes(), len(pieces) + len(longer)
+        )
     runs, interval = distinct_rows([interval], len(interval))
     members = ranges(first[runs], counts[runs])
 
     described, run = [], 0
     for sweep, scale in sweeps:
         end = run + len(sweep.schedule.repeat)
-        described.append(SweepLayout(run, end, int(level[first[run]]), sweep.schedule.intervals, sweep.current, scale))
+        described.append(
+            SweepLayout(run, end, int(level[first[run]]), sweep.schedule.intervals, sweep.current, scale)
+        )
         run = end
     lengths = _joined([sweep.schedule.repeat for sweep, _ in sweeps])
-    return Layout(levels, np.append(0, np.cumsum(counts[runs])), level[members], duration[members], interval, lengths, described)
+    return Layout(
+        levels,
+        np.append(0, np.cumsum(counts[runs])),
+        level[members],
+        duration[members],
+        interval,
+        lengths,
+        described,
+    )

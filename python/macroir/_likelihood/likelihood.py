@@ -34,12 +34,14 @@ class Likelihood(Frozen):
     model
         The scheme.
     data
-        A recording or a dwell list, or a list of either or both. With several, a local parameter ``N`` becomes ``N[0]``, ``N[1]``, ...
+        A recording or a dwell list, or a list of either or both. With several, a local parameter ``N``
+        becomes ``N[0]``, ``N[1]``, ...
     method
         ``"clamp"``, ``"trust"``, ``"covariance"``, ``"independent"`` or ``"logit"``.
     **options
         ``clip_eigenvalues`` (False) for any method. For ``trust``: ``p_min`` (1e-10), ``alpha_min`` (1e-3),
-        ``score_rejected`` (True) and ``kappa`` (0). For dwell lists: ``first_dwell`` and ``last_dwell``, as in `smooth`.
+        ``score_rejected`` (True) and ``kappa`` (0). For dwell lists: ``first_dwell`` and ``last_dwell``, as
+        in `smooth`.
 
     Wherever a method takes `values`, they replace the model's: a mapping by name, or one number for each
     of `names`. Any number of threads may use one likelihood at once.
@@ -53,22 +55,33 @@ class Likelihood(Frozen):
     _observed: int
     _said: set[str]
 
-    def __init__(self, model: Model, data: Data | Sequence[Data], method: str = "clamp", **options: Any) -> None:
+    def __init__(
+        self, model: Model, data: Data | Sequence[Data], method: str = "clamp", **options: Any
+    ) -> None:
         check.instance(model, Model, "model")
         recordings = tuple(data) if isinstance(data, list | tuple) else (data,)
         if not recordings:
             raise InputError("data is an empty list")
         for recording in recordings:
             if not isinstance(recording, Data):
-                raise InputError(f"data must be a macroir.Recording or macroir.Dwells, not {type(recording).__name__}")
+                raise InputError(
+                    f"data must be a macroir.Recording or macroir.Dwells, not {type(recording).__name__}"
+                )
         rule = make_rule(method, options, len(model.states))
         slots = Slots(model, len(recordings))
         # Recordings with the same values share their tables.
         terms: list[tuple[Term, np.ndarray]] = []
-        numbered = itertools.groupby(enumerate(recordings), lambda pair: -1 if slots.shared and isinstance(pair[1], Recording) else pair[0])
+        numbered = itertools.groupby(
+            enumerate(recordings),
+            lambda pair: -1 if slots.shared and isinstance(pair[1], Recording) else pair[0],
+        )
         for _, group in numbered:
             indices, members = zip(*group, strict=True)
-            term = DwellTerm(model, members[0], rule) if isinstance(members[0], Dwells) else CurrentTerm(model, members, rule)
+            term = (
+                DwellTerm(model, members[0], rule)
+                if isinstance(members[0], Dwells)
+                else CurrentTerm(model, members, rule)
+            )
             terms.append((term, slots.by_recording[indices[0]]))
         self._set(model=model, data=recordings, _rule=rule, _slots=slots, _terms=tuple(terms), _said=set())
         self._set(_observed=sum(recording.observed for recording in recordings))
@@ -125,7 +138,9 @@ class Likelihood(Frozen):
 
         # No part is smaller than a vector's lanes, so each row is computed as it would be here.
         parts = np.array_split(rows, max(1, min(len(rows) // 8, 256)))
-        found = Runner(self, executor=executor).map(_batch, [(term, part) for term in range(len(self._terms)) for part in parts])
+        found = Runner(self, executor=executor).map(
+            _batch, [(term, part) for term in range(len(self._terms)) for part in parts]
+        )
         return sum(np.concatenate([part["loglik"] for part in found]).reshape(len(self._terms), -1))
 
     def filter(self, values: Values = None, *, covariance: bool = False) -> Filtered:
@@ -184,14 +199,22 @@ class Likelihood(Frozen):
 
     def _filter(self, vector: np.ndarray, covariance: bool = False) -> tuple[Filtered, Tally]:
         if not self._recordings:
-            raise InputError("the data are all dwell lists, which have no intervals to filter; use macroir.smooth")
+            raise InputError(
+                "the data are all dwell lists, which have no intervals to filter; use macroir.smooth"
+            )
         tallies, parts = zip(*self._each("filter", vector, covariance, kind=CurrentTerm), strict=True)
-        columns = parts[0] if len(parts) == 1 else {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        columns = (
+            parts[0]
+            if len(parts) == 1
+            else {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        )
         for key in ("mean", "variance"):
             columns[key][columns["duration"] == 0] = np.nan  # an instant has no average
         sizes = [size for recording in self._recordings for size in recording._sizes()]
         sweep = np.repeat(np.arange(len(sizes)), sizes)
-        return Filtered(self.model, self._recordings, sweep=sweep, **columns), Tally(*map(sum, zip(*tallies, strict=True)))
+        return Filtered(self.model, self._recordings, sweep=sweep, **columns), Tally(
+            *map(sum, zip(*tallies, strict=True))
+        )
 
     def _warn_once(self, tally: Tally) -> None:
         for kind, concern in tally.concerns(self._observed).items():

@@ -51,8 +51,16 @@ def simulate(
     except Failure as failure:
         raise model._error(failure, layout.levels) from None
     columns, _ = find_stimuli(model, data._names, data.units)
-    stimuli = {data._names[column]: unit for column, unit in zip(columns, model.stimuli.values(), strict=True) if unit}
+    stimuli = {
+        data._names[column]: unit
+        for column, unit in zip(columns, model.stimuli.values(), strict=True)
+        if unit
+    }
     units = {**model.units, **stimuli, **data.units}
     current *= _units.factor(model.units["current"], units["current"])
     parts = np.split(current, np.cumsum([sweep.intervals for sweep in layout.sweeps])[:-1])
-    return data._of((Sweep(s.schedule, part) for s, part in zip(data._sweeps, parts, strict=True)), units=units, _source=None)
+    return data._of(
+        (Sweep(s.schedule, part) for s, part in zip(data._sweeps, parts, strict=True)),
+        units=units,
+        _source=None,
+    )

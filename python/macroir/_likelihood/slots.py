@@ -22,7 +22,9 @@ class Slots:
         self.by_recording = np.empty((recordings, len(model.parameters)), dtype=np.intp)
         for column, (name, parameter) in enumerate(model.parameters.items()):
             first = len(self.parameters)
-            copies = [f"{name}[{r}]" for r in range(recordings)] if parameter.local and recordings > 1 else [name]
+            copies = (
+                [f"{name}[{r}]" for r in range(recordings)] if parameter.local and recordings > 1 else [name]
+            )
             self._places[name] = slice(first, first + len(copies))
             for copy in copies:
                 self._places[copy] = len(self.parameters)
@@ -41,7 +43,10 @@ class Slots:
         if not isinstance(values, Mapping):
             array = check.numeric(values, "values")
             if array.shape != self.free.shape:
-                raise InputError(f"values must be a mapping, or {len(self.free)} numbers in the order of names; got shape {array.shape}")
+                raise InputError(
+                    f"values must be a mapping, or {len(self.free)} numbers in the order of names; "
+                    f"got shape {array.shape}"
+                )
             vector[self.free] = array
             return vector
         # A name that sets all of a local parameter's copies gives way to a name for one of them.
@@ -49,13 +54,17 @@ class Slots:
             if name not in self._places:
                 raise unknown("parameter", name, self._places)
             value = values[name]
-            vector[self._places[name]] = value if isinstance(value, float) else check.number(value, name, finite=False)
+            vector[self._places[name]] = (
+                value if isinstance(value, float) else check.number(value, name, finite=False)
+            )
         return vector
 
     def rows(self, values: object) -> np.ndarray:
         array = check.numeric(values, "values")
         if array.ndim != 2 or array.shape[1] != len(self.free):
-            raise InputError(f"values must have shape (n, {len(self.free)}), a column for each of names; got {array.shape}")
+            raise InputError(
+                f"values must have shape (n, {len(self.free)}), a column for each of names; got {array.shape}"
+            )
         rows = np.tile(self.defaults, (len(array), 1))
         rows[:, self.free] = array
         return rows

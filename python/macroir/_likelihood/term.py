@@ -37,6 +37,10 @@ class Term(ABC):
 
     def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         parameters = self.model.parameters.values()
-        steps = steps_for(x, np.array([not p.fixed for p in parameters], dtype=bool) & self.uses, np.array([p.scale == "linear" for p in parameters], dtype=bool))
+        steps = steps_for(
+            x,
+            np.array([not p.fixed for p in parameters], dtype=bool) & self.uses,
+            np.array([p.scale == "linear" for p in parameters], dtype=bool),
+        )
         value = self.value(x)[0]
         return value, central_gradient(lambda rows: self.batch(rows, 1), x, value, steps)

@@ -38,7 +38,9 @@ def compile_sections(sections: dict[str, Any]) -> Compiled:
         {
             "currents": by_state("[currents]", sections["currents"]),
             "open_noise": by_state("[open_noise]", sections["open_noise"]),
-            "occupancy": by_state("[initial] occupancy", initial["occupancy"], False) if "occupancy" in initial else [],
+            "occupancy": by_state("[initial] occupancy", initial["occupancy"], False)
+            if "occupancy" in initial
+            else [],
         },
         {key: add("[recording]", key, recording.get(key, 0.0), key == "baseline") for key in RECORDING_KEYS},
         [index[state] for state in initial.get("equilibrium_without", ())],

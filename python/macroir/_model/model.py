@@ -68,7 +68,9 @@ class Model(Frozen):
         if not os.path.isfile(path) and path.name == str(source) and not path.suffix:
             known = {name.casefold(): name for name in cls.builtins()}
             if (name := known.get(path.name.casefold().replace("-", "_"))) is None:
-                raise InputError(f"{source}: no such file, and an {unknown('built-in scheme', source, known.values())}")
+                raise InputError(
+                    f"{source}: no such file, and an {unknown('built-in scheme', source, known.values())}"
+                )
             path = _SCHEMES / f"{name}.toml"
         with within(source):
             model = cls(**{"name": path.stem} | toml.loads(read_text(path, toml.MAX_BYTES)))
@@ -109,7 +111,9 @@ class Model(Frozen):
     def to_dict(self) -> dict[str, Any]:
         """The keys of the model file, so that ``Model(**model.to_dict())`` is the same model."""
         description = {"format": FORMAT} | {key: _thawed(getattr(self, key)) for key in KEYS}
-        description["parameters"] = {name: _thawed(describe_parameter(p)) for name, p in self.parameters.items()}
+        description["parameters"] = {
+            name: _thawed(describe_parameter(p)) for name, p in self.parameters.items()
+        }
         if self.classes == default_classes(self.states, self.currents):
             description["classes"] = {}
         return description
@@ -123,7 +127,11 @@ class Model(Frozen):
 
     def __repr__(self) -> str:
         free = sum(not parameter.fixed for parameter in self.parameters.values())
-        sizes = counted(len(self.states), "state"), counted(len(self.rates), "rate"), counted(free, "free parameter")
+        sizes = (
+            counted(len(self.states), "state"),
+            counted(len(self.rates), "rate"),
+            counted(free, "free parameter"),
+        )
         return f"<Model {self.name!r}: {', '.join(sizes)}>"
 
     def __eq__(self, other: object) -> bool:
@@ -165,7 +173,8 @@ class Model(Frozen):
     def _require_channels(self) -> None:
         if "channels" not in self.recording:
             raise InputError(
-                f"{self._source or self.name}: [recording] channels is missing; a recording of currents needs "
+                f"{self._source or self.name}: [recording] channels is missing; "
+                "a recording of currents needs "
                 'the number of channels, as in channels = "N"'
             )
 
@@ -180,7 +189,7 @@ class Model(Frozen):
             least = {"current": -np.inf, "baseline": -np.inf, "channels": np.finfo(float).tiny}.get(cause, 0)
             for index in np.flatnonzero(~(np.isfinite(value[registers]) & (value[registers] >= least))):
                 if not compiled.driven(registers[index]):
-                    raise InputError(reason(Failure(cause, value[registers[index]], -1, index), self))
+                    raise InputError(reason(Failure(cause, value[registers[index]], -1, int(index)), self))
         total = sum(value[compiled.occupancy].tolist())
         if len(compiled.occupancy) and abs(total - 1) > 1e-5:
             raise InputError(reason(Failure("occupancy", total), self))

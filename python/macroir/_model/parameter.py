@@ -44,13 +44,20 @@ def prior_of(parameter: Parameter) -> Prior | None:
     prior = parameter.prior
     if prior is None:
         return None
-    return Prior(True, prior["median"], prior["gsd"]) if "gsd" in prior else Prior(False, prior["mean"], prior["sd"])
+    return (
+        Prior(True, prior["median"], prior["gsd"])
+        if "gsd" in prior
+        else Prior(False, prior["mean"], prior["sd"])
+    )
 
 
 def _read_prior(entry: Any) -> Mapping[str, float]:
     prior = check.table(entry, "prior", ("median", "gsd", "mean", "sd"))
     if set(prior) == {"mean", "sd"}:
-        return FrozenDict(mean=check.number(prior["mean"], "the prior's mean"), sd=check.positive(prior["sd"], "the prior's sd"))
+        return FrozenDict(
+            mean=check.number(prior["mean"], "the prior's mean"),
+            sd=check.positive(prior["sd"], "the prior's sd"),
+        )
     if set(prior) != {"median", "gsd"}:
         raise InputError("a prior is { median, gsd } or { mean, sd }")
     if (gsd := check.number(prior["gsd"], "the prior's gsd")) <= 1:
@@ -78,7 +85,9 @@ def read_parameter(entry: Any) -> Parameter:
     prior = None if keys.get("prior") is None else _read_prior(keys["prior"])
     if "value" not in keys and prior is None:
         raise InputError("the parameter needs a value")
-    value = check.number(keys["value"] if "value" in keys or not prior else prior.get("median", prior.get("mean")), "the value")
+    value = check.number(
+        keys["value"] if "value" in keys or not prior else prior.get("median", prior.get("mean")), "the value"
+    )
     return Parameter(
         value,
         check.choice(keys.get("scale", "log"), "scale", ("log", "linear")),

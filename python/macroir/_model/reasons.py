@@ -40,23 +40,32 @@ def reason(failure: Failure, model: "Model", levels: np.ndarray | None = None) -
         case "baseline":
             return entry("[recording] baseline", model.recording.get("baseline"), "it must be finite")
         case "white_noise" | "constant_noise":
-            return entry(f"[recording] {failure.cause}", model.recording.get(failure.cause), f"a variance {problem}")
+            return entry(
+                f"[recording] {failure.cause}", model.recording.get(failure.cause), f"a variance {problem}"
+            )
         case "occupancy" if state:
-            return entry(f"[initial] occupancy {state}", model.initial["occupancy"].get(state), f"a fraction {problem}")
+            return entry(
+                f"[initial] occupancy {state}", model.initial["occupancy"].get(state), f"a fraction {problem}"
+            )
         case "occupancy":
             return f"[initial] occupancy: the fractions add up to {value}, not 1"
         case "equilibrium":
             return (
-                f"the equilibrium{at} is not unique: states {state} and {model.states[failure.other]} never reach "
+                f"the equilibrium{at} is not unique: "
+                f"states {state} and {model.states[failure.other]} never reach "
                 "each other; under [initial], give equilibrium_without = [states] or an occupancy"
             )
         case "too_fast":
             return f"the rates{at} are too fast to compute with: rate times duration is {value}"
         case "too_many_events":
-            return f"simulating one interval{at} would take about {value} transitions; use fewer channels or slower rates"
+            return (
+                f"simulating one interval{at} would take about {value} transitions; "
+                "use fewer channels or slower rates"
+            )
         case "gradient":
             return f"the derivative by {list(model.parameters)[failure.index]} is not finite"
     return (
-        f"sweep {failure.index}, from interval {failure.other}: the predicted variance is zero or the numbers "
+        f"sweep {failure.index}, from interval {failure.other}: "
+        "the predicted variance is zero or the numbers "
         "overflow; check that the model has instrument noise and that its currents are in the right unit"
     )

@@ -22,7 +22,9 @@ _COLUMNS = ("current", "duration", "time", "interval", "sweep", "class")
 def read_sections(description: dict[str, Any]) -> dict[str, Any]:
     version = description.get("format", FORMAT)
     if version != FORMAT or isinstance(version, bool):
-        raise InputError(f"format {shown(version)} is not known; this version of macroir reads format {FORMAT}")
+        raise InputError(
+            f"format {shown(version)} is not known; this version of macroir reads format {FORMAT}"
+        )
     for key in description:
         if key not in ("format", *KEYS):
             raise unknown("key", key, ("format", *KEYS))
@@ -38,7 +40,9 @@ def read_sections(description: dict[str, Any]) -> dict[str, Any]:
         "rates": _rates(get("rates"), states),
         "currents": _by_state(get("currents"), "[currents]", states),
         "open_noise": _by_state(get("open_noise"), "[open_noise]", states),
-        "recording": _expressions(check.table(get("recording"), "[recording]", RECORDING_KEYS), "[recording]"),
+        "recording": _expressions(
+            check.table(get("recording"), "[recording]", RECORDING_KEYS), "[recording]"
+        ),
         "initial": _initial(get("initial"), states),
     }
     sections["classes"] = _classes(get("classes"), states, sections["currents"])
@@ -66,7 +70,9 @@ def _states(entry: Any) -> list[str]:
     states = _state_list(entry, "states", None)
     for name in states:
         if not name or name != name.strip() or "->" in name or not name.isprintable():
-            raise InputError(f"states: {shown(name)} cannot name a state; use plain text without '->' or outer spaces")
+            raise InputError(
+                f"states: {shown(name)} cannot name a state; use plain text without '->' or outer spaces"
+            )
     return states
 
 
@@ -97,7 +103,9 @@ def _parameters(entry: Any) -> dict[str, Any]:
 
 def _expressions(entry: Any, section: str) -> dict[str, str | float]:
     return {
-        key: str(value) if isinstance(value, str) else check.number(value, f"{section} {key}: an expression without quotes")
+        key: str(value)
+        if isinstance(value, str)
+        else check.number(value, f"{section} {key}: an expression without quotes")
         for key, value in check.table(entry, section).items()
     }
 
@@ -151,7 +159,9 @@ def _classes(entry: Any, states: list[str], currents: Collection[str]) -> dict[s
     classes = check.table(entry, "[classes]")
     if "" in classes:
         raise InputError("[classes]: a label cannot be empty, because an empty class marks a gap")
-    given = {label: tuple(_state_list(members, f"[classes] {label}", states)) for label, members in classes.items()}
+    given = {
+        label: tuple(_state_list(members, f"[classes] {label}", states)) for label, members in classes.items()
+    }
     return given or default_classes(states, currents)
 
 
@@ -160,6 +170,8 @@ def _check_names(sections: dict[str, Any]) -> None:
     for section in ("stimuli", "parameters", "derived"):
         for name in sections[section]:
             if not NAME.fullmatch(name):
-                raise InputError(f"[{section}] {shown(name)}: a name has letters, digits and _, and no digit first")
+                raise InputError(
+                    f"[{section}] {shown(name)}: a name has letters, digits and _, and no digit first"
+                )
             if seen.setdefault(name, section) != section:
                 raise InputError(f"[{section}] {name}: the name is already used in [{seen[name]}]")

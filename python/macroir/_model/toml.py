@@ -11,7 +11,9 @@ from .._errors import InputError
 MAX_BYTES = 8 << 20
 
 # tomllib takes quadratic time and memory over a key of many parts, and no key of ours has over four.
-_LONG_KEY = re.compile(r"""(?<![\w-])(?:(?:[\w-]++|"(?:[^"\\\n]|\\.){0,99}+"|'[^'\n]{0,99}+')[ \t]*+\.[ \t]*+){32}""")
+_LONG_KEY = re.compile(
+    r"""(?<![\w-])(?:(?:[\w-]++|"(?:[^"\\\n]|\\.){0,99}+"|'[^'\n]{0,99}+')[ \t]*+\.[ \t]*+){32}"""
+)
 
 
 def loads(text: str) -> dict[str, Any]:

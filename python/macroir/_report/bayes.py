@@ -33,10 +33,20 @@ def posterior(draws: Any, name: str, ax: Axes | None = None) -> Axes:
     assert prior is not None
     inward, outward = (np.log, np.exp) if prior.logarithmic else (np.asarray, np.asarray)
     own = inward(values)
-    grid = np.linspace(min(prior.mean - 2.5 * prior.sd, own.min()), max(prior.mean + 2.5 * prior.sd, own.max()), 200)
-    ax.fill_between(outward(grid), stats.norm.pdf(grid, prior.mean, prior.sd) * prior.sd * np.sqrt(2 * np.pi), color=FAINT, alpha=0.5, linewidth=0)
+    grid = np.linspace(
+        min(prior.mean - 2.5 * prior.sd, own.min()), max(prior.mean + 2.5 * prior.sd, own.max()), 200
+    )
+    ax.fill_between(
+        outward(grid),
+        stats.norm.pdf(grid, prior.mean, prior.sd) * prior.sd * np.sqrt(2 * np.pi),
+        color=FAINT,
+        alpha=0.5,
+        linewidth=0,
+    )
     counts, edges = np.histogram(own, 30)
-    ax.stairs(counts / counts.max(), outward(edges), fill=True, facecolor=MODEL, edgecolor=MODEL, linewidth=0.8)
+    ax.stairs(
+        counts / counts.max(), outward(edges), fill=True, facecolor=MODEL, edgecolor=MODEL, linewidth=0.8
+    )
     parameter_axis(ax, name, outward(grid))
     ax.set_yticks([])
     return ax
@@ -53,7 +63,9 @@ def pair(draws: Any, x: str, y: str, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def predictive(draws: Any, like: Likelihood, ax: Axes | None = None, *, count: int = 8, seed: int = 0, axis: str = "auto") -> Axes:
+def predictive(
+    draws: Any, like: Likelihood, ax: Axes | None = None, *, count: int = 8, seed: int = 0, axis: str = "auto"
+) -> Axes:
     """The first recording, over simulations of its whole experiment at draws from the posterior."""
     if not like._recordings:
         raise InputError("the data are all dwell lists, and have no current to predict")
@@ -63,7 +75,12 @@ def predictive(draws: Any, like: Likelihood, ax: Axes | None = None, *, count: i
     rng = np.random.default_rng(seed)
     for index in rng.integers(len(values[like.names[0]]), size=check.integer(count, "count")):
         vector = like._slots.vector({name: float(column[index]) for name, column in values.items()})[slots]
-        simulated = simulate(like.model, data, int(rng.integers(2**32)), values=dict(zip(like.model.parameters, vector, strict=True)))
+        simulated = simulate(
+            like.model,
+            data,
+            int(rng.integers(2**32)),
+            values=dict(zip(like.model.parameters, vector, strict=True)),
+        )
         handle = canvas.line(ax, x, simulated.current, color=MODEL, alpha=0.35, linewidth=0.6)
     canvas.legend(ax, [(canvas.points(ax, x, data.current, color=DATA), "data"), (handle, "simulations")])
     ax.set_ylabel(literal(f"current ({simulated.units['current']})"))
@@ -80,5 +97,9 @@ def bayes_factors(comparison: Comparison, ax: Axes | None = None) -> Axes:
     ax.set_xscale("symlog", linthresh=10, linscale=1.5)
     ax.xaxis.set_major_formatter("{x:g}")
     ax.set_yticks(rows, [literal(entry.name, 40) for entry in comparison.models])
-    ax.set(xlim=(min(-12, 1.5 * factors.min()), 1), ylim=(len(rows) - 0.5, -0.5), xlabel="log Bayes factor against the best")
+    ax.set(
+        xlim=(min(-12, 1.5 * factors.min()), 1),
+        ylim=(len(rows) - 0.5, -0.5),
+        xlabel="log Bayes factor against the best",
+    )
     return ax

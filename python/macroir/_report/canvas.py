@@ -31,7 +31,18 @@ def literal(text: str, most: int = 60) -> str:
 def legend(ax: Axes, entries: list[tuple[Any, str]]) -> None:
     """Above the axes, where it hides no data."""
     handles, labels = [handle for handle, _ in entries], [literal(label, 30) for _, label in entries]
-    ax.legend(handles, labels, loc="lower left", bbox_to_anchor=(0, 1), ncols=9, frameon=False, fontsize="small", borderpad=0, columnspacing=1.2, handlelength=1.2)
+    ax.legend(
+        handles,
+        labels,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=9,
+        frameon=False,
+        fontsize="small",
+        borderpad=0,
+        columnspacing=1.2,
+        handlelength=1.2,
+    )
 
 
 def _groups(count: int) -> np.ndarray:
@@ -49,8 +60,12 @@ def line(ax: Axes, x: np.ndarray, y: np.ndarray, **style: Any) -> Any:
     """A long line is drawn as the extremes of each short stretch, so that no spike is lost."""
     if len(x) > MOST_POINTS:
         starts = _groups(len(x))
-        x, y = np.repeat(x[starts], 2), np.column_stack([np.fmin.reduceat(y, starts), np.fmax.reduceat(y, starts)]).ravel()
-    return ax.plot(x, y, **{"linewidth": 0.9} | style)[0]
+        x, y = (
+            np.repeat(x[starts], 2),
+            np.column_stack([np.fmin.reduceat(y, starts), np.fmax.reduceat(y, starts)]).ravel(),
+        )
+    style.setdefault("linewidth", 0.9)
+    return ax.plot(x, y, **style)[0]
 
 
 def points(ax: Axes, x: np.ndarray, y: np.ndarray, **style: Any) -> Any:
@@ -74,7 +89,11 @@ def is_uneven(duration: np.ndarray) -> bool:
 
 def abscissa(ax: Axes, duration: np.ndarray, sweep: np.ndarray, unit: str | None, axis: str) -> np.ndarray:
     """Each interval's position, with the sweeps end to end. Very uneven intervals get equal room."""
-    by_interval = is_uneven(duration) if check.choice(axis, "axis", ("auto", "time", "interval")) == "auto" else axis == "interval"
+    by_interval = (
+        is_uneven(duration)
+        if check.choice(axis, "axis", ("auto", "time", "interval")) == "auto"
+        else axis == "interval"
+    )
     widths = np.ones(len(duration)) if by_interval else duration
     ends = np.cumsum(widths)
     name = "interval" if by_interval else f"time ({unit})" if unit else "time"

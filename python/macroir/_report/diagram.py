@@ -47,22 +47,55 @@ def scheme(model: Model, ax: Axes | None = None) -> Axes:
     for i in shown:
         colour = ACCENT if model.states[i] in model.currents else "#666666"
         box = {"boxstyle": "round,pad=0.35", "facecolor": "white", "edgecolor": colour, "linewidth": 1.3}
-        boxes[i] = ax.text(*xy[i], literal(model.states[i], 14), ha="center", va="center", fontsize=size, bbox=box, zorder=3)
+        boxes[i] = ax.text(
+            xy[i, 0],
+            xy[i, 1],
+            literal(model.states[i], 14),
+            ha="center",
+            va="center",
+            fontsize=size,
+            bbox=box,
+            zorder=3,
+        )
     for i, j, rate in drawn:
         along = xy[j] - xy[i]
         across = np.array([-along[1], along[0]]) / max(np.hypot(*along), 1e-9)
         if len(drawn) > 300:
             ax.plot(*xy[[i, j]].T, color="#999999", linewidth=0.3)
             continue
-        ends = {"patchA": boxes[i].get_bbox_patch(), "patchB": boxes[j].get_bbox_patch(), "shrinkA": 3, "shrinkB": 3}
-        arrow = {"arrowstyle": "-|>", "color": "#777777", "linewidth": size / 11, "mutation_scale": size, **ends}
+        ends = {
+            "patchA": boxes[i].get_bbox_patch(),
+            "patchB": boxes[j].get_bbox_patch(),
+            "shrinkA": 3,
+            "shrinkB": 3,
+        }
+        arrow = {
+            "arrowstyle": "-|>",
+            "color": "#777777",
+            "linewidth": size / 11,
+            "mutation_scale": size,
+            **ends,
+        }
         ax.annotate("", xy[j] + 0.03 * across, xy[i] + 0.03 * across, arrowprops=arrow, zorder=4)
         if len(drawn) <= 20:
             label = literal(rate.replace(" * ", "·"), 16) if isinstance(rate, str) else f"{rate:g}"
             angle = (np.degrees(np.arctan2(along[1], along[0])) + 90) % 180 - 90
-            ax.text(*(xy[i] + along / 2 + 0.12 * across), label, ha="center", va="center", rotation=angle, fontsize=8)
+            x, y = xy[i] + along / 2 + 0.12 * across
+            ax.text(
+                x,
+                y,
+                label,
+                ha="center",
+                va="center",
+                rotation=angle,
+                fontsize=8,
+            )
     if sinks.any():
-        ax.set_title(f"every state also leads to {literal(model.states[int(np.argmax(sinks))])}", fontsize=9, loc="right")
+        ax.set_title(
+            f"every state also leads to {literal(model.states[int(np.argmax(sinks))])}",
+            fontsize=9,
+            loc="right",
+        )
     low, high = xy[shown].min(axis=0) - 0.35, xy[shown].max(axis=0) + 0.35
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal" if K <= 12 else "auto")
     ax.set_axis_off()

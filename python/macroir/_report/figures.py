@@ -39,7 +39,9 @@ def grid(panels: Sequence[Draw], columns: int, height: float) -> Figure:
 
 
 def of_recording(data: Recording) -> Figure:
-    panels: list[tuple[Draw, float]] = [(partial(traces.recording, data, stimulus=name), 1.3) for name in data._names[:6]]
+    panels: list[tuple[Draw, float]] = [
+        (partial(traces.recording, data, stimulus=name), 1.3) for name in data._names[:6]
+    ]
     if data._has_current or not panels:
         panels.append((partial(traces.recording, data), 3.5))
     return stacked(panels)

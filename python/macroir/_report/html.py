@@ -10,19 +10,13 @@ from .._printing import cell
 from .figures import rendered
 
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 1000px; margin: 2em auto; padding: 0 1em }
-h1, td, li, p { overflow-wrap: break-word }
-h2 { margin-top: 1.8em; border-bottom: 1px solid #ddd }
-.table { overflow-x: auto; margin: 1em 0 }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { padding: 0.15em 1.2em 0.15em 0; text-align: left }
-th { border-bottom: 1px solid #999 }
-tr:nth-child(even) { background: #f6f6f6 }
-.warning { background: #fff4e5; border-left: 4px solid #d55e00; padding: 0.5em 0.8em }
-figure { margin: 1em 0 }
-figcaption { color: #555; font-size: 0.92em }
-img { width: 100% }
-pre { overflow-x: auto; background: #f6f6f6; padding: 1em }
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 1000px; margin: 2em
+auto; padding: 0 1em } h1, td, li, p { overflow-wrap: break-word } h2 { margin-top: 1.8em; border-bottom: 1px
+solid #ddd } .table { overflow-x: auto; margin: 1em 0 } table { border-collapse: collapse;
+font-variant-numeric: tabular-nums } th, td { padding: 0.15em 1.2em 0.15em 0; text-align: left } th {
+border-bottom: 1px solid #999 } tr:nth-child(even) { background: #f6f6f6 } .warning { background: #fff4e5;
+border-left: 4px solid #d55e00; padding: 0.5em 0.8em } figure { margin: 1em 0 } figcaption { color: #555;
+font-size: 0.92em } img { width: 100% } pre { overflow-x: auto; background: #f6f6f6; padding: 1em }
 """
 
 
@@ -38,7 +32,9 @@ class Page:
         self.parts.append(f"<p>{escape(text)}</p>")
 
     def warnings(self, texts: Sequence[str]) -> None:
-        self.parts += [f'<p class="warning">{escape(text)}</p>' for text in texts] or ["<p>No check raised a warning.</p>"]
+        self.parts += [f'<p class="warning">{escape(text)}</p>' for text in texts] or [
+            "<p>No check raised a warning.</p>"
+        ]
 
     def table(self, rows: Iterable[Sequence[object]], header: bool = True) -> None:
         lines = []
@@ -48,7 +44,10 @@ class Page:
         self.parts.append('<div class="table"><table>\n' + "\n".join(lines) + "\n</table></div>")
 
     def figure(self, figure: Figure, caption: str) -> None:
-        image = f'<img alt="{escape(caption)}" src="data:image/png;base64,{base64.b64encode(rendered(figure)).decode()}">'
+        image = (
+            f'<img alt="{escape(caption)}" '
+            f'src="data:image/png;base64,{base64.b64encode(rendered(figure)).decode()}">'
+        )
         self.parts.append(f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>")
 
     def listing(self, summary: str, text: str) -> None:
@@ -57,4 +56,7 @@ class Page:
     def __str__(self) -> str:
         head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
         body = "\n".join(self.parts)
-        return f'<!doctype html>\n<html lang="en"><head>{head}<title>{self.title}</title><style>{_STYLE}</style></head>\n<body>\n{body}\n</body></html>\n'
+        return (
+            "<!doctype html>\n<html "
+            f'lang="en"><head>{head}<title>{self.title}</title><style>{_STYLE}</style></head>\n<body>\n{body}\n</body></html>\n'
+        )

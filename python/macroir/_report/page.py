@@ -44,12 +44,29 @@ def report(result: Any, path: PathLike, like: Likelihood | None = None) -> None:
 def _comparison(result: Comparison) -> Page:
     page = Page("Comparison of schemes")
     page.table(result._rows())
-    caption = "Left of the dashed line, a scheme is over 100 times less likely than the best. Evidence depends on the priors."
-    page.figure(figures.grid([partial(bayes.bayes_factors, result)], 1, 1.2 + 0.35 * len(result.models)), caption)
+    caption = (
+        "Left of the dashed line, a scheme is over 100 times less likely than the best. "
+        "Evidence depends on the priors."
+    )
+    page.figure(
+        figures.grid([partial(bayes.bayes_factors, result)], 1, 1.2 + 0.35 * len(result.models)), caption
+    )
     page.heading("Diagnostics")
     page.warnings(result.warnings)
-    rows = [[e.name, e.algorithm, e.evaluations, e.effective_draws, e.pareto_k, ", ".join(f"{m['share']:.0%}" for m in e.modes)] for e in result.models]
-    page.table([["scheme", "sampling", "evaluations", "effective draws", "Pareto k", "shares of the modes"], *rows])
+    rows = [
+        [
+            e.name,
+            e.algorithm,
+            e.evaluations,
+            e.effective_draws,
+            e.pareto_k,
+            ", ".join(f"{m['share']:.0%}" for m in e.modes),
+        ]
+        for e in result.models
+    ]
+    page.table(
+        [["scheme", "sampling", "evaluations", "effective draws", "Pareto k", "shares of the modes"], *rows]
+    )
     return page
 
 
@@ -59,22 +76,35 @@ def _posterior(page: Page, result: Any, found: dict[str, Any], like: Likelihood)
     page.table(draws.summary_rows(found))
     values = draws.values_of(result)
     names = list(values)
-    page.figure(figures.grid([partial(bayes.posterior, result, name) for name in names[:60]], 4, 1.5), "Each prior in grey and its posterior in blue, scaled to one height.")
+    page.figure(
+        figures.grid([partial(bayes.posterior, result, name) for name in names[:60]], 4, 1.5),
+        "Each prior in grey and its posterior in blue, scaled to one height.",
+    )
     if len(names) > 1:
         ranks = np.argsort(np.argsort(list(values.values())))
         strength = np.abs(np.nan_to_num(np.corrcoef(ranks)))
         pairs = sorted(itertools.combinations(range(len(names)), 2), key=lambda pair: -strength[pair])[:12]
-        page.figure(figures.grid([partial(bayes.pair, result, names[i], names[j]) for i, j in pairs], 4, 2.2), "The most strongly correlated pairs. Divergent draws are orange.")
+        page.figure(
+            figures.grid([partial(bayes.pair, result, names[i], names[j]) for i, j in pairs], 4, 2.2),
+            "The most strongly correlated pairs. Divergent draws are orange.",
+        )
     if like._recordings:
         try:
-            page.figure(figures.grid([partial(bayes.predictive, result, like, count=5)], 1, 3.5), "Whole experiments simulated at draws from the posterior. The data should look like one of them.")
+            page.figure(
+                figures.grid([partial(bayes.predictive, result, like, count=5)], 1, 3.5),
+                "Whole experiments simulated at draws from the posterior. "
+                "The data should look like one of them.",
+            )
         except InputError as error:
             page.paragraph(f"The experiment could not be simulated: {error}")
 
 
 def _summary(page: Page, fit: Fit, like: Likelihood, warnings: tuple[str, ...]) -> None:
     sources = ", ".join(data._source or "from Python" for data in like.data)
-    facts = [("data", f"{sources}; {fit.observed:,} observations"), ("made by", f"macroir {__version__}, seed {fit.seed}")]
+    facts = [
+        ("data", f"{sources}; {fit.observed:,} observations"),
+        ("made by", f"macroir {__version__}, seed {fit.seed}"),
+    ]
     page.table(fit._facts() + facts, header=False)
     page.heading("Diagnostics")
     page.warnings(warnings)
@@ -85,14 +115,22 @@ def _fit(page: Page, fit: Fit, like: Likelihood) -> None:
     page.heading("The best mode")
     page.table(fit._rows())
     page.paragraph(
-        f"Time is in {model.units['time']} and current in {model.units['current']}. The first interval comes from the "
-        "curvature, and assumes that the model is right. The sandwich interval does not: where it is much wider, believe it."
+        f"Time is in {model.units['time']} and current in {model.units['current']}. "
+        "The first interval comes from the "
+        "curvature, and assumes that the model is right. The sandwich interval does not: "
+        "where it is much wider, believe it."
     )
     if fit.profiles:
-        page.figure(figures.grid([partial(estimates.profile, fit, name) for name in fit.profiles], 3, 2.4), "Profiles, maximised over the other parameters.")
+        page.figure(
+            figures.grid([partial(estimates.profile, fit, name) for name in fit.profiles], 3, 2.4),
+            "Profiles, maximised over the other parameters.",
+        )
     page.heading("The scheme")
     height = 6 if len(model.states) > 12 else 2 if len(model.states) <= 3 else 3.2
-    page.figure(figures.grid([partial(diagram.scheme, model)], 1, height), "States that carry current are outlined in orange.")
+    page.figure(
+        figures.grid([partial(diagram.scheme, model)], 1, height),
+        "States that carry current are outlined in orange.",
+    )
     page.listing("The fitted model file", str(model))
 
     panels: list[figures.Draw] = [partial(estimates.correlation, fit)]
@@ -100,24 +138,46 @@ def _fit(page: Page, fit: Fit, like: Likelihood) -> None:
         filtered = like._filter(like._slots.vector(fit.values))[0]
         _currents(page, filtered)
         panels.insert(0, partial(traces.autocorrelation, filtered))
-    for index, data in [(index, data) for index, data in enumerate(like.data) if isinstance(data, Dwells)][:6]:
+    for index, data in [(index, data) for index, data in enumerate(like.data) if isinstance(data, Dwells)][
+        :6
+    ]:
         page.heading(f"Dwells: {data._source or f'record {index}'}")
         result = smooth(fit.models[index % len(fit.models)], data, **like._rule.ends)
-        page.figure(figures.of_smoothed(result), "The first dwells, and the probability of each hidden state given the whole record.")
+        page.figure(
+            figures.of_smoothed(result),
+            "The first dwells, and the probability of each hidden state given the whole record.",
+        )
     page.heading("Correlations")
-    page.figure(figures.grid(panels, 2, 4), "Of the residuals, which should stay in the grey band, and of the estimates." if like._recordings else "Of the estimates.")
+    page.figure(
+        figures.grid(panels, 2, 4),
+        "Of the residuals, which should stay in the grey band, and of the estimates."
+        if like._recordings
+        else "Of the estimates.",
+    )
     page.heading("Modes")
     modes = fit.modes[:10]
     rows: list[list[object]] = [["", *range(1, len(modes) + 1)], ["ascents", *(mode.found for mode in modes)]]
-    rows += [["log-likelihood", *(f"{m.loglik:.2f}" for m in modes)], ["with priors", *(f"{m.log_posterior:.2f}" for m in modes)]]
+    rows += [
+        ["log-likelihood", *(f"{m.loglik:.2f}" for m in modes)],
+        ["with priors", *(f"{m.log_posterior:.2f}" for m in modes)],
+    ]
     page.table(rows + [[name, *(mode.values[name] for mode in modes)] for name in fit.parameters])
 
 
 def _currents(page: Page, filtered: Filtered) -> None:
     page.heading("The data and the prediction")
-    panels: list[tuple[figures.Draw, float]] = [(partial(traces.stimulus, filtered, name=name), 1) for name in list(filtered.model.stimuli)[:3]]
+    panels: list[tuple[figures.Draw, float]] = [
+        (partial(traces.stimulus, filtered, name=name), 1) for name in list(filtered.model.stimuli)[:3]
+    ]
     plots = (traces.prediction, 3.2), (traces.residuals, 1.5), (traces.occupancy, 2), (traces.variance, 1.8)
     panels += [(partial(plot, filtered), height) for plot, height in plots]
-    page.figure(figures.stacked(panels), "Each interval is predicted from those before it. Below are the residuals, the occupancies, and the parts of the variance.")
+    page.figure(
+        figures.stacked(panels),
+        "Each interval is predicted from those before it. Below are the residuals, the occupancies, "
+        "and the parts of the variance.",
+    )
     if filtered.model.stimuli and canvas.is_uneven(filtered.duration):
-        page.figure(figures.grid([partial(traces.responses, filtered)], 1, 3.5), "The responses in time: data as points, prediction as lines.")
+        page.figure(
+            figures.grid([partial(traces.responses, filtered)], 1, 3.5),
+            "The responses in time: data as points, prediction as lines.",
+        )

@@ -1,5 +1,7 @@
 """Plots of a recording, and of what the filter found along it."""
 
+from itertools import pairwise
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -19,7 +21,9 @@ def _along(filtered: Filtered, ax: Axes | None, axis: str) -> tuple[Axes, np.nda
     return ax, canvas.abscissa(ax, filtered.duration, filtered.sweep, filtered.model.units["time"], axis)
 
 
-def recording(data: Recording, ax: Axes | None = None, *, stimulus: str | None = None, axis: str = "auto") -> Axes:
+def recording(
+    data: Recording, ax: Axes | None = None, *, stimulus: str | None = None, axis: str = "auto"
+) -> Axes:
     """The current, or one stimulus, with the sweeps on top of each other."""
     ax = canvas.axes(ax)
     if stimulus is not None and stimulus not in data._names:
@@ -34,7 +38,9 @@ def recording(data: Recording, ax: Axes | None = None, *, stimulus: str | None =
     return ax
 
 
-def stimulus(filtered: Filtered, ax: Axes | None = None, *, name: str | None = None, axis: str = "auto") -> Axes:
+def stimulus(
+    filtered: Filtered, ax: Axes | None = None, *, name: str | None = None, axis: str = "auto"
+) -> Axes:
     """One of the model's stimuli, by default the first, on the same axis as `prediction`."""
     model = filtered.model
     names = list(model.stimuli)
@@ -47,7 +53,9 @@ def stimulus(filtered: Filtered, ax: Axes | None = None, *, name: str | None = N
         parts.append(data.stimuli[data._names[columns[names.index(name)]]] * factors[names.index(name)])
     levels = np.concatenate(parts)
     canvas.line(ax, x, levels, color=DATA, drawstyle="steps-mid")
-    if levels.min() >= 0 < levels.max() and levels.max() > 50 * (least := np.quantile(levels[levels > 0], 0.1)):
+    if levels.min() >= 0 < levels.max() and levels.max() > 50 * (
+        least := np.quantile(levels[levels > 0], 0.1)
+    ):
         ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(least)))
         ax.set_ylim(bottom=0)
     ax.set_ylabel(literal(_units.with_unit(name, model.stimuli[name])))
@@ -64,6 +72,11 @@ def prediction(filtered: Filtered, ax: Axes | None = None, *, axis: str = "auto"
         (canvas.line(ax, x, mean, color=MODEL, zorder=3), "prediction"),
         (canvas.band(ax, x, mean - spread, mean + spread, color=MODEL, alpha=0.25, zorder=1), "± 2 sd"),
     ]
+    gaps = np.isnan(np.pad(mean, 1, constant_values=np.nan))
+    if (
+        0 < (alone := gaps[:-2] & ~gaps[1:-1] & gaps[2:]).sum() < canvas.MOST_POINTS
+    ):  # a line would not show these
+        ax.errorbar(x[alone], mean[alone], spread[alone], fmt="_", color=MODEL, linewidth=0.8)
     canvas.legend(ax, entries)
     ax.set_ylabel(f"current ({filtered.model.units['current']})")
     return ax
@@ -78,7 +91,7 @@ def responses(filtered: Filtered, ax: Axes | None = None) -> Axes:
         for sweep in data._sweeps:
             own = offset + np.arange(sweep.schedule.intervals)
             onsets = np.append(step_times(sweep.schedule, onsets=True) * factor, np.inf)
-            for start, end in zip(onsets[:-1], onsets[1:], strict=True):
+            for start, end in pairwise(onsets):
                 if count < 40:
                     part = own[(middle[own] > start) & (middle[own] < end)]
                     colour = COLOURS[count % len(COLOURS)]
@@ -89,7 +102,11 @@ def responses(filtered: Filtered, ax: Axes | None = None) -> Axes:
                     count += 1
             offset += len(own)
     units = filtered.model.units
-    ax.set(xscale="log" if count else "linear", xlabel=f"time since the stimulus began ({units['time']})", ylabel=f"current ({units['current']})")
+    ax.set(
+        xscale="log" if count else "linear",
+        xlabel=f"time since the stimulus began ({units['time']})",
+        ylabel=f"current ({units['current']})",
+    )
     return ax
 
 
@@ -124,12 +141,20 @@ def occupancy(filtered: Filtered, ax: Axes | None = None, *, axis: str = "auto")
 def variance(filtered: Filtered, ax: Axes | None = None, *, axis: str = "auto") -> Axes:
     """The gating, open-channel and instrument parts of the predicted variance."""
     ax, x = _along(filtered, ax, axis)
-    parts = {"gating": filtered.gating_variance, "open channel": filtered.open_channel_variance, "instrument": filtered.instrument_variance}
+    parts = {
+        "gating": filtered.gating_variance,
+        "open channel": filtered.open_channel_variance,
+        "instrument": filtered.instrument_variance,
+    }
     entries = [
         (ax.plot(*canvas.means(x, np.nan_to_num(part)), color=colour, linewidth=0.9)[0], name)
         for (name, part), colour in zip(parts.items(), COLOURS, strict=False)
         if np.any(part > 0)
     ]
     canvas.legend(ax, entries)
-    ax.set(yscale="log", ylabel=f"variance ({filtered.model.units['current']}²)", ylim=(np.nanmin(filtered.variance) / 100, 2 * np.nanmax(filtered.variance)))
+    ax.set(
+        yscale="log",
+        ylabel=f"variance ({filtered.model.units['current']}²)",
+        ylim=(np.nanmin(filtered.variance) / 100, 2 * np.nanmax(filtered.variance)),
+    )
     return ax

@@ -37,4 +37,9 @@ def belief(occupancy: Any, covariance: Any, states: int, unconditioned: Any = No
 
 
 def observation(y: float, channels: float, baseline: float, noise: float) -> tuple[float, ...]:
-    return y, check.positive(channels, "channels"), check.number(baseline, "baseline"), check.not_negative(noise, "noise")
+    return (
+        y,
+        check.positive(channels, "channels"),
+        check.number(baseline, "baseline"),
+        check.not_negative(noise, "noise"),
+    )

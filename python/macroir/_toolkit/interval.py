@@ -46,11 +46,17 @@ class Tables(Frozen):
     @property
     def variance(self) -> np.ndarray:
         """V̄, the variance of Y given both ends. Zero where P is."""
-        return np.maximum(np.divide(self.H, self.P, out=np.zeros_like(self.P), where=self.P > 0) - self.mean**2, 0)
+        return np.maximum(
+            np.divide(self.H, self.P, out=np.zeros_like(self.P), where=self.P > 0) - self.mean**2, 0
+        )
 
 
 def tables(
-    rates: ArrayLike, currents: ArrayLike, pieces: float | Sequence[float] | np.ndarray, *, open_noise: ArrayLike = 0.0
+    rates: ArrayLike,
+    currents: ArrayLike,
+    pieces: float | Sequence[float] | np.ndarray,
+    *,
+    open_noise: ArrayLike = 0.0,
 ) -> Tables:
     """The tables of an interval made of consecutive pieces.
 
@@ -74,15 +80,29 @@ def tables(
         return list(array) if array.ndim > dimensions else [array] * len(durations)
 
     described = []
-    columns = each(rates, "rates", 2), each(currents, "currents", 1), each(open_noise, "open_noise", 1), durations
+    columns = (
+        each(rates, "rates", 2),
+        each(currents, "currents", 1),
+        each(open_noise, "open_noise", 1),
+        durations,
+    )
     for index, (Q, gamma, s, t) in enumerate(zip(*columns, strict=True)):
         with within(f"piece {index}" if len(durations) > 1 else None):
             Q = check.rate_matrix(Q, "rates")
-            described.append((Q, arguments.by_state(gamma, "currents", len(Q)), arguments.by_state(s, "open_noise", len(Q), False), t))
+            described.append(
+                (
+                    Q,
+                    arguments.by_state(gamma, "currents", len(Q)),
+                    arguments.by_state(s, "open_noise", len(Q), False),
+                    t,
+                )
+            )
     try:
         return Tables(*(table.reshape(Q.shape) for table in _native.core.tables(described)))
     except Failure as failure:
-        raise InputError(f"the rates are too fast to compute with: rate times duration is {failure.value:g}") from None
+        raise InputError(
+            f"the rates are too fast to compute with: rate times duration is {failure.value:g}"
+        ) from None
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,12 +126,16 @@ class Contractions(Frozen):
     backward: np.ndarray
 
 
-def contract(occupancy: ArrayLike, covariance: ArrayLike | None, P: ArrayLike, U: ArrayLike, W: ArrayLike | None = None) -> Contractions:
+def contract(
+    occupancy: ArrayLike, covariance: ArrayLike | None, P: ArrayLike, U: ArrayLike, W: ArrayLike | None = None
+) -> Contractions:
     """The tilde contractions of any two (K, K) tables; `W` defaults to `U`."""
     checked = Tables(*(check.square(t, name) for t, name in ((P, "P"), (P, "P"), (P, "P")))).P
     K = len(checked)
     first, second = check.square(U, "U", K), check.square(U if W is None else W, "W", K)
-    mean, spread, *rest = _native.core.contract(arguments.belief(occupancy, covariance, K), checked, first, second)
+    mean, spread, *rest = _native.core.contract(
+        arguments.belief(occupancy, covariance, K), checked, first, second
+    )
     return Contractions(mean, spread.reshape(K, K), *rest)
 
 
@@ -124,7 +148,8 @@ class Prediction(Frozen):
     occupancy, covariance
         μ⁻ and Σ⁻, at the interval's end.
     unconditioned
-        m at the interval's end, for the next step of the method ``covariance``. With others it is `occupancy`.
+        m at the interval's end, for the next step of the method ``covariance``. With others it is
+        `occupancy`.
     cross_covariance
         g, the covariance of one channel's end state with the current.
     mean, variance
@@ -141,7 +166,10 @@ class Prediction(Frozen):
 
 @dataclass(frozen=True, eq=False)
 class Update(Prediction):
-    """As `Prediction`, but `occupancy` and `covariance` are μ⁺ and Σ⁺. The rest is as in `macroir.Filtered`."""
+    """As `Prediction`, but `occupancy` and `covariance` are μ⁺ and Σ⁺.
+
+    The rest is as in `macroir.Filtered`.
+    """
 
     loglik: float
     alpha: float
@@ -180,7 +208,9 @@ def predict(
     """
     belief = arguments.belief(occupancy, covariance, _states(tables), unconditioned)
     rule = Rule("clamp" if unconditioned is None else "covariance")
-    return Prediction(*_step(belief, tables, arguments.observation(math.nan, channels, baseline, noise), rule)[:6])
+    return Prediction(
+        *_step(belief, tables, arguments.observation(math.nan, channels, baseline, noise), rule)[:6]
+    )
 
 
 def update(
@@ -206,4 +236,8 @@ def update(
     if math.isinf(y):
         raise InputError("current is infinite; use NaN where it was not observed")
     belief = arguments.belief(occupancy, covariance, K, unconditioned if method == "covariance" else None)
-    return Update(*_step(belief, tables, arguments.observation(y, channels, baseline, noise), make_rule(method, options, K)))
+    return Update(
+        *_step(
+            belief, tables, arguments.observation(y, channels, baseline, noise), make_rule(method, options, K)
+        )
+    )

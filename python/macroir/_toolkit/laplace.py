@@ -14,7 +14,7 @@ from . import arguments
 
 @dataclass(frozen=True, eq=False)
 class Softmax(Frozen):
-    """p = softmax(θ, 0), with its `jacobian` of shape (K, K − 1) and its `hessians` of shape (K, K − 1, K − 1)."""
+    """p = softmax(θ, 0), with its `jacobian` (K, K − 1) and its `hessians` (K, K − 1, K − 1)."""
 
     occupancy: np.ndarray
     jacobian: np.ndarray
@@ -41,7 +41,9 @@ class DataTerm(Frozen):
     expected_hessian: np.ndarray
 
 
-def _sample(current: float, currents: ArrayLike, variances: ArrayLike, channels: float, baseline: float, noise: float) -> tuple:
+def _sample(
+    current: float, currents: ArrayLike, variances: ArrayLike, channels: float, baseline: float, noise: float
+) -> tuple:
     gamma = check.floats(currents, "currents", (None,))
     if not 1 < len(gamma) <= check.MAX_STATES:
         raise InputError(f"currents must have one entry for each of 2 to {check.MAX_STATES} states")
@@ -55,12 +57,21 @@ def _require_finite(*results: np.ndarray | float) -> None:
 
 
 def data_term(
-    occupancy: ArrayLike, current: float, *, currents: ArrayLike, channels: float, noise: float, variances: ArrayLike = 0.0, baseline: float = 0.0
+    occupancy: ArrayLike,
+    current: float,
+    *,
+    currents: ArrayLike,
+    channels: float,
+    noise: float,
+    variances: ArrayLike = 0.0,
+    baseline: float = 0.0,
 ) -> DataTerm:
     """The data's part of the objective at one occupancy. The arguments are those of `macrologit`."""
     sample = _sample(current, currents, variances, channels, baseline, noise)
     K = len(sample[1])
-    value, gradient, hessian, expected = _native.core.data_term(sample, check.floats(occupancy, "occupancy", (K,)))
+    value, gradient, hessian, expected = _native.core.data_term(
+        sample, check.floats(occupancy, "occupancy", (K,))
+    )
     _require_finite(value, hessian)
     return DataTerm(value, gradient, hessian.reshape(K, K), expected.reshape(K, K))
 
@@ -91,10 +102,21 @@ class LaplaceUpdate(Frozen):
     log_normal: bool
 
 
-def _laplace(sample: tuple, prior: str, centre: np.ndarray, spread: np.ndarray, exact: bool, order: int, tolerance: float, iterations: int) -> LaplaceUpdate:
+def _laplace(
+    sample: tuple,
+    prior: str,
+    centre: np.ndarray,
+    spread: np.ndarray,
+    exact: bool,
+    order: int,
+    tolerance: float,
+    iterations: int,
+) -> LaplaceUpdate:
     K = len(centre)
     limits = check.positive(tolerance, "tolerance"), min(check.integer(iterations, "iterations", 0), 100_000)
-    mu, Sigma, mode, C, *rest = _native.core.laplace(sample, prior, centre, spread, exact, order == 2, *limits)
+    mu, Sigma, mode, C, *rest = _native.core.laplace(
+        sample, prior, centre, spread, exact, order == 2, *limits
+    )
     _require_finite(mu, Sigma, C)
     gauge = np.eye(K) if prior == "taylor" else np.eye(K)[:-1] - np.eye(K)[-1]
     return LaplaceUpdate(mu, Sigma.reshape(K, K), gauge @ mode, gauge @ C.reshape(K, K) @ gauge.T, *rest)

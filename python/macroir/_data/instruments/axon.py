@@ -22,12 +22,19 @@ _V1_CONDITIONING = 3260
 def read_abf(path: Path) -> list[Series]:
     with foreign_reader("an ABF file"):
         abf = optional("pyabf", "formats").ABF(str(path), loadData=False)
-        if abf.dataByteStart + abf.dataPointCount * abf.dataPointByteSize > path.stat().st_size or abf.sweepCount > abf.dataPointCount:
+        if (
+            abf.dataByteStart + abf.dataPointCount * abf.dataPointByteSize > path.stat().st_size
+            or abf.sweepCount > abf.dataPointCount
+        ):
             raise InputError("the file is cut short: its header promises more samples than it holds")
         abf = optional("pyabf", "formats").ABF(str(path))
         # pyabf rounds the rate to whole hertz, so the interval is taken from the header, where it is in µs.
         old = abf.abfVersion["major"] == 1
-        interval = abf._headerV1.fADCSampleInterval * abf.channelCount if old else abf._protocolSection.fADCSequenceInterval
+        interval = (
+            abf._headerV1.fADCSampleInterval * abf.channelCount
+            if old
+            else abf._protocolSection.fADCSequenceInterval
+        )
         if old:
             with open(path, "rb") as file:
                 header = file.read(6144).ljust(6144, b"\0")
@@ -39,9 +46,22 @@ def read_abf(path: Path) -> list[Series]:
         if sum(lengths) != abf.data.shape[1]:
             raise InputError("the lengths of its sweeps do not add up to the samples that it holds")
         edges = np.cumsum(lengths)[:-1]
-        channels = [Signal(*named, np.split(data, edges)) for *named, data in zip(abf.adcNames, abf.adcUnits, abf.data, strict=False)]  # type: ignore[call-arg]
-        commands = {name: partial(_command, abf, index) for index, name in enumerate(abf.dacNames[: min(2, abf.channelCount)])}
-        return [Series(path.stem, float(f"{interval:.7g}e-6"), channels, commands if abf.nOperationMode == _EPISODIC else {})]  # type: ignore[arg-type]
+        channels = [
+            Signal(name, unit, np.split(data, edges))
+            for name, unit, data in zip(abf.adcNames, abf.adcUnits, abf.data, strict=False)
+        ]
+        commands: dict[str, Any] = {
+            name: partial(_command, abf, index)
+            for index, name in enumerate(abf.dacNames[: min(2, abf.channelCount)])
+        }
+        return [
+            Series(
+                path.stem,
+                float(f"{interval:.7g}e-6"),
+                channels,
+                commands if abf.nOperationMode == _EPISODIC else {},
+            )
+        ]
 
 
 def _doubt(abf: Any, dac: int) -> str | None:
@@ -70,7 +90,9 @@ def _command(abf: Any, dac: int) -> Signal:
         waves = optional("pyabf.waveform", "formats").EpochTable(abf, dac).epochWaveformsBySweep
         for wave in waves:
             if strange := set(wave.types) - {"Step", "Ramp", "Pulse"}:
-                raise InputError(f"the waveform has epochs of type {strange.pop()}, whose shape is not certain")
+                raise InputError(
+                    f"the waveform has epochs of type {strange.pop()}, whose shape is not certain"
+                )
             if np.any(np.array(wave.p2s) < wave.p1s):
                 raise InputError("the waveform is longer than the sweep")
         return Signal(abf.dacNames[dac], abf.dacUnits[dac], [wave.getWaveform() for wave in waves])
@@ -82,10 +104,19 @@ def parse_atf(text: str, name: str) -> list[Series]:
         raise InputError("the file is cut short: its last line is not finished")
     _, counts, rest = [*text.split("\n", 2), "", ""][:3]
     if not (sizes := counts.replace(",", " ").split()) or not sizes[0].isdecimal() or len(sizes[0]) > 4:
-        raise InputError("line 2: an ATF file gives its number of header records here; the file may be cut short")
+        raise InputError(
+            "line 2: an ATF file gives its number of header records here; the file may be cut short"
+        )
     *records, table = rest.split("\n", int(sizes[0]))
     blank = "\n" * (2 + len(records))  # keeps the line numbers
-    sheet = read_sheet(blank + table, {}, lambda columns: columns[0].key == "time" if columns else False, "a 'Time' column", (), lambda _: True)
+    sheet = read_sheet(
+        blank + table,
+        {},
+        lambda columns: columns[0].key == "time" if columns else False,
+        "a 'Time' column",
+        (),
+        lambda _: True,
+    )
     time, *columns = sheet.columns
     with foreign_reader("an ATF file"):
         rows = list(csv.reader(records, delimiter="\t"))
@@ -93,9 +124,21 @@ def parse_atf(text: str, name: str) -> list[Series]:
     if len(names) != len(columns):
         names = [column.name.split("#")[0].strip() for column in columns]
     times = sheet.finite(time)
-    if not columns or len(times) < 2 or np.diff(times).min() < 1e-100 or np.abs(times).max() > 1e100 or not (step := even_step(times)):
+    if (
+        not columns
+        or len(times) < 2
+        or np.diff(times).min() < 1e-100
+        or np.abs(times).max() > 1e100
+        or not (step := even_step(times))
+    ):
         raise InputError("an ATF file needs signals, and times that rise evenly")
     channels: dict[tuple[str, str | None], list[np.ndarray]] = {}
     for signal, column in zip(names, columns, strict=True):
         channels.setdefault((signal, column.unit), []).append(column.values)
-    return [Series(name, step * _units.factor(time.unit, "s"), [Signal(*key, sweeps) for key, sweeps in channels.items()])]
+    return [
+        Series(
+            name,
+            step * _units.factor(time.unit, "s"),
+            [Signal(*key, sweeps) for key, sweeps in channels.items()],
+        )
+    ]

@@ -19,7 +19,9 @@ def _command(series: Any) -> Signal:
     try:
         (name,), (unit,), (_, sweeps) = series.da_names(), series.da_units(), series.da()
     except Exception:
-        raise InputError("the command is more than steps of one output, which is all that myokit rebuilds") from None
+        raise InputError(
+            "the command is more than steps of one output, which is all that myokit rebuilds"
+        ) from None
     # A series that was stopped early has fewer sweeps than its stimulus.
     sweeps = [np.asarray(sweep) for sweep in sweeps[: len(series)]]
     if [len(sweep) for sweep in sweeps] != [len(sweep[0]) for sweep in series]:
@@ -29,12 +31,25 @@ def _command(series: Any) -> Signal:
 
 def read_heka(path: Path) -> list[Series]:
     found = []
-    with foreign_reader("a PatchMaster file"), optional("myokit.formats.heka", "formats").PatchMasterFile(str(path)) as file:
+    with (
+        foreign_reader("a PatchMaster file"),
+        optional("myokit.formats.heka", "formats").PatchMasterFile(str(path)) as file,
+    ):
         for group in file:
             for series in filter(len, group):
                 names, units = series.channel_names(), series.channel_units()
-                channels = [Signal(name, _unit(unit), [np.array(sweep[c].values()) for sweep in series]) for c, (name, unit) in enumerate(zip(names, units, strict=True))]
+                channels = [
+                    Signal(name, _unit(unit), [np.array(sweep[c].values()) for sweep in series])
+                    for c, (name, unit) in enumerate(zip(names, units, strict=True))
+                ]
                 steps = {float(f"{trace._dt:.12g}") for sweep in series for trace in sweep}
                 if len(steps) == 1:
-                    found.append(Series(f"{group.label()}/{series.label()}", steps.pop(), channels, {"command": partial(_command, series)}))
+                    found.append(
+                        Series(
+                            f"{group.label()}/{series.label()}",
+                            steps.pop(),
+                            channels,
+                            {"command": partial(_command, series)},
+                        )
+                    )
     return found

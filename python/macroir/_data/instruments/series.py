@@ -14,7 +14,10 @@ from ..._errors import InputError, MacroirWarning, MissingExtra, shown, warn
 from ..._printing import counted
 from ..recording import Recording
 
-_SUPPLY = 'give a protocol (--protocol), or name a recorded channel, as in stimuli={"V": "IN 1"} or --stimulus "V=IN 1"'
+_SUPPLY = (
+    'give a protocol (--protocol), or name a recorded channel, as in stimuli={"V": '
+    '"IN 1"} or --stimulus "V=IN 1"'
+)
 
 
 @dataclass
@@ -43,7 +46,9 @@ class Series:
     name: str
     step: float  # in seconds
     channels: list[Signal]
-    commands: dict[str, Callable[[], Signal]] = field(default_factory=dict)  # the first belongs to the first current
+    commands: dict[str, Callable[[], Signal]] = field(
+        default_factory=dict
+    )  # the first belongs to the first current
 
     @property
     def sizes(self) -> list[int]:
@@ -64,14 +69,18 @@ def foreign_reader(kind: str) -> Iterator[None]:
     except (InputError, MissingExtra):
         raise
     except Exception as error:
-        raise InputError(f"cannot be read as {kind}; it may be cut short or damaged ({type(error).__name__}: {error})") from None
+        raise InputError(
+            f"cannot be read as {kind}; it may be cut short or damaged ({type(error).__name__}: {error})"
+        ) from None
 
 
 def _menu(items: Sequence[object]) -> str:
     return "".join(f"\n  {index}  {item}" for index, item in enumerate(items))
 
 
-def pick(items: Sequence[Any], wanted: int | str | None, what: str, candidates: Sequence[Any] | None = None) -> Any:
+def pick(
+    items: Sequence[Any], wanted: int | str | None, what: str, candidates: Sequence[Any] | None = None
+) -> Any:
     """By index or by name. Without a wish there must be just one candidate."""
     if wanted is None:
         found = list(items if candidates is None else candidates)
@@ -80,7 +89,11 @@ def pick(items: Sequence[Any], wanted: int | str | None, what: str, candidates: 
     else:
         found = [item for item in items if item.name.casefold() == str(wanted).casefold()]
     if len(found) != 1:
-        problem = f"choose a {what}" if wanted is None else f"{what} {shown(wanted)} matches {len(found) or 'none'} of these"
+        problem = (
+            f"choose a {what}"
+            if wanted is None
+            else f"{what} {shown(wanted)} matches {len(found) or 'none'} of these"
+        )
         raise InputError(f"{problem}, by number or name ({what}=, or --{what}):{_menu(items)}")
     return found[0]
 
@@ -90,7 +103,9 @@ def _own_command(series: Series, current: Signal) -> Signal:
     if not series.commands:
         raise InputError("the file holds no command waveform")
     if current is not first:
-        raise InputError(f"it is not known which command ({', '.join(series.commands)}) belongs to {current.name}")
+        raise InputError(
+            f"it is not known which command ({', '.join(series.commands)}) belongs to {current.name}"
+        )
     return next(iter(series.commands.values()))()
 
 
@@ -104,7 +119,10 @@ def _default_stimuli(series: Series, current: Signal, name: str) -> dict[str, Si
         reason = str(error)
     voltages = [channel for channel in series.channels if _units.kind(channel.unit) == "voltage"]
     if len(voltages) == 1:
-        warn(f"{name}: {reason}, so V is taken from the recorded channel {voltages[0]}; name it as the stimulus to silence this")
+        warn(
+            f"{name}: {reason}, so V is taken from the recorded channel {voltages[0]}; "
+            "name it as the stimulus to silence this"
+        )
         return {"V": voltages[0]}
     if series.commands:
         warn(f"{name}: {reason}, so the recording has no stimulus; {_SUPPLY}")
@@ -116,14 +134,18 @@ def _named_stimulus(series: Series, current: Signal, wanted: int | str) -> Signa
     try:
         if wanted == "command":
             return _own_command(series, current)
-        if str(wanted).casefold() in commands and not any(c.name.casefold() == str(wanted).casefold() for c in series.channels):
+        if str(wanted).casefold() in commands and not any(
+            c.name.casefold() == str(wanted).casefold() for c in series.channels
+        ):
             return commands[str(wanted).casefold()]()
     except InputError as error:
         raise InputError(f"{error}; {_SUPPLY}") from None
     return pick(series.channels, wanted, "channel")
 
 
-def to_recording(series: Series, channel: int | str | None, stimuli: Mapping[str, str] | None, name: str) -> Recording:
+def to_recording(
+    series: Series, channel: int | str | None, stimuli: Mapping[str, str] | None, name: str
+) -> Recording:
     """`stimuli` names a source for each; None asks for the default. `name` is for warnings."""
     current = pick(series.channels, channel, "channel", [c for c in series.channels if c.is_current()])
     if stimuli is None:
@@ -135,12 +157,21 @@ def to_recording(series: Series, channel: int | str | None, stimuli: Mapping[str
             source = _named_stimulus(series, current, wanted)
             signals[stimulus] = Signal(source.name, unit or source.unit, source.sweeps)
             if unit and _units.kind(unit) == _units.kind(source.unit) is not None:
-                signals[stimulus].sweeps = [sweep * _units.factor(source.unit, unit) for sweep in source.sweeps]
+                signals[stimulus].sweeps = [
+                    sweep * _units.factor(source.unit, unit) for sweep in source.sweeps
+                ]
     for signal in signals.values():
         if list(map(len, signal.sweeps)) != list(map(len, current.sweeps)):
             raise InputError(f"{signal.name} and {current.name} do not have the same samples")
-    units = {"time": "s", "current": current.unit or ""} | {key: signal.unit or "" for key, signal in signals.items()}
+    units = {"time": "s", "current": current.unit or ""} | {
+        key: signal.unit or "" for key, signal in signals.items()
+    }
     return Recording.combine(
-        Recording(np.array(samples, dtype=float), series.step, {key: signal.sweeps[index] for key, signal in signals.items()}, units=units)
+        Recording(
+            np.array(samples, dtype=float),
+            series.step,
+            {key: signal.sweeps[index] for key, signal in signals.items()},
+            units=units,
+        )
         for index, samples in enumerate(current.sweeps)
     )

@@ -1,0 +1,89 @@
+"""Bias and coverage of each method on simulated experiments. Prints the table of docs/methods.md."""
+
+import argparse
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+
+import macroir
+
+FREE = ("kon", "koff", "beta", "alpha", "i", "N", "eps2")
+METHODS = ("clamp", "logit", "covariance", "trust", "independent")
+# Twenty jumps from rest to five concentrations, and back, in intervals of 1 ms.
+JUMPS = (
+    macroir.Protocol({"agonist": "uM"})
+    .hold(0.005, agonist=0)
+    .hold(0.025, agonist=[1, 3, 10, 30, 100] * 4)
+    .hold(0.03, agonist=0)
+)
+
+
+def truth(channels: int) -> macroir.Model:
+    """CCO without priors. The white noise is half a unitary current in each interval."""
+    description = (
+        macroir.Model.load("cco").with_values({"N": channels, "s_open": 0, "nu2": 0, "i0": 0}).to_dict()
+    )
+    description["parameters"] = {
+        name: {"value": p["value"], "fixed": name not in FREE}
+        for name, p in description["parameters"].items()
+    }
+    return macroir.Model(**description)
+
+
+def experiment(channels: int, seed: int, methods: list[str]) -> np.ndarray:
+    """By method: each parameter's log error, and whether each kind of interval covers the truth."""
+    warnings.simplefilter("ignore", macroir.MacroirWarning)
+    model = truth(channels)
+    data = macroir.simulate(model, JUMPS.sample(1e-3), seed=1000 * channels + seed, threads=1)
+    rows = []
+    for method in methods:
+        found = macroir.fit(
+            macroir.Likelihood(model, data, method), effort=0, threads=1, progress=False
+        ).parameters
+        pairs = [(found[name], model.values[name]) for name in FREE]
+        rows.append(
+            [
+                [np.log(e.value / x), e.low <= x <= e.high, e.sandwich_low <= x <= e.sandwich_high]
+                for e, x in pairs
+            ]
+        )
+    return np.array(rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--experiments", type=int, default=200)
+    parser.add_argument("--channels", type=int, nargs="+", default=[20, 100, 1000])
+    parser.add_argument("--methods", nargs="+", default=METHODS, choices=METHODS)
+    parser.add_argument("--processes", type=int)
+    arguments = parser.parse_args()
+    count = arguments.experiments
+    print(
+        "| N | method | "
+        + " | ".join(FREE)
+        + " | mean coverage | sandwich | spread |\n"
+        + "| --- " * (len(FREE) + 5)
+        + "|"
+    )
+    with ProcessPoolExecutor(arguments.processes) as pool:
+        for channels in arguments.channels:
+            found = np.array(
+                list(pool.map(experiment, [channels] * count, range(count), [arguments.methods] * count))
+            )
+            for method, own in zip(arguments.methods, found.transpose(1, 3, 0, 2), strict=True):
+                errors, covered, robust = own
+                cells = [
+                    f"{np.expm1(b):+.0%}, {100 * c:.0f}"
+                    for b, c in zip(np.median(errors, axis=0), covered.mean(axis=0), strict=True)
+                ]
+                spread = np.mean(np.diff(np.quantile(errors, [0.16, 0.84], axis=0), axis=0)) / 2
+                print(
+                    f"| {channels} | {method} | {' | '.join(cells)} | {covered.mean():.1%} | "
+                    f"{robust.mean():.1%} | {spread:.1%} |",
+                    flush=True,
+                )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,100 @@
+"""What the benchmarks share: the records to time, and a way to time on a busy machine."""
+
+import os
+import platform
+import re
+import time
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+import macroir
+
+SHARED = Path(os.environ.get("MACROIR_SHARED") or Path(__file__).resolve().parents[2] / "shared")
+
+
+def machine() -> str:
+    info = Path("/proc/cpuinfo")
+    name = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return (
+        f"{name[1] if name else platform.processor()}; "
+        f"macroir {macroir.__version__} ({macroir.instruction_set})"
+    )
+
+
+def timed(functions: Sequence[Callable[[], object]], rounds: int = 5, seconds: float = 0.1) -> np.ndarray:
+    """Each function's median time. They take turns, so that a busy neighbour slows them all alike."""
+    samples: list[list[float]] = [[] for _ in functions]
+    for _ in range(rounds):
+        for function, own in zip(functions, samples, strict=True):
+            calls, end = [], time.perf_counter() + seconds
+            while not calls or time.perf_counter() < end:
+                start = time.perf_counter()
+                function()
+                calls.append(time.perf_counter() - start)
+            own.append(float(np.median(calls)))
+    return np.median(samples, axis=1)
+
+
+def spell(seconds: float) -> str:
+    unit, size = next(
+        pair for pair in (("s", 1), ("ms", 1e-3), ("µs", 1e-6), ("ns", 0)) if seconds >= pair[1]
+    )
+    return f"{seconds / (size or 1e-9):.3g} {unit}"
+
+
+def table(*header: str) -> None:
+    print()
+    row(*header)
+    row(*["---"] * len(header))
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def p2x2_record() -> macroir.Recording:
+    """The real record, or else a simulated one with as many intervals, levels and lengths."""
+    if (path := SHARED / "data/p2x2/p2x2.csv").exists():
+        return macroir.read(path)
+    growing = np.unique(np.round(np.geomspace(1, 30_000, 50))) * 2e-5
+    pieces = []
+    for ATP in np.geomspace(100, 10_000, 7):
+        pieces += (
+            [(0.0137, 0, 0)] * 73 + [(2e-5, 0, 0)] * 20 + [(2e-5, ATP, 0)] * 10 + [(t, 0, 0) for t in growing]
+        )
+        pieces += [(57, 0, np.nan), (5e-3, 1000, np.nan), (5e-3, 1000, 0), (60, 0, np.nan)]
+    duration, ATP, current = np.array(pieces).T
+    return macroir.simulate(
+        macroir.Model.load("p2x2_IX"), macroir.Recording(current, duration, {"ATP": ATP}), seed=1
+    )
+
+
+def herg_record() -> macroir.Recording:
+    if (path := SHARED / "data/herg/sine_wave.csv.gz").exists():
+        return macroir.read(path)
+    t = np.arange(35_000) * 0.1
+    wave = -30 + 54 * np.sin(0.007 * t) + 26 * np.sin(0.037 * t) + 10 * np.sin(0.19 * t)
+    V = np.concatenate([np.repeat([-80, 40, -120], 10_000), wave, np.full(15_000, -80)])
+    return macroir.simulate(macroir.Model.load("herg"), macroir.Recording(None, 0.1, {"V": V}), seed=1)
+
+
+def two_levels(model: macroir.Model, count: int) -> macroir.Recording:
+    """Even intervals of 0.1 ms, with the ligand switched every 500."""
+    levels = np.where(np.arange(count) // 500 % 2, 100.0, 5.0)
+    return macroir.simulate(model, macroir.Recording(None, 1e-4, {"ATP": levels}), seed=1)
+
+
+def chain(states: int) -> macroir.Model:
+    names = [f"S{i}" for i in range(states)]
+    rates = {f"{a} -> {b}": "up" for a, b in pairwise(names)} | {"S0 -> S1": "kon * ATP"}
+    return macroir.Model(
+        states=names,
+        stimuli={"ATP": "uM"},
+        parameters={"kon": 10, "up": 700, "down": 600, "i": 1, "N": 300, "eps2": 3e-4},
+        rates=rates | {f"{b} -> {a}": "down" for a, b in pairwise(names)},
+        currents={names[-1]: "-i"},
+        recording={"channels": "N", "white_noise": "eps2"},
+    )

@@ -1,0 +1,4 @@
+add_executable(test_core test_core.cpp)
+target_include_directories(test_core PRIVATE ${PROJECT_SOURCE_DIR}/bench)
+target_link_libraries(test_core PRIVATE macroir::core)
+add_test(NAME core COMMAND test_core)

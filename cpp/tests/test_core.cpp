@@ -1,0 +1,170 @@
+// What Python cannot see: allocations, the checks at the core's door, and under the sanitizers, memory
+// errors.
+#include <atomic>
+#include <cmath>
+#include <cstdio>
+#include <cstdlib>
+#include <numeric>
+#include <string>
+
+#include "macroir/dwells.hpp"
+#include "macroir/likelihood.hpp"
+#include "macroir/simulate.hpp"
+#include "macroir/toolkit.hpp"
+#include "problems.hpp"
+
+namespace {
+
+using namespace macroir;
+
+std::atomic<long> allocations{0};
+int passed = 0, failed = 0;
+
+void expect(bool condition, const std::string& what) {
+  ++(condition ? passed : failed);
+  if (!condition) std::printf("FAILED: %s\n", what.c_str());
+}
+
+bool near(double a, double b, double tolerance) { return std::abs(a - b) <= tolerance * (1 + std::abs(b)); }
+
+template <class Error, class Call>
+bool throws(const Call& call) {
+  try {
+    call();
+  } catch (const Error&) {
+    return true;
+  }
+  return false;
+}
+
+// Two sweeps, in which every other run has intervals of two pieces, one of them long enough for squarings.
+Protocol uneven(const std::vector<double>& current) {
+  Protocol protocol = bench::two_levels(current);
+  protocol.first_piece = {0, 1, 3}, protocol.piece_level = {0, 0, 1},
+  protocol.piece_duration = {1e-4, 2e-5, 7e-3};
+  const auto runs = std::int64_t(protocol.run_length.size());
+  protocol.run_interval.insert(protocol.run_interval.end(), {1, 0});
+  protocol.run_length.insert(protocol.run_length.end(), {3, 4});
+  protocol.sweeps.push_back({runs, runs + 2, 1, protocol.sweeps[0].current});
+  protocol.sweeps[1].current.size = 7;
+  return protocol;
+}
+
+void check_likelihood(int K, const Options& options) {
+  const std::string name =
+      "K = " + std::to_string(K) + ", method " + std::to_string(int(options.method)) + ": ";
+  Interrupt interrupt;
+  const double* x = bench::values.data();
+  std::vector<double> current(520), simulated(527), gradient(5);
+  const Protocol protocol = uneven(current);
+  simulate(bench::chain(K), protocol, x, 1, simulated.data(), 2, interrupt);
+  std::copy_n(simulated.begin(), current.size(), current.begin());
+  current[9] = NAN;
+  const Likelihood like(Problem(bench::chain(K), protocol, options));
+  const bool reverse = options.method != Method::logit;
+
+  const auto evaluate = [&] {
+    return (reverse ? like.value_and_gradient(x, gradient.data(), interrupt) : like.value(x, interrupt))
+        .loglik;
+  };
+  const double value = evaluate();
+  const long before = allocations;
+  const bool repeats = evaluate() == value && like.value(x, interrupt).loglik == value,
+             allocates = allocations != before;
+  expect(repeats, name + "a call repeats exactly");
+  expect(!allocates, name + "a second call allocates nothing");
+
+  std::vector<double> rows, batch(9);
+  for (int r = 0; r < 9; ++r) rows.insert(rows.end(), x, x + 5);
+  rows[5 + 1] *= 1 + 1e-6, rows[10 + 1] *= 1 - 1e-6, rows[15] = -1;
+  like.batch(rows.data(), 9, batch.data(), 3, interrupt);
+  expect(near(batch[8], value, 1e-9) && batch[3] == -HUGE_VAL, name + "the batch agrees");
+  if (reverse)
+    expect(near(gradient[1] * x[1], (batch[1] - batch[2]) / 2e-6, 1e-4),
+           name + "the gradient matches differences");
+
+  std::vector<double> column(527), loglik(527), occupancy(527 * K), covariance(527 * K * K);
+  bool flags[527];
+  double* c = column.data();
+  like.filter(x, {c, c, c, c, loglik.data(), c, c, flags, flags, occupancy.data(), covariance.data()},
+              interrupt);
+  expect(near(std::accumulate(loglik.begin(), loglik.end(), 0.0), value, 1e-10),
+         name + "the intervals add up");
+}
+
+void check_guards() {
+  const std::vector<double> current(600);
+  const auto refused = [&](auto spoil) {
+    Scheme scheme = bench::chain(3);
+    Protocol protocol = bench::two_levels(current);
+    spoil(scheme, protocol);
+    return throws<std::invalid_argument>([&] { Problem(scheme, protocol, {}); });
+  };
+  expect(refused([](Scheme& s, Protocol&) { s.transitions[0].to = 3; }), "a state out of range is refused");
+  expect(refused([](Scheme& s, Protocol&) { s.program.instructions[0].a = 7; }),
+         "an unset register is refused");
+  expect(refused([](Scheme&, Protocol& p) { p.piece_level[0] = 2; }), "a level out of range is refused");
+  expect(refused([](Scheme&, Protocol& p) { ++p.run_length[1]; }), "too few samples are refused");
+
+  const Likelihood like(Problem(bench::chain(128), bench::two_levels(current), {}));
+  Interrupt stop([] { throw 7; });
+  expect(throws<int>([&] { like.value(bench::values.data(), stop); }), "an interrupt stops the loop");
+}
+
+void check_toolkit_and_dwells() {
+  Interrupt interrupt;
+  const auto tables = toolkit::tables({{{0, 3, 1, 0}, {0, 1}, {0, 0}, 0.5}}, interrupt);
+  expect(near(tables.P[1], 0.75 * -std::expm1(-2.0), 1e-14), "two states relax as they should");
+  const toolkit::Sample sample{{6, 10, 0, 1}, {0, 1}, {0, 0}};
+  using Prior = toolkit::LaplaceRequest::Prior;
+  for (const Prior prior : {Prior::occupancy, Prior::taylor}) {
+    const auto found =
+        toolkit::laplace(sample, {prior, {0.5, 0.5}, {0.25, -0.25, -0.25, 0.25}, true, true, 1e-9, 50});
+    expect(found.converged && near(found.occupancy[1], 0.5 + 0.25 / 3.5, 0.01),
+           "a Laplace update is near Kalman's");
+  }
+
+  // Shut for 2 at rate 3, then open for 1 at rate 5.
+  const int block[] = {0, 1}, link[] = {0, -1};
+  const std::int64_t given_at[] = {-1, -1};
+  const double duration[] = {2, 1}, jump[] = {0, 3, 0, 0}, starts[] = {1, 0}, ends[] = {0, 1};
+  DwellChain chain{2,       {{{0}, {-3}, {0}, {1}, {1}}, {{1}, {-5}, {0}, {1}, {1}}},
+                   2,       1,
+                   1,       0,
+                   block,   duration,
+                   link,    given_at,
+                   nullptr, jump,
+                   starts,  ends};
+  double alpha[4], beta[4], logs[2], overlap[2];
+  pass(chain, {alpha, beta, logs, overlap}, interrupt);
+  expect(near(logs[0] + logs[1], std::log(3) - 11, 1e-14), "two dwells have their density");
+  chain.links = 0;
+  expect(throws<std::invalid_argument>([&] { pass(chain, {alpha, beta, logs, overlap}, interrupt); }),
+         "a link out of range is refused");
+}
+
+}  // namespace
+
+// Eigen calls malloc itself, so that is where allocations are counted: by the sanitizer's hook, or glibc's
+// own name.
+#if defined(__SANITIZE_ADDRESS__)
+extern "C" void __sanitizer_malloc_hook(const volatile void*, std::size_t) { ++allocations; }
+#elif defined(__GLIBC__)
+extern "C" void* __libc_malloc(std::size_t);
+extern "C" void* malloc(std::size_t size) noexcept { return ++allocations, __libc_malloc(size); }
+#endif
+
+int main() {
+  for (const int K : {2, 3, 4, 5, 6, 7, 8, 9, 17})
+    for (const Method method :
+         {Method::clamp, Method::trust, Method::covariance, Method::independent, Method::logit})
+      check_likelihood(K, {method});
+  check_likelihood(3, {Method::trust, true, 1e-10, 1e-3, true, 0.03});
+  check_guards();
+  check_toolkit_and_dwells();
+#if defined(__SANITIZE_ADDRESS__) || defined(__GLIBC__)
+  expect(allocations > 0, "allocations are being counted");
+#endif
+  std::printf("core: %d passed, %d failed\n", passed, failed);
+  return failed > 0;
+}
