@@ -4,13 +4,14 @@ Both get macroir's own reduction of the model to a flat program and of the recor
 intervals, free of charge, and compute the tables once per distinct piece, all pieces at once.
 """
 
+import os
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 import macroir
-from macroir._likelihood.layout import make_layout
+from macroir._terms.layout import make_layout
 
 Array = Any
 FUSED_UP_TO = 8
@@ -111,7 +112,7 @@ class Rival:
 
         def times(a: Array, B: Array) -> Array:
             # XLA fuses small sums into the loop, but calls a library for each matrix product.
-            fused = xp is not np and (a.ndim == 1 or K <= FUSED_UP_TO)
+            fused = xp is not np and K <= FUSED_UP_TO
             return (a[..., None] * B).sum(-2) if fused else a @ B
 
         def step(belief: tuple, observation: tuple) -> tuple:
@@ -146,6 +147,10 @@ def numpy_value(model: macroir.Model, data: macroir.Recording) -> Callable[[], f
 
 def jax_value_and_gradient(model: macroir.Model, data: macroir.Recording) -> tuple[Callable, Callable]:
     """Two compiled functions. The gradient is by all of the model's parameters, in order."""
+    # Compiles the whole scan into one kernel, which for small K is many times faster than XLA's default.
+    os.environ.setdefault(
+        "XLA_FLAGS", f"--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold={10**7}"
+    )
     import jax
 
     jax.config.update("jax_enable_x64", True)

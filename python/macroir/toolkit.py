@@ -1,6 +1,6 @@
 """The parts of the filter, on plain arrays: one interval's algebra, and the Macrologit update.
 
-They run the same C++ as `macroir.Likelihood`. The notation is that of docs/mathematics.md: ``Q[i, j]`` is
+They run the same C++ as `macroir.Likelihood`. The notation is that of docs/methods.md: ``Q[i, j]`` is
 the rate from i to j, and a belief (μ, Σ) is per channel.
 """
 

@@ -3,7 +3,7 @@ import pytest
 
 import reference
 from macroir import Likelihood, Model, Recording, _native, simulate
-from macroir._likelihood.layout import make_layout
+from macroir._terms.layout import make_layout
 from samples import changed, from_matrix, jumps, random_case, random_protocol
 
 pytestmark = pytest.mark.filterwarnings("ignore:The method 'trust' rejected")

@@ -5,8 +5,8 @@ from typing import Any
 
 from .._errors import within
 from .._likelihood.likelihood import Likelihood
-from .._likelihood.method import FIRST_DWELL, LAST_DWELL, METHODS
 from .._model.model import Model
+from .._terms.method import FIRST_DWELL, LAST_DWELL, METHODS
 from .data_options import add_data_options, load_any
 from .values import pairs, to_number
 

@@ -10,9 +10,9 @@ from .. import _checks as check
 from .. import _native, _units
 from .._data.dwells import Dwells, class_label
 from .._errors import Failure, InputError, shown, unknown, within
-from .._likelihood.layout import distinct_rows, find_stimuli
-from .._likelihood.method import FIRST_DWELL, LAST_DWELL
 from .._model.model import Model
+from .._terms.layout import distinct_rows, find_stimuli
+from .._terms.method import FIRST_DWELL, LAST_DWELL
 
 
 def as_model(

@@ -12,9 +12,9 @@ from .._data.dwells import Dwells
 from .._data.recording import Recording
 from .._errors import Failure, InputError, listed
 from .._frozen import Frozen
-from .._likelihood.layout import make_layout
 from .._model.model import Model
 from .._printing import counted
+from .._terms.layout import make_layout
 from .record import class_sets
 
 _MOST_TRANSITIONS = 10**8

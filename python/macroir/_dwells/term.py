@@ -6,10 +6,10 @@ import numpy as np
 
 from .._data.dwells import Dwells
 from .._errors import Failure
-from .._likelihood.filtered import Tally
-from .._likelihood.method import Rule
-from .._likelihood.term import Term
 from .._model.model import Model
+from .._terms.method import Rule
+from .._terms.tally import Tally
+from .._terms.term import Term
 from .messages import Solver
 from .record import Record
 

@@ -7,10 +7,10 @@ from .._data.recording import Recording
 from .._errors import Failure, InputError, warn
 from .._fingerprint import fingerprint
 from .._model.model import Model
+from .._terms.method import make_rule
+from .._terms.tally import Tally
 from .belief import Belief
 from .currents import CurrentTerm
-from .filtered import Tally
-from .method import make_rule
 
 
 def advance(

@@ -8,9 +8,9 @@ from .. import _native, _units
 from .._data.recording import Recording
 from .._errors import InputError, listed
 from .._model.model import Model
-from .layout import make_layout
-from .method import Rule
-from .term import Term
+from .._terms.layout import make_layout
+from .._terms.method import Rule
+from .._terms.term import Term
 
 
 class CurrentTerm(Term):

@@ -17,11 +17,12 @@ from .._frozen import Frozen
 from .._model.model import Model
 from .._model.reasons import reason
 from .._printing import counted
+from .._terms.method import Rule, make_rule
+from .._terms.tally import Tally
+from .._terms.term import Term
 from .currents import CurrentTerm
-from .filtered import Filtered, Tally
-from .method import Rule, make_rule
+from .filtered import Filtered
 from .slots import Slots, Values
-from .term import Term
 
 Data = Recording | Dwells
 

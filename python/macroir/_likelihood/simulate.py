@@ -10,7 +10,7 @@ from .._data.recording import Recording
 from .._data.schedule import Sweep
 from .._errors import Failure
 from .._model.model import Model
-from .layout import find_stimuli, make_layout
+from .._terms.layout import find_stimuli, make_layout
 
 
 def simulate(

@@ -11,7 +11,7 @@ from .._data.recording import Recording
 from .._errors import InputError, unknown
 from .._inference import diagnostics
 from .._likelihood.filtered import Filtered
-from .._likelihood.layout import find_stimuli
+from .._terms.layout import find_stimuli
 from . import canvas
 from .canvas import ACCENT, COLOURS, DATA, FAINT, MODEL, literal
 

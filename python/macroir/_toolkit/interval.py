@@ -12,7 +12,7 @@ from .. import _checks as check
 from .. import _native
 from .._errors import Failure, InputError, within
 from .._frozen import Frozen
-from .._likelihood.method import Rule, make_rule
+from .._terms.method import Rule, make_rule
 from . import arguments
 
 

@@ -1,0 +1,66 @@
+"""Runs the examples of the README and of each page, in order, in an empty folder.
+
+A comment on the line above a block changes that: `<!-- not run: why -->` skips it, `<!-- file: name -->`
+saves it, and `<!-- needs: path -->` copies that file from the folder of real recordings first.
+"""
+
+import argparse
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+from macroir._cli import make_parser
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"(?:<!-- (not run|needs|file): ([^\n]*) -->\n)?```(\w*)\n(.*?)```", re.DOTALL)
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def commands(block):
+    lines = block.replace("\\\n", " ").splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("macroir ")]
+
+
+@pytest.mark.filterwarnings("ignore::macroir.MacroirWarning")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_and_links_lead_somewhere(page, cli, tmp_path, monkeypatch, request):
+    text = page.read_text(encoding="utf-8")
+    for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    matplotlib.use("agg")
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "docs", tmp_path / "docs")
+    names = {}
+    for mark, argument, language, block in BLOCK.findall(text):
+        if mark == "needs":
+            shutil.copy(request.getfixturevalue("shared") / argument, tmp_path)
+        if mark == "file":
+            Path(argument).write_text(block, encoding="utf-8")
+        elif language == "python":
+            code = compile(block, page.name, "exec")
+            if mark != "not run":
+                exec(code, names)
+        elif language == "sh":
+            for arguments in commands(block):
+                make_parser().parse_args(arguments)
+                if mark != "not run":
+                    status, _, error = cli(*arguments)
+                    assert status == 0, error
+
+
+def test_the_reference_lists_every_flag():
+    text = (ROOT / "docs/commands.md").read_text(encoding="utf-8")
+    (commands,) = (
+        action for action in make_parser()._actions if isinstance(action, argparse._SubParsersAction)
+    )
+    flags = {
+        action.option_strings[-1]
+        for parser in commands.choices.values()
+        for action in parser._actions
+        if action.option_strings
+    }
+    assert sorted(flag for flag in flags if not re.search(rf"{flag}(?![\w-])", text)) == []
