@@ -21,11 +21,14 @@ _UNITS = {
     for base in bases
     for prefix, power in _PREFIXES.items()
 } | {"min": ("time", Fraction(60)), "h": ("time", Fraction(3600))}
+_NARROW = {
+    0xFF00 + code: 0x20 + code for code in range(1, 0x5F)
+}  # full-width forms, from East Asian keyboards
 
 
 def _key(unit: str) -> str:
     # Both micro signs fold to the Greek letter. The others are that sign read in the wrong code page.
-    return re.sub("^(âμ|î¼|μ|æ)", "u", unit.strip().casefold())
+    return re.sub("^(âμ|î¼|μ|æ)", "u", unit.translate(_NARROW).strip().casefold())
 
 
 def kind(unit: str | None) -> str | None:
@@ -53,7 +56,7 @@ def factor(source: str | None, target: str | None) -> float:
 
 def split_header(header: str) -> tuple[str, str | None]:
     """The name and the unit in `current (nA)`, `time [ms]` or `time / ms`."""
-    header = " ".join(header.split())
+    header = " ".join(header.translate(_NARROW).split())
     if header.endswith((")", "]")):
         start = header.rfind("(" if header.endswith(")") else "[")
         if start >= 0:

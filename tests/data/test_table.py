@@ -48,6 +48,8 @@ RESAVED = {
     "greek mu": CLEAN.replace("µ", "μ"),
     "minus sign": CLEAN.replace("-", "−"),
     "row of units": CLEAN.replace("time (ms),ATP (µM),current (pA)", "time,ATP,current\nms,µM,pA"),
+    "units twice": CLEAN.replace("(pA)\n", "(pA)\nms,uM,pA\n"),
+    "full-width brackets": CLEAN.replace("(", "（").replace(")", "）"),
     "common names": CLEAN.replace("time (ms)", "t [ms]").replace("current (pA)", "Im/pA"),
     "suffixed units": CLEAN.replace("time (ms)", "time_ms").replace("current (pA)", "I_pA"),
     "any name with a unit of current": CLEAN.replace("current", "IN 0"),
@@ -69,6 +71,11 @@ def test_resaved_tables(kind, table):
     assert_array_equal(
         [data.current, data.stimuli["ATP"], data.duration], [[1.5, np.nan, -1234.25], [0, 10, 10], [0.5] * 3]
     )
+
+
+def test_a_column_without_any_current_is_called_out(table):
+    with pytest.warns(MacroirWarning, match="nothing is observed"):
+        table("duration,current\n1,\n")
 
 
 def test_other_names_are_mapped(table):
@@ -159,6 +166,7 @@ def test_a_table_longer_than_one_chunk(table):
         ("duration (pA),current\n1,1\n", "'pA' is a unit of current"),
         ("duration,V,V,current\n1,1,1,1\n", "could each be the stimulus V"),
         ("duration,a (pA),b (pA)\n1,1,1\n", "could each be the current"),
+        ("duration (s),current\nms,pA\n1,1\n", "has another unit"),
         ("time,current\n0,1\n", "one time alone"),
         ("time,current\n0,1\n1,1\n0,1\n", "line 4.*add a sweep column"),
         ("time,duration,current\n0,1,1\n1,1,1\n5,1,1\n", "line 4.*does not follow from the durations"),

@@ -11,10 +11,12 @@ from .. import _checks as check
 from .. import _units
 from .._errors import InputError, shown, warn, within
 from .._files import PathLike, as_path, read_bytes, read_text
+from .delimited import read_sheet
 from .dwells import Dwells
+from .header import find_header
 from .numbers import BadCell, decimal_mark, is_missing, is_numeric, to_numbers
 from .roles import single
-from .sheet import Column, Renames, find_header, read_sheet
+from .sheet import Column, Renames, name_columns
 
 _SEGMENT = re.compile(r"\W*segment:?\s*\d+\W+dwells:?\s*(\d{1,12})", re.IGNORECASE)
 _NEEDS = "a 'class' and a 'duration' column"
@@ -68,7 +70,8 @@ def holds_dwells(path: PathLike, renames: Renames) -> bool:
     try:
         text = read_text(file, head=1 << 16)
         return _is_dwt(text, file) or not any(
-            c.key == "current" for c in find_header(text, renames, _is_header, _NEEDS)[0]
+            c.key == "current"
+            for c in name_columns(find_header(text, renames, _is_header, _NEEDS).names, renames)
         )
     except InputError:
         return False

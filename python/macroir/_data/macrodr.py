@@ -6,8 +6,9 @@ import numpy as np
 
 from .._errors import InputError, listed, within
 from .._files import read_text
+from .delimited import read_sheet
 from .recording import Recording
-from .sheet import Column, Renames, Sheet, read_sheet
+from .sheet import Column, Renames, Sheet
 
 _OWN = ("i step", "time", "i sub step", "number of samples")
 

@@ -5,9 +5,10 @@ import numpy as np
 from .. import _units
 from .._errors import InputError, shown, warn, within
 from . import roles
+from .delimited import read_sheet
 from .protocol import Protocol, as_protocol
 from .recording import Recording
-from .sheet import Column, Renames, Sheet, read_sheet
+from .sheet import Column, Renames, Sheet
 from .timing import even_step, uneven_steps
 
 
@@ -67,7 +68,10 @@ def to_recording(sheet: Sheet, rate: float | None, name: str | None) -> Recordin
             stimuli = {key: group[index % len(group)] for key, group in found.stimuli.items()}
             own = _ended(rows, current) if current and len(found.currents) > 1 else rows
             sweeps.append(_Sweep(sheet, own, found, current, stimuli).recording(rate, name))
-    return Recording.combine(sweeps)
+    data = Recording.combine(sweeps)
+    if name and found.currents and not data.observed:
+        warn(f"{name}: column {shown(found.currents[0].header)} has no values, so nothing is observed")
+    return data
 
 
 def _ended(rows: slice, current: Column) -> slice:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ... import _units
 from ..._errors import InputError, optional
-from ..sheet import read_sheet
+from ..delimited import read_sheet
 from ..timing import even_step
 from .series import Series, Signal, foreign_reader
 
