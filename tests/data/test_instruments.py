@@ -79,7 +79,7 @@ def test_patchmaster(files, cli):
     assert (len(found["series"]), found["rate"], found["current_unit"]) == (9, 20_000, "A")
 
 
-@pytest.mark.parametrize("share", [0, 0.001, 0.3, 0.9])
+@pytest.mark.parametrize("share", [0, 0.001, 0.4, 0.9])
 @pytest.mark.parametrize(
     "name", ["abf-v1.abf", "abf-v2.abf", "18702001-step.atf", "wcp-file.wcp", "test2.dat"]
 )

@@ -59,7 +59,7 @@ class Evidence(Frozen):
 
     def __repr__(self) -> str:
         doubt = "" if self.reliable else ", not reliable"
-        return f"<Evidence of {self.name!r}: log evidence {self.log_evidence:.2f} ± {self.error:.2f}{doubt}>"
+        return f"<Evidence of {self.name!r}: log evidence {self.log_evidence:.2f} ± {self.error:.2g}{doubt}>"
 
 
 def _from_dict(body: dict[str, Any]) -> Evidence:
@@ -118,11 +118,11 @@ class Comparison(Frozen):
         for entry, factor, error, p in zip(
             self.models, self.log_bayes_factors, self._errors(), self.probabilities, strict=True
         ):
-            against = f"{factor:.2f} ± {error:.2f}" if entry is not self.models[0] else "best"
+            against = f"{factor:.2f} ± {error:.2g}" if entry is not self.models[0] else "best"
             rows.append(
                 [
                     entry.name,
-                    f"{entry.log_evidence:.2f} ± {entry.error:.2f}",
+                    f"{entry.log_evidence:.2f} ± {entry.error:.2g}",
                     against,
                     f"{p:.3g}",
                     "" if entry.reliable else "not reliable",

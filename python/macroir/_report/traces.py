@@ -70,7 +70,7 @@ def prediction(filtered: Filtered, ax: Axes | None = None, *, axis: str = "auto"
     entries = [
         (canvas.points(ax, x, filtered.current, color=DATA, zorder=2), "data"),
         (canvas.line(ax, x, mean, color=MODEL, zorder=3), "prediction"),
-        (canvas.band(ax, x, mean - spread, mean + spread, color=MODEL, alpha=0.25, zorder=1), "± 2 sd"),
+        (canvas.band(ax, x, mean - spread, mean + spread, color=MODEL, alpha=0.25, zorder=2.5), "± 2 sd"),
     ]
     gaps = np.isnan(np.pad(mean, 1, constant_values=np.nan))
     if (
