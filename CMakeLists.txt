@@ -1,7 +1,7 @@
 cmake_minimum_required(VERSION 3.21...4.0)
 project(macroir LANGUAGES CXX)
 
-option(MACROIR_PYTHON "Build the Python extension modules" ${SKBUILD})
+option(MACROIR_PYTHON "Build the Python extension modules" OFF)
 option(MACROIR_TESTS "Build the C++ tests" OFF)
 option(MACROIR_BENCHMARKS "Build the C++ benchmarks; needs Google Benchmark" OFF)
 option(MACROIR_WERROR "Treat warnings in macroir's own code as errors" OFF)

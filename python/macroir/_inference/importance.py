@@ -103,12 +103,12 @@ def _first_mixture(job: Job, peaks: list[Peak]) -> Mixture:
     )
 
 
-def _adapt(job: Job, mixture: Mixture, size: int, bar: Any) -> tuple[Mixture, int]:
+def _adapt(job: Job, mixture: Mixture, size: int, stages: int, bar: Any) -> tuple[Mixture, int]:
     """Each stage is weighted as if drawn from all the recent proposals together, which steadies the fit."""
     d = mixture.centres.shape[1]
     history: list[tuple[Mixture, np.ndarray, np.ndarray]] = []
     good = 0
-    for stage in range(_MOST_STAGES):
+    for stage in range(stages):
         points, values = _stage(job, mixture, stage, size, bar)
         efficiency = effective_size(special.softmax(values - mixture.evaluate(points)[0])) / len(points)
         bar.set_postfix_str(f"efficiency {efficiency:.0%}")
@@ -133,11 +133,13 @@ def _adapt(job: Job, mixture: Mixture, size: int, bar: Any) -> tuple[Mixture, in
     return mixture, (stage + 1) * size
 
 
-def importance_sample(job: Job, peaks: list[Peak], draws: int, error: float) -> Weighted:
+def importance_sample(
+    job: Job, peaks: list[Peak], draws: int, error: float, stages: int = _MOST_STAGES
+) -> Weighted:
     """Estimates from fresh draws of the final proposal: up to `draws`, until it is within `error`."""
     size = _PER_TASK * math.ceil(max(2000, 250 * len(peaks[0].point)) / _PER_TASK)
     with job.bar("importance sampling", None) as bar:
-        mixture, spent = _adapt(job, _first_mixture(job, peaks), size, bar)
+        mixture, spent = _adapt(job, _first_mixture(job, peaks), size, stages, bar)
         parts: list[tuple[np.ndarray, ...]] = []
         for stage in range(math.ceil(draws / size)):
             points, values = _stage(job, mixture, _MOST_STAGES + stage, min(size, draws - stage * size), bar)

@@ -73,7 +73,7 @@ def sample(
 
     landscape = search(job, start, effort, DEPTH)
     peaks = landscape.polished()
-    weighted = importance_sample(job, peaks, 20_000, 0.05)
+    weighted = importance_sample(job, peaks, 20_000, 0.05, stages=5)
     shares = weighted.shares(len(peaks))
     modes = [int(m) for m in np.argsort(-shares) if shares[m] >= _LEAST_SHARE]
     runs, checks = _run_modes(
