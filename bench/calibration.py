@@ -10,11 +10,11 @@ import macroir
 
 FREE = ("kon", "koff", "beta", "alpha", "i", "N", "eps2")
 METHODS = ("clamp", "logit", "covariance", "trust", "independent")
-# Twenty jumps from rest to five concentrations, and back, in intervals of 1 ms.
+# Twenty jumps from rest to five concentrations, and back, in intervals of 2 ms.
 JUMPS = (
     macroir.Protocol({"agonist": "uM"})
-    .hold(0.005, agonist=0)
-    .hold(0.025, agonist=[1, 3, 10, 30, 100] * 4)
+    .hold(0.004, agonist=0)
+    .hold(0.026, agonist=[1, 3, 10, 30, 100] * 4)
     .hold(0.03, agonist=0)
 )
 
@@ -22,7 +22,9 @@ JUMPS = (
 def truth(channels: int) -> macroir.Model:
     """CCO without priors. The white noise is half a unitary current in each interval."""
     description = (
-        macroir.Model.load("cco").with_values({"N": channels, "s_open": 0, "nu2": 0, "i0": 0}).to_dict()
+        macroir.Model.load("cco")
+        .with_values({"N": channels, "eps2": 5e-4, "s_open": 0, "nu2": 0, "i0": 0})
+        .to_dict()
     )
     description["parameters"] = {
         name: {"value": p["value"], "fixed": name not in FREE}
@@ -35,7 +37,7 @@ def experiment(channels: int, seed: int, methods: list[str]) -> np.ndarray:
     """By method: each parameter's log error, and whether each kind of interval covers the truth."""
     warnings.simplefilter("ignore", macroir.MacroirWarning)
     model = truth(channels)
-    data = macroir.simulate(model, JUMPS.sample(1e-3), seed=1000 * channels + seed, threads=1)
+    data = macroir.simulate(model, JUMPS.sample(2e-3), seed=1000 * channels + seed, threads=1)
     rows = []
     for method in methods:
         found = macroir.fit(

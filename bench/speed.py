@@ -26,7 +26,7 @@ def compare(name: str, model: macroir.Model, data: macroir.Recording, rounds: in
         np.testing.assert_allclose(found, value, rtol=1e-8)
         loop = spell(seconds)
     own, own_gradient, jax, jax_both = timing.timed(
-        [like, like.value_and_grad, jax_value, jax_gradient], rounds
+        [like, like.value_and_grad, jax_value, jax_gradient], rounds, pause=0.3
     )
     ratios = f"{jax / own:.1f}×", f"{jax_both / own_gradient:.1f}×", f"{own_gradient / own:.1f}"
     row(name, spell(own), spell(own_gradient), spell(jax), spell(jax_both), loop, *ratios)

@@ -24,10 +24,13 @@ def machine() -> str:
     )
 
 
-def timed(functions: Sequence[Callable[[], object]], rounds: int = 5, seconds: float = 0.1) -> np.ndarray:
+def timed(
+    functions: Sequence[Callable[[], object]], rounds: int = 5, seconds: float = 0.1, pause: float = 0
+) -> np.ndarray:
     """Each function's median time. They take turns, so that a busy neighbour slows them all alike."""
     samples: list[list[float]] = [[] for _ in functions]
     for _ in range(rounds):
+        time.sleep(pause)  # JAX frees its memory in the background, on our core
         for function, own in zip(functions, samples, strict=True):
             calls, end = [], time.perf_counter() + seconds
             while not calls or time.perf_counter() < end:

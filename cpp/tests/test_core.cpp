@@ -148,10 +148,15 @@ void check_toolkit_and_dwells() {
 // Eigen calls malloc itself, so that is where allocations are counted: by the sanitizer's hook, or glibc's
 // own name.
 #if defined(__SANITIZE_ADDRESS__)
-extern "C" void __sanitizer_malloc_hook(const volatile void*, std::size_t) { ++allocations; }
+extern "C" int __sanitizer_install_malloc_and_free_hooks(void (*)(const volatile void*, std::size_t),
+                                                         void (*)(const volatile void*));
+const int hooked = __sanitizer_install_malloc_and_free_hooks(
+    [](const volatile void*, std::size_t) { ++allocations; }, [](const volatile void*) {});
 #elif defined(__GLIBC__)
 extern "C" void* __libc_malloc(std::size_t);
-extern "C" void* malloc(std::size_t size) noexcept { return ++allocations, __libc_malloc(size); }
+extern "C" [[gnu::visibility("default")]] void* malloc(std::size_t size) noexcept {
+  return ++allocations, __libc_malloc(size);
+}
 #endif
 
 int main() {

@@ -64,6 +64,7 @@ class Precise:
 
 
 def check_against_precise(model, labels, durations, levels=None, start=None):
+    levels = levels or [0] * len(labels)
     stimuli = dict.fromkeys(model.stimuli, levels)
     result = smooth(model, Dwells(labels, durations, stimuli))
     Qs = [model.rate_matrix(dict.fromkeys(stimuli, levels[k])) for k in range(len(labels))]
