@@ -23,13 +23,13 @@ def batches() -> None:
     small = macroir.Model.load("p2x2_I")
     cases = [
         (f"2 × 10⁴ even intervals, K = {K}", model := timing.chain(K), timing.two_levels(model, 20_000))
-        for K in (2, 3, 4, 8)
+        for K in (2, 4, 5, 7, 8)
     ]
     cases += [("10⁵ even intervals, scheme I", small, timing.two_levels(small, 10**5))]
     cases += [("P2X2 record, scheme IX", macroir.Model.load("p2x2_IX"), timing.p2x2_record())]
     for name, model, data in cases:
         like = macroir.Likelihood(model, data)
-        count = 16 * max(2, round(0.01 / timing.timed([like], 1)[0]))
+        count = 16 * max(4, round(0.03 / timing.timed([like], 1)[0]))
         rows = [model.values[n] for n in like.names] * np.exp(
             0.05 * np.random.default_rng(0).normal(size=(count, len(like.names)))
         )
@@ -38,7 +38,7 @@ def batches() -> None:
             lambda like=like, rows=rows, threads=threads: like.batch(rows, threads=threads)
             for threads in (1, 2)
         ]
-        single, one, two = timing.timed(calls, 9, 0) / count
+        single, one, two = timing.timed(calls, 5, 0) / count
         row(name, spell(single), spell(one), f"{single / one:.2f}×", f"{one / two:.2f}×")
 
 

@@ -3,15 +3,9 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
-from ._data.dwell_files import read_dwells
 from ._data.dwells import Dwells
 from ._data.protocol import Protocol
-from ._data.read import read
 from ._data.recording import Recording
-from ._dwells.discrete import smooth_discrete
-from ._dwells.simulate import simulate_channel
-from ._dwells.smooth import smooth
-from ._dwells.smoothed import Smoothed
 from ._errors import InputError, MacroirWarning
 from ._likelihood.advance import advance
 from ._likelihood.belief import Belief
@@ -24,6 +18,12 @@ from ._native import instruction_set
 
 if TYPE_CHECKING:
     from . import plot, toolkit
+    from ._data.dwell_files import read_dwells
+    from ._data.read import read
+    from ._dwells.discrete import smooth_discrete
+    from ._dwells.simulate import simulate_channel
+    from ._dwells.smooth import smooth
+    from ._dwells.smoothed import Smoothed
     from ._inference.comparison import Comparison, Evidence
     from ._inference.draws import summary
     from ._inference.evidence import compare, evidence
@@ -69,8 +69,14 @@ __all__ = [
     "toolkit",
 ]
 
-# These need scipy or matplotlib, which a likelihood alone should not wait for.
+# Loaded on first use, so that a likelihood alone waits for neither these nor scipy and matplotlib.
 _LAZY = {
+    "Smoothed": "_dwells.smoothed",
+    "smooth": "_dwells.smooth",
+    "simulate_channel": "_dwells.simulate",
+    "smooth_discrete": "_dwells.discrete",
+    "read": "_data.read",
+    "read_dwells": "_data.dwell_files",
     "fit": "_inference.fit",
     "Fit": "_inference.result",
     "report": "_report.page",

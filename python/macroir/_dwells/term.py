@@ -20,6 +20,7 @@ class DwellTerm(Term):
         super().__init__(model, self.record.levels)
         compiled = model._compiled
         self.uses = compiled.parameters_behind(np.append(compiled.transitions[:, 2], compiled.occupancy))
+        self.work = (len(dwells.duration) + 2000) * 100.0 * (1 + 2 * int(self.uses.sum()))
         self._supports: dict = {}
 
     def check(self, x: np.ndarray) -> None:

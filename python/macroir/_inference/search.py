@@ -19,6 +19,7 @@ from .symmetry import mirrors
 
 _HOPS_PER_TASK = 4
 _MOST_POLISHED = 8
+_BUDGET = 4e10  # of Term.work at effort 1: some minutes. A clock would make the result depend on the machine
 
 
 @dataclass
@@ -193,6 +194,7 @@ def _explore(job: Job, centre: np.ndarray, effort: float) -> Landscape:
     chains = max(2, math.ceil(4 * math.sqrt(effort))) if effort else 1
     hops = _HOPS_PER_TASK if effort else 1
     least = max(1, round(1.5 * len(centre) * math.sqrt(effort) / hops))
+    work = sum(term.work for term, _ in rough.like._terms)
     bests: list[Peak | None] = [None] * chains
     found = Landscape([], 0, chains, 0, [])
     with job.bar("searching", least * chains) as bar:
@@ -217,6 +219,9 @@ def _explore(job: Job, centre: np.ndarray, effort: float) -> Landscape:
                     if converged or (np.isfinite(value) and (best is None or value > best.value - 1)):
                         found.peaks.append(Peak(point, value, 1, frozenset([chain])))
             found.peaks = _merge(rough, found.peaks)
+            # Stop if one more round would overrun the budget.
+            if found.peaks and found.evaluations * work * (turn + 2) / (turn + 1) > _BUDGET * effort:
+                break
             if found.peaks:
                 top = [peak for peak in found.peaks if peak.value > found.peaks[0].value - 1]
                 bar.set_postfix_str(f"best {found.peaks[0].value:.2f}")

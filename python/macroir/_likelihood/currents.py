@@ -26,6 +26,8 @@ class CurrentTerm(Term):
         layout = make_layout(model, recordings)
         super().__init__(model, layout.levels)
         self.recordings, self.rule = recordings, rule
+        steps = sum(sweep.intervals for sweep in layout.sweeps) + 3 * len(layout.piece_level)
+        self.work = steps * (len(model.states) ** 3 / 10 + 60)
         self.core = _native.core.Likelihood(model._compiled, layout, rule)
 
     def check(self, x: np.ndarray) -> None:

@@ -15,6 +15,8 @@ class Term(ABC):
     where they cannot compute.
     """
 
+    work: float  # of one gradient, in rough units that are the same on every machine
+
     def __init__(self, model: Model, levels: np.ndarray) -> None:
         self.model = model
         self.levels = levels  # the distinct stimuli, which a Failure refers to
