@@ -13,7 +13,8 @@ from .header import find_header, is_blank, is_comment
 from .numbers import BadCell, decimal_mark, is_numeric, to_numbers
 from .sheet import Column, Renames, Sheet, name_columns
 
-_CHUNK = 1 << 20  # characters read at a time, so that a long table is never held as Python strings
+_CHUNK = 1 << 18  # characters read at a time, so that a long table is never held as Python strings
+_LABEL = "U16"  # a label that fills this may have been cut, and is read the slow way
 
 
 def _split(
@@ -25,7 +26,7 @@ def _split(
     if (
         regular
         and set(map(str.count, lines, itertools.repeat(delimiter))) == {width - 1}
-        and not re.search(r"(?m)^[ \t,;|\xa0]*$", chunk)
+        and not re.search(r"\n[ \t,;|\xa0]*+\n", f"\n{chunk}\n")
     ):
         return chunk.replace("\n", delimiter).split(delimiter), first_line + np.arange(len(lines))
     cells: list[str] = []
@@ -56,6 +57,27 @@ def _split(
             f"line {first_line + (reader.line_num - 1 if reader else 0)}: the quoting is broken ({error})"
         ) from None
     return cells, np.array(numbers, dtype=np.int64)
+
+
+def _clean(chunk: str, delimiter: str, kinds: list[str]) -> list[np.ndarray] | None:
+    """The columns by NumPy's own parser, which is three times as fast.
+
+    None if anything is out of the ordinary.
+    """
+    lines = chunk.split("\n")
+    if delimiter == " " or not lines[0].strip() or '"' in chunk or "#" in chunk:
+        return None
+    try:
+        table = np.loadtxt(lines, [(f"c{i}", kind) for i, kind in enumerate(kinds)], None, delimiter, ndmin=1)
+    except ValueError:
+        return None
+    columns = [table[f"c{i}"] for i in range(len(kinds))]
+    for i in (i for i, kind in enumerate(kinds) if kind == _LABEL):
+        longest = int(np.char.str_len(columns[i]).max(initial=1))
+        if longest == int(_LABEL[1:]):
+            return None
+        columns[i] = np.char.strip(columns[i].astype(f"U{longest}"))
+    return columns if len(table) == len(lines) else None
 
 
 def _chunks(text: str, start: int) -> Iterator[str]:
@@ -92,6 +114,20 @@ def read_sheet(
     lines, mark = [], None
     last_cells: list[str] = []
     for chunk in _chunks(text, start):
+        # A file without a last line break is checked for being cut short, which needs its last cells.
+        settled = (
+            mark == "."
+            and has_number.issuperset(numeric)
+            and (text.endswith("\n") or not text.endswith(chunk))
+        )
+        if settled and (
+            clean := _clean(chunk, delimiter, ["f8" if i in numeric else _LABEL for i in range(width)])
+        ):
+            for i, part in parts.items():
+                part.append(np.ascontiguousarray(clean[i]))
+            lines.append(line + np.arange(len(clean[0])))
+            line += len(clean[0])
+            continue
         cells, numbers = _split(chunk, delimiter, width, line, ragged(columns))
         line += chunk.count("\n") + 1
         lines.append(numbers)

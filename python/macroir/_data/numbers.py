@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -69,10 +70,10 @@ def to_numbers(cells: Sequence[str], mark: str) -> np.ndarray:
     joined = "\0".join(cells)
     if "_" not in joined and (mark == "." or "." not in joined):
         plain = cells if mark == "." else joined.replace(",", ".").split("\0")
-        try:
-            return np.array([float(cell or "nan") for cell in plain])
-        except ValueError:
-            pass
+        if "" in plain:
+            plain = [cell or "nan" for cell in plain]
+        with suppress(ValueError):
+            return np.fromiter(map(float, plain), float, len(cells))
     values = np.empty(len(cells))
     for index, cell in enumerate(cells):
         try:

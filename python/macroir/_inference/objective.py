@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._errors import Failure
 from .._likelihood.likelihood import Likelihood
 from .._runner import check_stop
 from .space import Space
@@ -35,6 +36,18 @@ class Objective:
             values[inside] = self.space.log_prior(points[inside])[0]
         values[inside] += self.like.batch(self.space.natural(points[inside]), threads=1)
         return values
+
+    def fastest_rate(self, u: np.ndarray) -> float:
+        """At the extremes of each stimulus; infinite if some rate is invalid."""
+        like, fastest = self.like, 0.0
+        vector = like._slots.vector(self.space.natural(u))
+        for term, slots in like._terms:
+            extremes = term.levels[[0, *term.levels.argmin(axis=0), *term.levels.argmax(axis=0)]]
+            try:
+                fastest = max(fastest, like.model._rate_matrices(vector[slots], extremes).max())
+            except Failure:
+                return math.inf
+        return fastest
 
     def rough(self) -> "Objective":
         """What to search on. The method logit is slow and has no exact gradient, so clamp scouts for it."""

@@ -104,6 +104,19 @@ def _next_start(
     return np.where(np.isin(np.arange(size), chosen), drawn, best)
 
 
+def _tamed(objective: Objective, start: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    """Draws parameters without a prior back towards the centre, while some rate is absurdly fast.
+
+    A factor of ten in a voltage dependence can make a rate 10⁴⁰, where each evaluation is slow and useless.
+    """
+    guessed = ~objective.space.has_prior
+    for _ in range(6 if guessed.any() else 0):
+        if objective.fastest_rate(start) <= 1e3 * objective.fastest_rate(centre):
+            break
+        start = np.where(guessed, (start + centre) / 2, start)
+    return start
+
+
 def _hop(
     objective: Objective,
     key: tuple,
@@ -118,7 +131,9 @@ def _hop(
     summits = []
     for hop in range(hops):
         start = (
-            centre if key[1:] == (0, 0) and hop == 0 else _next_start(objective, best, centre, scales, rng)
+            centre
+            if key[1:] == (0, 0) and hop == 0
+            else _tamed(objective, _next_start(objective, best, centre, scales, rng), centre)
         )
         summits.append(Ascent(objective, start, scales).run(0.03, 150 + 10 * len(centre), height))
         if summits[-1].value > height:
