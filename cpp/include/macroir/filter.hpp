@@ -85,8 +85,8 @@ class Filter {
 
   // Told that the method is the default, the compiler drops the branches to the others.
   template <bool clamps>
-  MACROIR_FLATTEN void steps(const Tables<S>* tables, Scalar N, Belief<S>& carried, Step<S>* tape,
-                             Tally& tally) {
+  MACROIR_OUTLINE MACROIR_FLATTEN void steps(const Tables<S>* tables, Scalar N, Belief<S>& carried,
+                                             Step<S>* tape, Tally& tally) {
     Options options = problem_.options;
     if (clamps) options.method = Method::clamp;
     Local<Belief<S>> belief = carried;
@@ -100,6 +100,7 @@ class Filter {
     for (int i = 0; i < count; ++i) {
       const Tables<S>& table = tables[slots[i]];
       if (!S::lanes && tape) tape[i].belief = belief;
+      if constexpr (!S::fixed) scratch.upcoming = tape ? &tape[i + 1].belief.D : nullptr;
       predict(belief, table, N, options, forecast, scratch);
       extras_.condition(belief, forecast, table, y[i], N, options, update, scratch,
                         tape ? &tape[i].extras : nullptr, tally);
@@ -113,27 +114,28 @@ class Filter {
       }
     }
     carried = belief;
-    tidy(carried, options);
+    tidy(carried, problem_.options);
     if (!S::lanes && tape) tape[count].belief = carried;
     misfit_ = misfit;
   }
 
   template <bool clamps>
-  MACROIR_FLATTEN void steps_rev(const Tables<S>* tables, const Transposes<S>* transposes, double N,
-                                 const Step<S>* tape, Belief<S>& carried_bar, Tables<S>* tables_bar,
-                                 double& N_bar) {
+  MACROIR_OUTLINE MACROIR_FLATTEN void steps_rev(const Tables<S>* tables, const Transposes<S>* transposes,
+                                                 double N, const Step<S>* tape, Belief<S>& carried_bar,
+                                                 Tables<S>* tables_bar, double& N_bar) {
     Options options = problem_.options;
     if (clamps) options.method = Method::clamp;
     const int* const slots = slots_.data();
     const double* const y = y_.data();
     double sum = 0;
-    tidy_rev(tape[count_].belief, options, carried_bar);
+    tidy_rev(tape[count_].belief, problem_.options, carried_bar);
     Local<Scratch<S>> scratch = scratch_;
     Local<Forecast<S>> forecast_bar = forecast_;
     Local<Belief<S>> bar = carried_bar;
     for (int i = count_ - 1; i >= 0; --i) {
       const Step<S>& step = tape[i];
       const int slot = slots[i];
+      if constexpr (!S::fixed) scratch.upcoming = &tape[std::max(i - 1, 0)].belief.D;
       extras_.repair_rev(step.extras, bar);
       condition_rev(step.forecast, y[i], N, options, step.update, tape[i + 1].belief, bar, forecast_bar, sum,
                     scratch);

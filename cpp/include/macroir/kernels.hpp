@@ -6,16 +6,23 @@
 
 namespace macroir {
 
-// out = A B
-template <Write write = Write::assign, class Matrix>
-MACROIR_INLINE void product(Matrix& out, const Matrix& A, const Matrix& B) {
-  tiles::product<write, tiles::Result::matrix>(out.data(), A.data(), A.cols(), 1, B);
+template <class Vector>
+MACROIR_INLINE tiles::Outer<double> outer(const Vector& x, const Vector& y) {
+  return {x.data(), y.data()};
 }
 
-// out = Aᵀ B
+// out = A B + plus. Meanwhile `upcoming` is fetched into the cache.
 template <Write write = Write::assign, class Matrix>
-MACROIR_INLINE void transposed_product(Matrix& out, const Matrix& A, const Matrix& B) {
-  tiles::product<write, tiles::Result::matrix>(out.data(), A.data(), 1, A.cols(), B);
+MACROIR_INLINE void product(Matrix& out, const Matrix& A, const Matrix& B, tiles::Outer<double> plus = {},
+                            const Matrix* upcoming = nullptr) {
+  tiles::product<write, tiles::Result::matrix>(out.data(), A.data(), A.cols(), 1, B, plus, upcoming);
+}
+
+// out = Aᵀ B + plus
+template <Write write = Write::assign, class Matrix>
+MACROIR_INLINE void transposed_product(Matrix& out, const Matrix& A, const Matrix& B,
+                                       tiles::Outer<double> plus = {}) {
+  tiles::product<write, tiles::Result::matrix>(out.data(), A.data(), 1, A.cols(), B, plus);
 }
 
 // out = Aᵀ x
@@ -24,16 +31,23 @@ MACROIR_INLINE void transposed_product(Vector& out, const Matrix& A, const Vecto
   tiles::product<write, tiles::Result::row>(out.data(), x.data(), 0, 1, A);
 }
 
-// out = A B, where that is known to be symmetric. With Lanes only the lower triangle is set.
+// out = A B + plus, where that is known to be symmetric.
 template <class Matrix>
-MACROIR_INLINE void symmetric_product(Matrix& out, const Matrix& A, const Matrix& B) {
-  tiles::product<Write::assign, tiles::Result::symmetric>(out.data(), A.data(), A.cols(), 1, B);
+MACROIR_INLINE void symmetric_product(Matrix& out, const Matrix& A, const Matrix& B,
+                                      tiles::Outer<double> plus) {
+  tiles::product<Write::assign, tiles::Result::symmetric>(out.data(), A.data(), A.cols(), 1, B, plus);
 }
 
 // out = Aᵀ B, likewise.
 template <class Matrix>
 MACROIR_INLINE void symmetric_transposed_product(Matrix& out, const Matrix& A, const Matrix& B) {
   tiles::product<Write::assign, tiles::Result::symmetric>(out.data(), A.data(), 1, A.cols(), B);
+}
+
+// For Lanes: y += (DA)ᵀx and D ← Aᵀ(DA), without storing DA. Only the lower triangle of D is set.
+template <class Matrix, class Vector>
+MACROIR_INLINE void congruence(Matrix& D, Vector& y, const Matrix& A, const Vector& x) {
+  tiles::congruence<Matrix::RowsAtCompileTime>(D.data(), y.data(), A.data(), x.data());
 }
 
 template <class Vector>
@@ -84,6 +98,7 @@ MACROIR_INLINE void add_square(Matrix& A, const Vector& x, const typename Matrix
     const Vector local = x;
     MACROIR_UNROLL for (Eigen::Index i = 0; i < Matrix::RowsAtCompileTime; ++i) {
       const Lanes scaled = factor * local[i];
+      fence<Lanes>();
       MACROIR_UNROLL for (Eigen::Index j = 0; j <= i; ++j) A(j, i) = A(i, j) += scaled * local[j];
     }
   } else {

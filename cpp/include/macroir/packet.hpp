@@ -2,6 +2,8 @@
 #pragma once
 
 #include <Eigen/Core>
+#include <cstdint>
+#include <type_traits>
 
 #include "lanes.hpp"
 
@@ -20,6 +22,22 @@ MACROIR_INLINE T in_register(T packet) {
   asm("" : "+v"(packet));
 #endif
   return packet;
+}
+
+// The address may lie past the end of an array.
+MACROIR_INLINE void prefetch([[maybe_unused]] const void* base, [[maybe_unused]] Eigen::Index line) {
+#if defined(__GNUC__)
+  __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<std::uintptr_t>(base) + 64 * line), 0, 2);
+#endif
+}
+
+// A matrix of Lanes is too large for the registers. Unfenced, GCC still tries to carry its entries from one
+// product to the next, and spills them.
+template <class Scalar>
+MACROIR_INLINE void fence() {
+#if defined(__GNUC__)
+  if constexpr (std::is_same_v<Scalar, Lanes>) asm volatile("" ::: "memory");
+#endif
 }
 
 template <class Scalar, int Width>

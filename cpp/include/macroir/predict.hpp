@@ -10,22 +10,22 @@ namespace macroir {
 template <class S>
 struct Forecast {
   using Scalar = typename S::Scalar;
-  typename S::Vector mu;       // μ⁻
-  typename S::Vector g;        // covariance of the end state with the current
-  typename S::Vector D_gamma;  // Dγ̄
-  Scalar mean = 0.0;           // ŷ
-  Scalar variance = 0.0;       // v
-  Scalar precision = 0.0;      // 1/v
-  Scalar unit_mean = 0.0;      // of one channel
+  typename S::Vector mu;   // μ⁻
+  typename S::Vector g;    // covariance of the end state with the current
+  Scalar mean = 0.0;       // ŷ
+  Scalar variance = 0.0;   // v
+  Scalar precision = 0.0;  // 1/v
+  Scalar unit_mean = 0.0;  // of one channel
   Scalar unit_variance = 0.0;
 
-  explicit Forecast(int K) : mu(S::vector(K)), g(mu), D_gamma(mu) {}
+  explicit Forecast(int K) : mu(S::vector(K)), g(mu) {}
 };
 
 template <class S>
 struct Scratch {
   typename S::Matrix matrix;
   typename S::Vector a, b;
+  const typename S::Matrix* upcoming = nullptr;  // the tape's next matrix, which is far away in memory
 
   explicit Scratch(int K) : matrix(S::matrix(K)), a(S::vector(K)), b(a) {}
 };
@@ -40,23 +40,28 @@ MACROIR_INLINE void predict(Belief<S>& belief, const Tables<S>& tables, typename
 
   // The steps towards 1/v each wait for the one before, so they are spread among the products.
   auto& DP = scratch.matrix;
-  transposed_product(forecast.D_gamma, belief.D, tables.gamma);
+  auto& D_gamma = scratch.a;
+  transposed_product(D_gamma, belief.D, tables.gamma);
   transposed_product(forecast.mu, tables.P, belief.mu);  // μ⁻ = Pᵀμ
   if (options.unconditioned()) transposed_product(belief.unconditioned, tables.P, m);
   transposed_product(forecast.g, tables.G, m);
 
   // ŷ = N μᵀγ̄ + baseline      v = ε²/t + ν² + N (γ̄ᵀDγ̄ + mᵀh)
   forecast.unit_mean = dot(belief.mu, tables.gamma);
-  forecast.unit_variance = (tables.gamma.cwiseProduct(forecast.D_gamma) + m.cwiseProduct(tables.h)).sum();
-  product(DP, belief.D, tables.P);
+  forecast.unit_variance = (tables.gamma.cwiseProduct(D_gamma) + m.cwiseProduct(tables.h)).sum();
+  if constexpr (!S::lanes) product(DP, belief.D, tables.P, {}, scratch.upcoming);
   forecast.mean = N * forecast.unit_mean + tables.baseline;
   const Scalar variance = tables.noise + N * forecast.unit_variance;
   forecast.variance = select(variance < tables.floor, tables.floor, variance);
   forecast.precision = Scalar(1.0) / forecast.variance;
 
   // g = PᵀDγ̄ + Gᵀm      Σ⁻ = PᵀDP + diag m⁻
-  transposed_product<Write::add>(forecast.g, DP, tables.gamma);
-  symmetric_transposed_product(belief.D, tables.P, DP);
+  if constexpr (S::lanes) {
+    congruence(belief.D, forecast.g, tables.P, tables.gamma);
+  } else {
+    transposed_product<Write::add>(forecast.g, DP, tables.gamma);
+    symmetric_transposed_product(belief.D, tables.P, DP);
+  }
 }
 
 // `bar` comes in as the adjoint of the belief that predict() left, and leaves as that of `before`.
@@ -69,10 +74,7 @@ MACROIR_INLINE void predict_rev(const Belief<S>& before, const Tables<S>& tables
 
   // Σ⁻ and g, which both come from DP
   auto& DP_bar = scratch.matrix;
-  product(DP_bar, tables.P, bar.D);
-  symmetric_product(bar.D, DP_bar, transposes.P);
-  add_outer(DP_bar, tables.gamma, forecast_bar.g);
-  product<Write::add>(tables_bar.P, before.D, DP_bar);
+  product(DP_bar, tables.P, bar.D, outer(tables.gamma, forecast_bar.g), scratch.upcoming);
 
   const bool floored = forecast.variance == tables.floor;
   const double variance_bar = floored ? 0 : forecast_bar.variance;
@@ -81,16 +83,16 @@ MACROIR_INLINE void predict_rev(const Belief<S>& before, const Tables<S>& tables
   N_bar += forecast_bar.mean * forecast.unit_mean + variance_bar * forecast.unit_variance;
   const double unit_mean_bar = N * forecast_bar.mean, unit_variance_bar = N * variance_bar;
 
-  auto& D_gamma_bar = scratch.a;
-  transposed_product(D_gamma_bar, transposes.P, forecast_bar.g);
-  transposed_product(scratch.b, transposes.G, forecast_bar.g);
-  transposed_product(bar.mu, transposes.P, forecast_bar.mu);
-  add_outer(tables_bar.P, before.mu, forecast_bar.mu);
+  // bar.D is twice the derivative, so v enters it twice.
+  auto& through_gamma = scratch.a;
+  transposed_product(through_gamma, transposes.P, forecast_bar.g);
+  through_gamma += 2 * unit_variance_bar * tables.gamma;
+  symmetric_product(bar.D, DP_bar, transposes.P, outer(through_gamma, tables.gamma));
+  product<Write::add>(tables_bar.P, before.D, DP_bar, outer(before.mu, forecast_bar.mu));
   add_outer(tables_bar.G, m, forecast_bar.g);
 
-  D_gamma_bar += unit_variance_bar * tables.gamma;
-  add_outer(bar.D, D_gamma_bar, tables.gamma);
-  add_outer(bar.D, tables.gamma, D_gamma_bar);
+  transposed_product(scratch.b, transposes.G, forecast_bar.g);
+  transposed_product(bar.mu, transposes.P, forecast_bar.mu);
   bar.mu += unit_mean_bar * tables.gamma;
   scratch.b += unit_variance_bar * tables.h;
   if (options.unconditioned()) {
@@ -101,9 +103,8 @@ MACROIR_INLINE void predict_rev(const Belief<S>& before, const Tables<S>& tables
     bar.mu += scratch.b;
   }
 
-  scratch.b = unit_mean_bar * before.mu + unit_variance_bar * forecast.D_gamma;
-  transposed_product<Write::add>(scratch.b, before.D, D_gamma_bar);
-  tables_bar.gamma += scratch.b;
+  tables_bar.gamma += unit_mean_bar * before.mu;
+  transposed_product<Write::add>(tables_bar.gamma, before.D, through_gamma);
   tables_bar.h += unit_variance_bar * m;
 }
 

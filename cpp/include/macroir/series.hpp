@@ -186,10 +186,8 @@ class Series {
     transposed_product<Write::add>(before_bar.gamma, B_, bar.gamma);
     transposed_product<Write::add>(before_bar.open, B_, bar.open);
     transposed_product<Write::add>(before_bar.h, B_, bar.h);
-    transposed_product<Write::add>(B_bar_, before.P, bar.P);
-    transposed_product<Write::add>(B_bar_, before.G, bar.G);
-    add_outer(B_bar_, bar.gamma, before.gamma);
-    add_outer(B_bar_, bar.open, before.open);
+    transposed_product<Write::add>(B_bar_, before.P, bar.P, outer(bar.gamma, before.gamma));
+    transposed_product<Write::add>(B_bar_, before.G, bar.G, outer(bar.open, before.open));
     add_outer(B_bar_, bar.h, before.h);
   }
 

@@ -70,11 +70,9 @@ void join(const Tables<S>& a, const Tables<S>& b, Tables<S>& out) {
 template <Write write = Write::add, class S>
 void join_rev(const Tables<S>& a, const Tables<S>& b, const Transposes<S>& bt, const Tables<S>& bar,
               Tables<S>& a_bar, Tables<S>& b_bar) {
-  product<write>(a_bar.P, bar.P, bt.P);
-  product<Write::add>(a_bar.P, bar.G, bt.G);
+  product<write>(a_bar.P, bar.P, bt.P, outer(bar.gamma, b.gamma));
+  product<Write::add>(a_bar.P, bar.G, bt.G, outer(bar.open, b.open));
   product<write>(a_bar.G, bar.G, bt.P);
-  add_outer(a_bar.P, bar.gamma, b.gamma);
-  add_outer(a_bar.P, bar.open, b.open);
   add_outer(a_bar.P, bar.h, b.h);
   add_outer(a_bar.G, bar.h, b.gamma, 2);
   if (write == Write::assign)

@@ -14,13 +14,21 @@ namespace tiles {
 
 using Eigen::Index;
 
-// out = left · right, with left(i, k) at left[i * row_step + k * depth_step]: transposing it is free.
+// x yᵀ, which costs far less as part of a product than as a pass of its own. Empty means none.
+template <class Scalar>
+struct Outer {
+  const Scalar *x = nullptr, *y = nullptr;
+};
+
+// out = left · right + outer, with left(i, k) at left[i * row_step + k * depth_step]: transposing it is free.
 template <class Scalar>
 struct Operands {
   Scalar* out;
   const Scalar* left;
   const Scalar* right;
   Index row_step, depth_step, depth, width;
+  Outer<Scalar> outer = {};
+  const Scalar* upcoming = nullptr;  // a matrix to fetch into the cache meanwhile, a line at a time
 };
 
 // Adds the products of one k to a tile's sums. Those of the first k set them, unless they add to `out`.
@@ -45,6 +53,7 @@ MACROIR_INLINE void accumulate(typename P::Type (&sum)[Rows][Packs], const Scala
 // Rows × Packs packets of the result, summed in registers.
 template <Write write, class P, int Rows, int Packs, class Scalar>
 MACROIR_INLINE void tile(const Operands<Scalar>& o, Index row, Index pack) {
+  fence<Scalar>();
   Scalar* out = o.out + row * o.width + pack * P::size;
   const Scalar* left = o.left + row * o.row_step;
   const Scalar* right = o.right + pack * P::size;
@@ -60,15 +69,18 @@ MACROIR_INLINE void tile(const Operands<Scalar>& o, Index row, Index pack) {
   // Unrolled, large tiles would overflow the processor's cache of decoded instructions.
   if constexpr (Rows * Packs > vector_registers / 2 - 2) {
     MACROIR_ROLLED for (Index k = first; k < o.depth; ++k) {
+      if (o.upcoming) prefetch(o.upcoming + row * o.width, k - first);
       accumulate<false, P>(sum, left + k * o.depth_step, o.row_step, right + k * o.width);
     }
   } else {
     for (Index k = first; k < o.depth; ++k)
       accumulate<false, P>(sum, left + k * o.depth_step, o.row_step, right + k * o.width);
   }
+  if (o.outer.x) accumulate<false, P>(sum, o.outer.x + row, 1, o.outer.y + pack * P::size);
   MACROIR_UNROLL for (int i = 0; i < Rows; ++i) {
     MACROIR_UNROLL for (int j = 0; j < Packs; ++j) P::store(out + i * o.width + j * P::size, sum[i][j]);
   }
+  fence<Scalar>();
 }
 
 // The most rows of so many packets whose sums and operands fit in the registers.
@@ -122,12 +134,36 @@ MACROIR_OUTLINE void dynamic_row(double* out, const double* left, const double* 
   one_row<write, P>({out, left, right, 0, 1, depth, width}, 0, width / P::size);
 }
 
-// With Lanes, each row of a symmetric result is computed up to the diagonal.
-template <class P, int Rows, int Row = 0>
-MACROIR_INLINE void symmetric_lanes(const Operands<Lanes>& o) {
-  constexpr int height = std::min(Rows - Row, vector_registers == 32 ? 2 : 1);
-  tile<Write::assign, P, height, Row + height>(o, Row, 0);
-  if constexpr (Row + height < Rows) symmetric_lanes<P, Rows, Row + height>(o);
+// Columns [0, End) of y += (DA)ᵀx and of the lower triangle of D ← AᵀDA, for Lanes. A few columns of DA are
+// held in registers and used up at once. D is written on the way back from the recursion, when it is no
+// longer needed.
+template <int K, int End = K>
+MACROIR_INLINE void congruence(Lanes* D, Lanes* y, const Lanes* A, const Lanes* x) {
+  using P = Packet<Lanes, K>;
+  constexpr int most = std::max(1, (vector_registers - 1) / (K + 1)), blocks = (End + most - 1) / most;
+  constexpr int count = End / blocks, first = End - count;
+  typename P::Type DA[K][count], out[K][count];
+  accumulate<true, P>(DA, D, K, A + first);
+  MACROIR_ROLLED for (int k = 1; k < K; ++k) accumulate<false, P>(DA, D + k, K, A + k * K + first);
+  fence<Lanes>();
+  MACROIR_UNROLL for (int j = 0; j < count; ++j) {
+    auto sum = P::load(y + first + j);
+    MACROIR_UNROLL for (int k = 0; k < K; ++k) sum = pmadd(P::load(x + k), DA[k][j], sum);
+    P::store(y + first + j, sum);
+  }
+  MACROIR_UNROLL for (int i = first; i < K; ++i) {
+    MACROIR_UNROLL for (int k = 0; k < K; ++k) {
+      const auto a = count > 1 ? in_register(P::load(A + k * K + i)) : P::load(A + k * K + i);
+      MACROIR_UNROLL for (int j = 0; j < count; ++j) {
+        if (first + j <= i) out[i][j] = k ? pmadd(a, DA[k][j], out[i][j]) : pmul(a, DA[k][j]);
+      }
+    }
+  }
+  fence<Lanes>();
+  if constexpr (first > 0) congruence<K, first>(D, y, A, x);
+  MACROIR_UNROLL for (int j = 0; j < count; ++j) {
+    MACROIR_UNROLL for (int i = first + j; i < K; ++i) P::store(D + i * K + first + j, out[i][j]);
+  }
 }
 
 // Writes the transpose of `rows` rows of one packet each, at most a square of them, as `columns` rows.
@@ -161,17 +197,18 @@ enum class Result { row, matrix, symmetric };
 
 template <Write write, Result result, class Matrix>
 MACROIR_INLINE void product(typename Matrix::Scalar* out, const typename Matrix::Scalar* left, Index row_step,
-                            Index depth_step, const Matrix& right) {
+                            Index depth_step, const Matrix& right, Outer<typename Matrix::Scalar> outer = {},
+                            const Matrix* upcoming = nullptr) {
   using P = RowPacket<Matrix>;
   constexpr int K = Matrix::RowsAtCompileTime;
-  const Operands<typename Matrix::Scalar> o{out,        left,         right.data(), row_step,
-                                            depth_step, right.rows(), right.cols()};
+  const Operands<typename Matrix::Scalar> o{
+      out,          left,       right.data(),
+      row_step,     depth_step, right.rows(),
+      right.cols(), outer,      K == Dynamic && upcoming ? upcoming->data() : nullptr};
   if constexpr (K == Dynamic) {
     if constexpr (result == Result::row) dynamic_row<write, P>(out, left, o.right, o.depth, o.width);
     if constexpr (result == Result::matrix) dynamic<write, P>(o, 0, o.depth, 0, o.width / P::size);
     if constexpr (result == Result::symmetric) symmetric_dynamic<P>(o);
-  } else if constexpr (result == Result::symmetric && std::is_same_v<typename Matrix::Scalar, Lanes>) {
-    symmetric_lanes<P, K>(o);
   } else {
     fixed<write, P, result == Result::row ? 1 : K, Matrix::ColsAtCompileTime / P::size>(o);
   }
