@@ -26,6 +26,16 @@ def test_loglik(cli):
     assert cli("loglik", "cftr", DWELLS, DWELLS, "--json")[1]["loglik"] == pytest.approx(2 * -6.887191322)
 
 
+def test_options_reach_a_dwell_list_or_say_that_they_do_not(cli, tmp_path):
+    (tmp_path / "bare.csv").write_text("class,duration,agonist\n0,3,1\n1,2,1\n")
+    (tmp_path / "ms.csv").write_text("class,duration (ms),agonist\n0,3,1\n1,2,1\n")
+    for command in ("loglik", "smooth"):
+        told = cli(command, "cco", tmp_path / "bare.csv", "--unit", "time=ms", "--json")[1]
+        assert told["loglik"] == cli(command, "cco", tmp_path / "ms.csv", "--json")[1]["loglik"]
+    status, _, said = cli("loglik", "cco", DATA, tmp_path / "ms.csv", "--crop", ":0.05")
+    assert status == 0 and "only the recordings get it" in said
+
+
 def test_simulate_info_and_convert(cli, tmp_path):
     (tmp_path / "protocol.csv").write_text(
         "time (ms),agonist (mM)\n" + "".join(f"{t},{0.01 * (t > 9)}\n" for t in range(40))
@@ -166,6 +176,9 @@ def test_demo(cli, tmp_path):
         (["loglik", "cco", DATA, "--crop", "5"], "START:END"),
         (["smooth", "cftr", DWELLS, "--at", "9"], "the time 9 is outside"),
         (["info", DWELLS, "--bin", "1"], "does not apply to a dwell list"),
+        (["loglik", "cftr", DWELLS, DWELLS, "--crop", ":1"], "--crop does not apply to a dwell list"),
+        (["loglik", "cco", DATA, "--bin-longest", "1"], "--bin-longest needs --bin-growing"),
+        (["loglik", "cco", DATA, "--bin", "1", "--bin-factor", "2"], "--bin-factor needs --bin-growing"),
         (["compare", "cco", "cftr", "--data", DATA], "channels is missing"),
     ],
 )

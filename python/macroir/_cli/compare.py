@@ -6,7 +6,7 @@ from .._errors import unknown
 from .._likelihood.likelihood import Likelihood
 from .._model.model import Model
 from . import options, run_options
-from .data_options import load_any
+from .data_options import load_all
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -35,7 +35,7 @@ def run(arguments: Namespace) -> options.Output:
     known = dict.fromkeys(name for model in models for name in model.parameters)
     for name in values.keys() - known:
         raise unknown("parameter", name, known)
-    data = [load_any(path, arguments) for path in arguments.data]
+    data = load_all(arguments.data, arguments)
     models = [
         model.with_values({name: value for name, value in values.items() if name in model.parameters})
         for model in models

@@ -5,7 +5,7 @@ from argparse import ArgumentParser, Namespace
 from .._errors import InputError
 from .._files import protect
 from .._printing import counted
-from .data_options import add_data_options, load_any
+from .data_options import add_data_options, load_all
 from .options import Output
 
 
@@ -21,7 +21,7 @@ def run(arguments: Namespace) -> Output:
     protect(arguments.out, [arguments.data, arguments.protocol])
     if not arguments.out.lower().removesuffix(".gz").endswith((".csv", ".txt")):
         raise InputError(f"{arguments.out}: the table is text, so its name must end in .csv, .txt or .csv.gz")
-    data = load_any(arguments.data, arguments)
+    (data,) = load_all([arguments.data], arguments)
     data.save(arguments.out)
     rows = sum(data._sizes())
     text = f"wrote {counted(len(data), 'sweep')}, {rows:,} intervals or dwells, to {arguments.out}"

@@ -8,7 +8,7 @@ from .._data.dwell_files import holds_dwells, read_dwells
 from .._data.dwells import Dwells
 from .._data.read import read
 from .._data.recording import Recording
-from .._errors import InputError, within
+from .._errors import InputError, warn, within
 from .values import pairs, to_indices, to_range
 
 _FOR_CURRENTS = (
@@ -16,13 +16,14 @@ _FOR_CURRENTS = (
     "channel",
     "protocol",
     "rate",
-    "unit",
     "baseline",
     "blank",
     "blank_steps",
     "crop",
     "bin",
     "bin_growing",
+    "bin_factor",
+    "bin_longest",
 )
 
 
@@ -43,6 +44,13 @@ def add_dwell_options(parser: ArgumentParser) -> Any:
         metavar="OLD=NEW",
         help="rename a column, as in 'conc=ATP (uM)'; an empty NEW drops it",
     )
+    group.add_argument(
+        "--unit",
+        action="append",
+        default=[],
+        metavar="NAME=UNIT",
+        help="where the file has none, as in current=pA or time=ms",
+    )
     return group
 
 
@@ -55,9 +63,6 @@ def add_data_options(parser: ArgumentParser) -> None:
     )
     group.add_argument(
         "--rate", type=float, metavar="HZ", help="the sampling rate, for a file that has no times"
-    )
-    group.add_argument(
-        "--unit", action="append", metavar="NAME=UNIT", help="where the file has none, as in current=pA"
     )
     group = parser.add_argument_group(
         "preparing it, in this order; a time is in the file's unit, or has its own, as in 5ms"
@@ -76,9 +81,7 @@ def add_data_options(parser: ArgumentParser) -> None:
     bins.add_argument(
         "--bin-growing", metavar="TIME", help="average into intervals that grow from this after each step"
     )
-    group.add_argument(
-        "--bin-factor", type=float, default=1.2, metavar="FACTOR", help="by which they grow (default: 1.2)"
-    )
+    group.add_argument("--bin-factor", type=float, metavar="FACTOR", help="by which they grow (default: 1.2)")
     group.add_argument("--bin-longest", metavar="TIME", help="up to which they grow")
 
 
@@ -91,14 +94,17 @@ def _shared(arguments: Namespace) -> dict[str, Any]:
     for name, source in stimuli.items():
         with suppress(ValueError):
             stimuli[name] = float(source)
-    return {"stimuli": stimuli or None, "columns": pairs(arguments.column, "--column", "OLD=NEW")}
+    return {
+        "stimuli": stimuli or None,
+        "columns": pairs(arguments.column, "--column", "OLD=NEW"),
+        "units": pairs(arguments.unit, "--unit", "NAME=UNIT"),
+    }
 
 
 def load_dwells(path: str, arguments: Namespace) -> Dwells:
-    for name in _FOR_CURRENTS:
-        if getattr(arguments, name, None) is not None and isinstance(getattr(arguments, "data", ""), str):
-            raise InputError(f"{path}: --{name.replace('_', '-')} does not apply to a dwell list")
-    dwells = read_dwells(path, **_shared(arguments))
+    shared = _shared(arguments)
+    shared["units"].pop("current", None)  # that is for the recordings beside it
+    dwells = read_dwells(path, **shared)
     if arguments.sweeps is None:
         return dwells
     if max(chosen := to_indices(arguments.sweeps, "--sweeps"), default=0) >= len(dwells):
@@ -109,11 +115,14 @@ def load_dwells(path: str, arguments: Namespace) -> Dwells:
 
 
 def load_data(path: str, arguments: Namespace) -> Recording:
+    growth = {"factor": arguments.bin_factor, "longest": arguments.bin_longest}
+    growth = {name: value for name, value in growth.items() if value is not None}
+    if growth and arguments.bin_growing is None:
+        raise InputError(f"--bin-{next(iter(growth))} needs --bin-growing")
     data = read(
         path,
         **{name: getattr(arguments, name) for name in ("series", "channel", "protocol", "rate")},
         sweeps=None if arguments.sweeps is None else to_indices(arguments.sweeps, "--sweeps"),
-        units=pairs(arguments.unit or [], "--unit", "NAME=UNIT"),
         **_shared(arguments),
     )
     steps: list[tuple[str, Any]] = [
@@ -122,10 +131,7 @@ def load_data(path: str, arguments: Namespace) -> Recording:
         ("blank_steps", lambda text: data.blank_steps(text)),
         ("crop", lambda text: data.crop(*to_range(text))),
         ("bin", lambda text: data.bin(text)),
-        (
-            "bin_growing",
-            lambda text: data.bin_growing(text, factor=arguments.bin_factor, longest=arguments.bin_longest),
-        ),
+        ("bin_growing", lambda text: data.bin_growing(text, **growth)),
     ]
     for name, step in steps:
         given = getattr(arguments, name)
@@ -135,6 +141,14 @@ def load_data(path: str, arguments: Namespace) -> Recording:
     return data
 
 
-def load_any(path: str, arguments: Namespace) -> Recording | Dwells:
-    dwells = holds_dwells(path, _shared(arguments)["columns"])
-    return load_dwells(path, arguments) if dwells else load_data(path, arguments)
+def load_all(paths: list[str], arguments: Namespace) -> list[Recording | Dwells]:
+    """Recordings and dwell lists. An option that the latter cannot take is never dropped in silence."""
+    columns = _shared(arguments)["columns"]
+    lists = [path for path in paths if holds_dwells(path, columns)]
+    for name in _FOR_CURRENTS:
+        if lists and getattr(arguments, name) is not None:
+            problem = f"{lists[0]}: --{name.replace('_', '-')} does not apply to a dwell list"
+            if len(lists) == len(paths):
+                raise InputError(problem)
+            warn(f"{problem}, so only the recordings get it")
+    return [(load_dwells if path in lists else load_data)(path, arguments) for path in paths]

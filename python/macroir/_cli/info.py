@@ -16,7 +16,7 @@ from .._errors import InputError, listed, within
 from .._files import as_path, read_text
 from .._model.model import Model
 from .._printing import counted, text_table
-from .data_options import add_data_options, load_any
+from .data_options import add_data_options, load_all
 from .options import Output
 
 
@@ -36,10 +36,8 @@ def run(arguments: Namespace) -> Output:
     subject: Model | Recording | Dwells | None
     if name.lower().endswith(".toml") or not (os.path.exists(name) or "." in name or os.sep in name):
         subject = Model.load(name)
-        result, text = (
-            {"model": str(subject), "states": subject.states, "stimuli": subject.stimuli},
-            read_text(Path(subject._file or name)).rstrip(),
-        )
+        result = {"model": str(subject), "states": subject.states, "stimuli": subject.stimuli}
+        text = read_text(Path(subject._file or name)).rstrip()
     else:
         with within(name):
             everything = open_instrument(as_path(name)) or []
@@ -48,7 +46,7 @@ def run(arguments: Namespace) -> Output:
             and arguments.channel is None
             and sum(c.is_current() for c in everything[0].channels) != 1
         )
-        subject = None if undecided and not arguments.plot else load_any(name, arguments)
+        subject = None if undecided and not arguments.plot else load_all([name], arguments)[0]
         result, text = (
             _choices(everything)
             if subject is None

@@ -7,7 +7,7 @@ from .._errors import within
 from .._likelihood.likelihood import Likelihood
 from .._model.model import Model
 from .._terms.method import FIRST_DWELL, LAST_DWELL, METHODS
-from .data_options import add_data_options, load_any
+from .data_options import add_data_options, load_all
 from .values import pairs, to_number
 
 Output = tuple[dict[str, Any], str]  # for --json, and for people
@@ -122,6 +122,4 @@ def method_options(arguments: Namespace) -> dict[str, Any]:
 
 def load_likelihood(arguments: Namespace) -> Likelihood:
     model = load_model(arguments.model, set_values(arguments))
-    return Likelihood(
-        model, [load_any(path, arguments) for path in arguments.data], **method_options(arguments)
-    )
+    return Likelihood(model, load_all(arguments.data, arguments), **method_options(arguments))

@@ -11,6 +11,7 @@ from .. import _checks as check
 from .. import _units
 from .._errors import InputError, shown, warn, within
 from .._files import PathLike, as_path, read_bytes, read_text
+from .arrays import checked_units
 from .delimited import read_sheet
 from .dwells import Dwells
 from .header import find_header
@@ -28,6 +29,7 @@ def read_dwells(
     *,
     stimuli: Mapping[str, float] | None = None,
     columns: Mapping[str, str | None] | None = None,
+    units: Mapping[str, str] | None = None,
 ) -> Dwells:
     """Read a dwell table, a QuB ``.dwt`` file or a DCPROGS ``.scn`` file.
 
@@ -39,6 +41,8 @@ def read_dwells(
         Constant stimuli that the file does not hold, such as ``{"glycine (uM)": 10}``.
     columns
         New names for a table's columns; None drops one.
+    units
+        The unit of ``"time"`` or of a stimulus, where the file has none or a wrong one.
     """
     file, renames = as_path(path), check.table(columns, "columns")
     with within(path):
@@ -56,6 +60,8 @@ def read_dwells(
                 stimuli={**dwells.stimuli, name: levels},
                 units={**dwells.units} | ({name: unit} if unit else {}),
             )
+        if units is not None:
+            dwells = dwells._with(units={**dwells.units, **checked_units(units, list(dwells.stimuli))})
     return dwells._from_file(path, word, places)
 
 
