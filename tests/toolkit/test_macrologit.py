@@ -17,11 +17,9 @@ class Problem:
     def __init__(self, K, N, z=1.5):
         self.m = np.array([0.4, -0.3, 0.1])[: K - 1]
         self.S = (3 * np.eye(K - 1) + 2) / N
-        self.gamma, self.sigma2, self.N = (
-            np.array([0, -0.4, -1, 0.2])[:K],
-            np.array([0.01, 0.05, 0.2, 0.1])[:K],
-            N,
-        )
+        self.gamma = np.array([0, -0.4, -1, 0.2])[:K]
+        self.sigma2 = np.array([0.01, 0.05, 0.2, 0.1])[:K]
+        self.N = N
         self.y = N * occupancy(self.m) @ self.gamma + z * np.sqrt(0.3 * N)
         self.sample = {"currents": self.gamma, "variances": self.sigma2, "channels": N, "noise": 1.0}
 

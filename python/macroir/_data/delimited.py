@@ -155,9 +155,8 @@ def read_sheet(
         and len(last_cells[-1]) < min(map(len, last_cells[:-1])) - 1
     ):
         raise InputError(
-            f"line {line - 1}: the file seems to be cut short: it ends in {shown(last_cells[-1])}, "
-            "which is shorter than "
-            "the cells above. If it is whole, add a line break at its end"
+            f"line {line - 1}: the file seems to be cut short: it ends in {shown(last_cells[-1])}, which is "
+            "shorter than the cells above. If it is whole, add a line break at its end"
         )
     kept = [i for i in parts if i not in numeric or i in has_number or essential(columns[i])]
     for i in kept:

@@ -104,6 +104,7 @@ class Dwells(Frozen):
 
     @property
     def classes(self) -> np.ndarray:
+        """The label of each dwell; empty in a gap."""
         return np.array(self._labels)[self._codes]
 
     @property

@@ -39,9 +39,8 @@ def parse_macrodr(
     with within(path):
         if experiment is None or rate is None or "number_of_samples" in text[:200]:
             raise InputError(
-                "this is one of MacroDR's pair of files; read the one with patch_current, "
-                "and give the other as the "
-                "protocol, with the sampling rate and the name of each stimulus column"
+                "this is one of MacroDR's pair of files; read the one with patch_current, and give the "
+                "other as the protocol, with the sampling rate and the name of each stimulus column"
             )
         observed, observed_step, current = _sheet(text, {}, "patch_current")
         observed.refuse(np.isinf(current.values), current, "the current is infinite")

@@ -38,10 +38,8 @@ def touching(sweep: Sweep, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """Which intervals overlap any of the ranges by more than round-off."""
     edges = sweep.schedule.edges()
     slack = 1e-6 * np.diff(edges)
-    first, after = (
-        np.searchsorted(edges[1:] - slack, starts, side="right"),
-        np.searchsorted(edges[:-1] + slack, ends),
-    )
+    first = np.searchsorted(edges[1:] - slack, starts, side="right")
+    after = np.searchsorted(edges[:-1] + slack, ends)
     depth = np.bincount(first[first < after], minlength=len(edges)) - np.bincount(
         after[first < after], minlength=len(edges)
     )
@@ -96,10 +94,8 @@ def crop(sweep: Sweep, start: float, end: float, restart: bool) -> Sweep:
     inside = between(sweep, start, end)
     if not inside.any():
         raise InputError("no interval lies in that range")
-    groups, before = (
-        np.where(inside, np.arange(1, len(inside) + 1), -1),
-        np.arange(len(inside)) < np.argmax(inside),
-    )
+    groups = np.where(inside, np.arange(1, len(inside) + 1), -1)
+    before = np.arange(len(inside)) < np.argmax(inside)
     if before.any() and not restart:
         sweep, groups = blank(sweep, before), np.where(before, 0, groups)
     return merge(sweep, groups)

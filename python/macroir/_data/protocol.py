@@ -65,11 +65,9 @@ class Course(Frozen):
         values = self.start[segment] + (self.end - self.start)[segment] * progress[:, None]
         if (values[0] != self.start[0]).any() and (self.duration[0] == 0 or lengths[0] > 0):
             # The sweep starts from equilibrium at the protocol's first level, however brief that is.
-            source, lengths, values = (
-                np.append(0, source),
-                np.append(0, lengths),
-                np.vstack([self.start[0], values]),
-            )
+            source = np.append(0, source)
+            lengths = np.append(0, lengths)
+            values = np.vstack([self.start[0], values])
         opens = np.append(True, np.diff(interval[source]) != 0)
         return Sweep(
             Schedule.from_pieces(len(source), lengths, [*levels[source][:, kept].T, *values.T], opens),

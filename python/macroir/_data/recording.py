@@ -155,10 +155,8 @@ class Recording(Frozen):
             for name in self._names
             if name.casefold() not in {new.casefold() for new in protocol.stimuli}
         ]
-        columns, factor = (
-            [self._names.index(name) for name in kept],
-            _units.factor(protocol.time or None, self.units.get("time")),
-        )
+        columns = [self._names.index(name) for name in kept]
+        factor = _units.factor(protocol.time or None, self.units.get("time"))
         courses = iter(protocol._courses * (len(self) // len(protocol)))
         units = {key: self.units.get(key) for key in ("time", "current", *kept)} | dict(protocol.stimuli)
         sweeps = self._each(lambda sweep: next(courses).onto(sweep, columns, factor))

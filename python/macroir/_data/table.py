@@ -157,10 +157,9 @@ class _Sweep:
         steps = uneven_steps(times)
         if name and (self.current is None or not np.isnan(self.current.values[-1])):
             warn(
-                f"{name}: the times are uneven, so each row is taken to last until the next, "
-                "and the last as long "
-                "as the one before it; a duration column removes the doubt, "
-                "and a row without a current marks a gap"
+                f"{name}: the times are uneven, so each row is taken to last until the next, and the last "
+                "as long as the one before it; a duration column removes the doubt, and a row without a "
+                "current marks a gap"
             )
         return np.append(steps, steps[-1])
 

@@ -122,8 +122,7 @@ class Smoothed(Frozen):
         if not (block.condition < 1e6 and np.abs(terms).max() < 1e9):
             raise InputError(
                 f"{self.dwells._place(dwell)}: a sum of exponentials cannot express this dwell accurately, "
-                "because its "
-                "eigenvalues coincide or its terms cancel; call the result with times instead"
+                "because its eigenvalues coincide or its terms cancel; call the result with times instead"
             )
         coefficients = np.zeros((len(self.states), *terms.shape[1:]), dtype=terms.dtype)
         coefficients[block.states] = terms

@@ -14,6 +14,15 @@ from .._frozen import Frozen
 from .._printing import text_table
 
 
+@dataclass(frozen=True, eq=False)
+class WeighedMode(Frozen):
+    """A local maximum, and its `share` of the evidence."""
+
+    share: float
+    log_posterior: float
+    values: Mapping[str, float]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Evidence(Frozen):
     """The result of `evidence`.
@@ -27,7 +36,7 @@ class Evidence(Frozen):
     effective_draws, pareto_k
         Those checks, for importance sampling.
     modes
-        For each: its ``share`` of the evidence, its ``log_posterior`` and its ``values``.
+        Each has its `share` of the evidence, its `log_posterior` and its `values`.
     warnings
         In words.
     """
@@ -43,10 +52,11 @@ class Evidence(Frozen):
     evaluations: int
     effective_draws: float | None = None
     pareto_k: float | None = None
-    modes: tuple[Mapping[str, Any], ...] = ()
+    modes: tuple[WeighedMode, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
-        return dict(vars(self))
+        """What `save` writes."""
+        return vars(self) | {"modes": [dict(vars(mode)) for mode in self.modes]}
 
     def save(self, path: PathLike) -> None:
         """Write the result as JSON."""
@@ -54,6 +64,7 @@ class Evidence(Frozen):
 
     @classmethod
     def load(cls, path: PathLike) -> "Evidence":
+        """Read what `save` wrote."""
         with reading_document(path, "evidence") as body:
             return _from_dict(body)
 
@@ -65,7 +76,9 @@ class Evidence(Frozen):
 def _from_dict(body: dict[str, Any]) -> Evidence:
     for key in ("log_evidence", "error"):
         check.number(body[key], key)
-    return Evidence(**{key: body[key] for key in Evidence.__dataclass_fields__})
+    given = {key: body[key] for key in Evidence.__dataclass_fields__}
+    given["modes"] = [WeighedMode(**mode) for mode in body["modes"]]
+    return Evidence(**given)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,9 +102,11 @@ class Comparison(Frozen):
 
     @property
     def warnings(self) -> tuple[str, ...]:
+        """Those of all the schemes, each under its name."""
         return tuple(f"{entry.name}: {warning}" for entry in self.models for warning in entry.warnings)
 
     def to_dict(self) -> dict[str, Any]:
+        """What `save` writes."""
         rows = zip(self.models, self.log_bayes_factors, self.probabilities, strict=True)
         return {
             "models": [entry.to_dict() | {"log_bayes_factor": b, "probability": p} for entry, b, p in rows],
@@ -104,6 +119,7 @@ class Comparison(Frozen):
 
     @classmethod
     def load(cls, path: PathLike) -> "Comparison":
+        """Read what `save` wrote."""
         with reading_document(path, "comparison") as body:
             return cls(tuple(map(_from_dict, body["models"])))
 

@@ -9,11 +9,12 @@ from .._likelihood.currents import CurrentTerm
 from .._likelihood.filtered import Filtered
 from .._likelihood.likelihood import Likelihood
 from .._printing import counted
+from .job import Job
+from .peaks import Landscape, Peak, connected
 
 MISSED_EVENTS = (
-    "Missed brief events are not corrected for. If dwells near the recording's dead time are common, "
-    "fast rates "
-    "are underestimated and long dwells look longer than they were."
+    "Missed brief events are not corrected for. If dwells near the recording's dead time are common, fast "
+    "rates are underestimated and long dwells look longer than they were."
 )
 
 
@@ -45,10 +46,9 @@ def residual_warnings(filtered: Filtered, method: str) -> list[str]:
             advice = "The method 'independent' ignores the channels' memory; use 'clamp'."
         else:
             advice = (
-                "If the recording was sampled faster than its low-pass filter, "
-                "bin it into intervals several times "
-                "the filter's rise time (--bin). Otherwise the scheme may lack a state, "
-                "or the baseline may drift."
+                "If the recording was sampled faster than its low-pass filter, bin it into intervals "
+                "several times the filter's rise time (--bin). Otherwise the scheme may lack a state, or "
+                "the baseline may drift."
             )
         found.append(
             f"The residuals are correlated ({correlations[lag]:.2f} at lag {lag + 1}), "
@@ -57,9 +57,8 @@ def residual_warnings(filtered: Filtered, method: str) -> list[str]:
     size = math.sqrt(z @ z / len(z))
     if abs(size - 1) > max(0.1, 3 / math.sqrt(len(z))):
         found.append(
-            f"The residuals are {size:.2f} times the size that the model predicts. "
-            "Make white_noise and constant_noise "
-            "free parameters, and check the unit of the current."
+            f"The residuals are {size:.2f} times the size that the model predicts. Make white_noise and "
+            "constant_noise free parameters, and check the unit of the current."
         )
     if abs(z.mean()) > max(0.1, 4 / math.sqrt(len(z))) and method != "independent":
         found.append(
@@ -69,19 +68,16 @@ def residual_warnings(filtered: Filtered, method: str) -> list[str]:
     if (outliers := int(np.sum(np.abs(z) > 6))) > 1e-6 * len(z):
         worst = int(np.nanargmax(np.abs(filtered.residual)))
         found.append(
-            f"There are outliers: {counted(outliers, 'residual')} beyond 6 standard deviations, "
-            "the largest at "
-            f"{filtered.time[worst]:.6g} {filtered.model.units['time']} in sweep {filtered.sweep[worst]}. "
-            "Blank capacitive "
-            "spikes and artefacts (--blank-steps, --blank). "
-            "Few open channels with little noise also cause this."
+            f"There are outliers: {counted(outliers, 'residual')} beyond 6 standard deviations, the largest "
+            f"at {filtered.time[worst]:.6g} {filtered.model.units['time']} in sweep "
+            f"{filtered.sweep[worst]}. Blank capacitive spikes and artefacts (--blank-steps, --blank). Few "
+            "open channels with little noise also cause this."
         )
     if method == "clamp" and (share := filtered.clamped.sum() / len(z)) > 0.25:
         found.append(
             f"In {share:.0%} of the intervals some state's update was clamped to keep it from going "
-            "negative, so the "
-            "Gaussian approximation is strained. "
-            "Check that the method 'logit' or 'covariance' gives similar estimates."
+            "negative, so the Gaussian approximation is strained. Check that the method 'logit' or "
+            "'covariance' gives similar estimates."
         )
     return found
 
@@ -102,8 +98,44 @@ def _current_warnings(like: Likelihood, vector: np.ndarray) -> list[str]:
         )
     ) < 20:
         found.append(
-            f"The fit has only {channels:.3g} channels. Below about 20 the current is not Gaussian, "
-            "and estimates are "
-            "biased. For a single channel, idealise the record and fit its dwells."
+            f"The fit has only {channels:.3g} channels. Below about 20 the current is not Gaussian, and "
+            "estimates are biased. For a single channel, idealise the record and fit its dwells."
         )
     return found
+
+
+def search_warnings(job: Job, found: Landscape, missed_only: bool = False) -> list[str]:
+    """`missed_only` is for those who sum over the modes, and care only that one may be missing."""
+    best, names = found.peaks[0], job.space.names
+    images = [best.point[order] for order in found.mirrors]
+    twins = [
+        p
+        for p in found.polished()[1:]
+        if any(connected(job.objective, p, Peak(i, p.value - 1)) for i in images)
+    ]
+    warnings = []
+    if found.ascents > 1 and sum(peak.found for peak in (best, *twins)) <= 1:
+        warnings.append(
+            f"The best mode was reached only once in {found.ascents} ascents, so a better one may exist. "
+            "Raise the effort, or try other seeds."
+        )
+    if missed_only:
+        return warnings
+    if not best.converged:
+        warnings.append(
+            "The fit did not converge: the surface is still rising, or is not smooth. "
+            "Look for parameters that run off, and give them priors or bounds."
+        )
+    for order in found.mirrors[:3]:
+        swaps = ", ".join(f"{names[i]} with {names[j]}" for i, j in enumerate(order) if i < j)
+        warnings.append(
+            f"Swapping {swaps} leaves the likelihood unchanged, so each mode has a mirror image. "
+            "Only a prior can choose between them."
+        )
+    rivals = [p for p in found.peaks[1:] if p.value > best.value - 2 and not any(p is twin for twin in twins)]
+    if rivals:
+        warnings.append(
+            f"Another mode is only {abs(best.value - rivals[0].value):.2f} log units below the best, "
+            "and the intervals ignore it. See the list of modes, or sample the posterior."
+        )
+    return warnings

@@ -10,12 +10,12 @@ from .. import _units
 from .._errors import InputError, warn, within
 from .._files import PathLike
 from .._likelihood.likelihood import Likelihood
-from .comparison import Comparison, Evidence
-from .diagnostics import data_warnings
+from .comparison import Comparison, Evidence, WeighedMode
+from .diagnostics import data_warnings, search_warnings
 from .importance import importance_sample
 from .job import Job
 from .nested import nested_sample
-from .search import search, search_warnings
+from .search import search
 
 DEPTH = 12  # a mode this far below the best would need 10⁵ times its volume to match it
 _TRUST = (
@@ -93,16 +93,15 @@ def _evidence(
     shape, size = found.tail_shape(), 1 / float(found.weights @ found.weights)
     if not found.reliable:
         warnings.append(
-            "The evidence is not reliable, and probably too low: "
-            f"the draws are worth {size:.0f} independent ones, and the "
-            f"tail of their weights has Pareto k = {shape:.2f}. Try more draws and another seed, "
-            "or narrow the priors of undetermined parameters."
+            f"The evidence is not reliable, and probably too low: the draws are worth {size:.0f} "
+            f"independent ones, and the tail of their weights has Pareto k = {shape:.2f}. Try more draws "
+            "and another seed, or narrow the priors of undetermined parameters."
         )
     warnings += search_warnings(job, landscape, missed_only=True) + data_warnings(
         like, job.space.named(peaks[0].point)
     )
     modes = [
-        {"share": float(share), "log_posterior": peak.value, "values": job.space.named(peak.point)}
+        WeighedMode(float(share), peak.value, job.space.named(peak.point))
         for peak, share in zip(peaks, found.shares(len(peaks)), strict=True)
     ]
     return Evidence(

@@ -11,10 +11,11 @@ from .._files import PathLike
 from .._likelihood.likelihood import Likelihood
 from . import uncertainty
 from .curvature import pinned
-from .diagnostics import data_warnings
+from .diagnostics import data_warnings, search_warnings
 from .job import Job
+from .peaks import Landscape, Peak
 from .result import Estimate, Fit, Mode, Profile
-from .search import Landscape, Peak, search, search_warnings
+from .search import search
 
 
 def fit(
@@ -98,9 +99,8 @@ def summarise(job: Job, landscape: Landscape, level: float, profile: Sequence[st
         )
     if held.any():
         warnings.append(
-            f"On a bound: {listed(np.array(space.names)[held])}. The intervals are rough there. "
-            "Widen the bounds, or "
-            "fix the parameter if the bound is physical."
+            f"On a bound: {listed(np.array(space.names)[held])}. The intervals are rough there. Widen the "
+            "bounds, or fix the parameter if the bound is physical."
         )
     if higher := [name for name, curve in profiles.items() if min(curve.drops) < -0.1]:
         warnings.append(

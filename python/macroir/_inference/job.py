@@ -27,12 +27,10 @@ class Job:
     ) -> None:
         check.instance(like, Likelihood, "like")
         self.objective = Objective(like, check.flag(priors, "priors"))
-        self.like, self.space, self.seed, self.progress = (
-            like,
-            self.objective.space,
-            check.seed_value(seed),
-            progress,
-        )
+        self.like = like
+        self.space = self.objective.space
+        self.seed = check.seed_value(seed)
+        self.progress = progress
         saved = None if checkpoint is None else Checkpoint(checkpoint, like._fingerprint(priors))
         self.runner = Runner(self.objective, threads, executor, saved)
 

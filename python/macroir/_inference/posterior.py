@@ -49,10 +49,12 @@ class Posterior(Frozen):
         return self._objective.space.quantiles(self._checked(cube))
 
     def log_prior(self, u: ArrayLike) -> float:
+        """The prior's log density."""
         space, point = self._objective.space, self._checked(u)
         return float(space.log_prior(point)[0]) if space.contains(point) else -math.inf
 
     def loglik(self, u: ArrayLike) -> float:
+        """The log-likelihood, which knows nothing of bounds."""
         return self._objective.like(self._objective.space.natural(self._checked(u)))
 
     def log_posterior(self, u: ArrayLike) -> float:

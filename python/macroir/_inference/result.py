@@ -135,15 +135,18 @@ class Fit(Frozen):
 
     @property
     def correlation(self) -> np.ndarray:
+        """Of `covariance`."""
         sd = np.sqrt(self.covariance.diagonal())
         return self.covariance / np.outer(sd, sd)
 
     @property
     def aic(self) -> float:
+        """Akaike's information criterion."""
         return 2 * len(self.parameters) - 2 * self.loglik
 
     @property
     def bic(self) -> float:
+        """The Bayesian information criterion."""
         return math.log(self.observed) * len(self.parameters) - 2 * self.loglik
 
     def to_dict(self) -> dict[str, Any]:

@@ -12,13 +12,14 @@ from .._errors import optional, warn
 from .._files import PathLike, plain
 from .._likelihood.likelihood import Likelihood
 from . import draws as arviz_data
-from .diagnostics import data_warnings
+from .diagnostics import data_warnings, search_warnings
 from .evidence import DEPTH
 from .fit import checked_level, summarise
 from .importance import Weighted, importance_sample
 from .job import Job, generator
 from .nuts import run_chain
-from .search import Peak, search, search_warnings
+from .peaks import Peak
+from .search import search
 
 _STRETCH = 500
 _MOST_STRETCHES = 6
@@ -144,11 +145,9 @@ def _run_modes(
             count = min(_STRETCH, wanted - done) if wanted else _STRETCH
             tasks, places = [], [(mode, chain) for mode in going for chain in range(chains)]
             for mode, chain in places:
-                key, (centre, root), before = (
-                    (job.seed, 3, mode, chain, done),
-                    shapes[mode],
-                    stretches[mode][chain],
-                )
+                key = (job.seed, 3, mode, chain, done)
+                (centre, root) = shapes[mode]
+                before = stretches[mode][chain]
                 first = (
                     before[-1]["points"][-1] if before else _dispersed(job, centre, root, generator(*key, 0))
                 )
@@ -212,9 +211,8 @@ def _warnings(names: list[str], rhat: np.ndarray, ess: np.ndarray, divergent: in
         )
     if divergent:
         found.append(
-            f"{divergent:,} of {draws:,} steps diverged, "
-            "so the sampler may be avoiding a narrow part of the posterior. "
-            "If that is more than a few, raise target_accept to 0.95, "
-            "or narrow the priors of undetermined parameters."
+            f"{divergent:,} of {draws:,} steps diverged, so the sampler may be avoiding a narrow part of "
+            "the posterior. If that is more than a few, raise target_accept to 0.95, or narrow the priors "
+            "of undetermined parameters."
         )
     return found

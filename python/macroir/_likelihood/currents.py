@@ -19,9 +19,8 @@ class CurrentTerm(Term):
         for recording in recordings:
             if not recording._has_current:
                 raise InputError(
-                    f"{recording._source or 'the recording'}: there is no 'current' column, "
-                    "so this is only a "
-                    f"protocol; its other columns are: {listed(recording._names)}"
+                    f"{recording._source or 'the recording'}: there is no 'current' column, so this is only "
+                    f"a protocol; its other columns are: {listed(recording._names)}"
                 )
         layout = make_layout(model, recordings)
         super().__init__(model, layout.levels)

@@ -57,6 +57,7 @@ class Filtered(Frozen):
 
     @property
     def gating_variance(self) -> np.ndarray:
+        """What the two noises leave of `variance`."""
         return np.maximum(self.variance - self.open_channel_variance - self.instrument_variance, 0)
 
     @property

@@ -95,6 +95,7 @@ class Likelihood(Frozen):
 
     @property
     def method(self) -> str:
+        """The update rule."""
         return self._rule.method
 
     def __call__(self, values: Values = None) -> float:

@@ -51,9 +51,8 @@ def reason(failure: Failure, model: "Model", levels: np.ndarray | None = None) -
             return f"[initial] occupancy: the fractions add up to {value}, not 1"
         case "equilibrium":
             return (
-                f"the equilibrium{at} is not unique: "
-                f"states {state} and {model.states[failure.other]} never reach "
-                "each other; under [initial], give equilibrium_without = [states] or an occupancy"
+                f"the equilibrium{at} is not unique: states {state} and {model.states[failure.other]} never "
+                "reach each other; under [initial], give equilibrium_without = [states] or an occupancy"
             )
         case "too_fast":
             return f"the rates{at} are too fast to compute with: rate times duration is {value}"

@@ -60,10 +60,8 @@ def line(ax: Axes, x: np.ndarray, y: np.ndarray, **style: Any) -> Any:
     """A long line is drawn as the extremes of each short stretch, so that no spike is lost."""
     if len(x) > MOST_POINTS:
         starts = _groups(len(x))
-        x, y = (
-            np.repeat(x[starts], 2),
-            np.column_stack([np.fmin.reduceat(y, starts), np.fmax.reduceat(y, starts)]).ravel(),
-        )
+        x = np.repeat(x[starts], 2)
+        y = np.column_stack([np.fmin.reduceat(y, starts), np.fmax.reduceat(y, starts)]).ravel()
     style.setdefault("linewidth", 0.9)
     return ax.plot(x, y, **style)[0]
 

@@ -60,7 +60,7 @@ def _comparison(result: Comparison) -> Page:
             e.evaluations,
             e.effective_draws,
             e.pareto_k,
-            ", ".join(f"{m['share']:.0%}" for m in e.modes),
+            ", ".join(f"{m.share:.0%}" for m in e.modes),
         ]
         for e in result.models
     ]
@@ -115,9 +115,8 @@ def _fit(page: Page, fit: Fit, like: Likelihood) -> None:
     page.heading("The best mode")
     page.table(fit._rows())
     page.paragraph(
-        f"Time is in {model.units['time']} and current in {model.units['current']}. "
-        "The first interval comes from the "
-        "curvature, and assumes that the model is right. The sandwich interval does not: "
+        f"Time is in {model.units['time']} and current in {model.units['current']}. The first interval "
+        "comes from the curvature, and assumes that the model is right. The sandwich interval does not: "
         "where it is much wider, believe it."
     )
     if fit.profiles:

@@ -8,9 +8,9 @@ from . import canvas
 from .canvas import DATA, literal
 
 
-def _window(result: Smoothed, start: float | None, end: float | None) -> tuple[float, float]:
+def _window(record: Smoothed, start: float | None, end: float | None) -> tuple[float, float]:
     """By default about fifty dwells, since more cannot be told apart."""
-    edges = result.edges
+    edges = record.edges
     start = 0.0 if start is None else start
     return start, float(
         edges[min(int(np.searchsorted(edges, start)) + 50, len(edges) - 1)]
@@ -18,37 +18,37 @@ def _window(result: Smoothed, start: float | None, end: float | None) -> tuple[f
 
 
 def dwells(
-    result: Smoothed, ax: Axes | None = None, *, start: float | None = None, end: float | None = None
+    record: Smoothed, ax: Axes | None = None, *, start: float | None = None, end: float | None = None
 ) -> Axes:
     """The observed class against time. A gap is left empty."""
     ax = canvas.axes(ax)
-    start, end = _window(result, start, end)
-    first, last = np.searchsorted(result.edges[1:-1], [start, end], side="right")
-    labels = list(result.classes)
+    start, end = _window(record, start, end)
+    first, last = np.searchsorted(record.edges[1:-1], [start, end], side="right")
+    labels = list(record.classes)
     heights = [
         labels.index(label) if label in labels else np.nan
-        for label in result.dwells.classes[first : last + 1]
+        for label in record.dwells.classes[first : last + 1]
     ]
-    ax.stairs(heights, result.edges[first : last + 2], baseline=None, color=DATA)
+    ax.stairs(heights, record.edges[first : last + 2], baseline=None, color=DATA)
     ax.set_yticks(range(len(labels)), [literal(label, 12) for label in labels])
     ax.set(
-        xlim=(start, end), ylim=(-0.2, len(labels) - 0.8), ylabel="class", xlabel=f"time ({result.time_unit})"
+        xlim=(start, end), ylim=(-0.2, len(labels) - 0.8), ylabel="class", xlabel=f"time ({record.time_unit})"
     )
     return ax
 
 
 def smoothed(
-    result: Smoothed, ax: Axes | None = None, *, start: float | None = None, end: float | None = None
+    record: Smoothed, ax: Axes | None = None, *, start: float | None = None, end: float | None = None
 ) -> Axes:
     """The probability of each state against time, given the whole record."""
     ax = canvas.axes(ax)
-    start, end = _window(result, start, end)
-    edges = result.edges[(result.edges > start) & (result.edges < end)][: canvas.MOST_POINTS]
+    start, end = _window(record, start, end)
+    edges = record.edges[(record.edges > start) & (record.edges < end)][: canvas.MOST_POINTS]
     times = np.unique(
         np.concatenate(
             [np.linspace(start, end, 2000), edges, np.maximum(edges - 1e-7 * (end - start), start)]
         )
     )
-    canvas.draw_occupancies(ax, times, result(times), result.states)
-    ax.set(xlim=(start, end), ylabel="probability", xlabel=f"time ({result.time_unit})")
+    canvas.draw_occupancies(ax, times, record(times), record.states)
+    ax.set(xlim=(start, end), ylabel="probability", xlabel=f"time ({record.time_unit})")
     return ax

@@ -19,21 +19,19 @@ class Tally(NamedTuple):
         found = {}
         if self.rejected > 0.03 * observed:
             found["rejected"] = (
-                f"The method 'trust' rejected {self.rejected:,} of {observed:,} observations, "
-                "because one nearly "
-                "empty state can veto a whole step. Estimates from it can be badly biased; "
-                "use the method 'clamp'."
+                f"The method 'trust' rejected {self.rejected:,} of {observed:,} observations, because one "
+                "nearly empty state can veto a whole step. Estimates from it can be badly biased; use the "
+                "method 'clamp'."
             )
         if self.floored:
             found["floored"] = (
                 f"In {counted(self.floored, 'interval')} the predicted variance was too small to tell from "
-                "round-off "
-                "and was raised to a floor. Give the model some white_noise or constant_noise."
+                "round-off and was raised to a floor. Give the model some white_noise or constant_noise."
             )
         if self.unconverged:
             found["unconverged"] = (
                 f"In {counted(self.unconverged, 'interval')} the search of the method 'logit' did not "
-                "converge. "
-                "Look for outliers where like.filter().converged is false, or use the method 'clamp'."
+                "converge. Look for outliers where like.filter().converged is false, or use the method "
+                "'clamp'."
             )
         return found
