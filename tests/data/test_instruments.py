@@ -133,7 +133,7 @@ def test_a_pickle_is_never_opened(tmp_path):
 
 def test_atf(tmp_path):
     (tmp_path / "a.atf").write_text(
-        'ATF\t1.0\n1\t5\n"Signals="\t"Im"\t"Vm"\t"Im"\t"Vm"\n'
+        'ATF\t1.0\n1\t5\n"Signals="\t"Im"\t"Vm"\t"Im"\t"Vm"  \n'
         '"Time (ms)"\t"Trace #1 (pA)"\t"Trace #1 (mV)"\t"Trace #2 (pA)"\t"Trace #2 '
         '(mV)"\n0\t1\t-80\t3\t-70\n0.1\t2\t-80\t4\t-70\n',
         encoding="utf-16",

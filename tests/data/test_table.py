@@ -186,7 +186,26 @@ def test_macrodr_files_must_agree(table, tmp_path):
     options = {"protocol": steps, "rate": 1000, "columns": {"c": "ATP"}}
     data = table("i_step,patch_current\n0,1\n1,nan\n", **options)
     assert_allclose([data.duration, data.stimuli["ATP"], data.current], [[2e-3, 2e-3], [0, 6], [1, np.nan]])
+    reordered = table("A title\npatch_current,remark,i_step\n1,good,0\nnan,lost,1\n", **options)
+    assert_array_equal(reordered.current, data.current)
     with pytest.raises(InputError, match="1 currents, but .* has 2 steps"):
         table("i_step,patch_current\n0,1\n", **options)
     with pytest.raises(InputError, match="pair of files"):
         table("i_step,patch_current\n0,1\n")
+
+
+def test_a_table_may_be_wide_up_to_a_limit(table):
+    def wide(sweeps):
+        return (
+            "time"
+            + "".join(f",I{i}" for i in range(sweeps))
+            + "".join(f"\n{t}" + ",1" * sweeps for t in (0, 1))
+        )
+
+    assert len(table(wide(2000))) == 2000
+    with pytest.raises(InputError, match="line 2: the row has 20,001 cells; the limit is 20,000"):
+        table("a title\n" + wide(20_000))
+
+
+def test_a_markdown_fence_is_no_row(table):
+    assert_array_equal(table(f"```csv\n{CLEAN}```\n").current, table(CLEAN).current)

@@ -58,6 +58,7 @@ def test_defaults():
         ({"parameters": {"kon": {"value": 1, "bounds": [2, 3]}}}, "outside its bounds"),
         ({"parameters": {"kon": {"value": 1, "prior": {"median": 1, "sd": 1}}}}, "a prior is"),
         ({"parameters": {"kon": {"value": 1, "prior": {"median": 1, "gsd": 1}}}}, "above 1"),
+        ({"parameters": {"kon": {"value": 1, "prior": {"mean": 1, "sd": 1e-320}}}}, "would overflow"),
         ({"parameters": {"koff": -3}}, "'AC -> C': 'koff' is -3, but a rate cannot be negative"),
         ({"rates": {"C -> A0": 1}}, "'C -> A0': unknown state 'A0'"),
         ({"rates": {"C <-> AO": 1}}, "one direction at a time"),

@@ -108,11 +108,12 @@ def read_sheet(
         columns.pop()
     width = len(columns)
     parts: dict[int, list[np.ndarray]] = {i: [] for i, column in enumerate(columns) if column.name}
-    numeric = [i for i in parts if columns[i].key not in labels]
+    numeric = {i for i in parts if columns[i].key not in labels}
     errors: dict[int, InputError] = {}  # of columns that have held only words so far
     has_number: set[int] = set()
     lines, mark = [], None
     last_cells: list[str] = []
+    may_be_short = ragged(columns)
     for chunk in _chunks(text, start):
         # A file without a last line break is checked for being cut short, which needs its last cells.
         settled = (
@@ -128,10 +129,10 @@ def read_sheet(
             lines.append(line + np.arange(len(clean[0])))
             line += len(clean[0])
             continue
-        cells, numbers = _split(chunk, delimiter, width, line, ragged(columns))
+        cells, numbers = _split(chunk, delimiter, width, line, may_be_short)
         line += chunk.count("\n") + 1
         lines.append(numbers)
-        mark = mark or decimal_mark([cell for i in numeric for cell in cells[i::width]], delimiter)
+        mark = mark or decimal_mark([cell for i in sorted(numeric) for cell in cells[i::width]], delimiter)
         for i, part in parts.items():
             own = cells[i::width]
             if i not in numeric:

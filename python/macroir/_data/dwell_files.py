@@ -104,8 +104,10 @@ def _table(text: str, renames: Renames) -> Read:
     for index, rows in enumerate(sheet.sweeps(named["sweep"])):
         sweep[rows] = index
     rest = [column for column in sheet.columns if column.key not in (*named, "time")]
+    first: dict[str, Column] = {}
     for column in rest:
-        single([other for other in rest if other.name == column.name], f"stimulus {column.name}")
+        if first.setdefault(column.name, column) is not column:
+            single([first[column.name], column], f"stimulus {column.name}")
     units = {"time": duration.unit} | {column.name: column.unit for column in rest}
     distinct, codes = np.unique(classes.values, return_inverse=True)
     labels = np.array(

@@ -13,6 +13,7 @@ from .sheet import Column, Renames, name_columns
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _TITLE_ROWS = 200
+_MOST_COLUMNS = 20_000  # more than a spreadsheet holds
 
 
 class Header(NamedTuple):
@@ -75,7 +76,13 @@ def find_header(text: str, renames: Renames, is_header: Callable[[list[Column]],
     for index, line in enumerate(lines):
         below = [match for match in lines[index + 1 : index + 20] if not is_comment(match[0])][:2]
         for delimiter in sorted(_DELIMITERS, key=lambda d: (d not in line[0]) + 2 * (d == " ")):
-            if qualifies(_cells(line[0].lstrip("#"), delimiter)):
+            if len(cells := _cells(line[0].lstrip("#"), delimiter)) > _MOST_COLUMNS:
+                number = text.count("\n", 0, line.start()) + 1
+                raise InputError(
+                    f"line {number}: the row has {len(cells):,} cells; the limit is {_MOST_COLUMNS:,}. "
+                    "A table has a row per interval"
+                )
+            if qualifies(cells):
                 header = _candidate(line, below, delimiter)
                 if header.has_rows and qualifies(header.names):
                     return header

@@ -1,5 +1,6 @@
 """Reads MacroDR's pair of files: one of currents, and one of the steps and sub-steps that they average."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -10,11 +11,14 @@ from .delimited import read_sheet
 from .recording import Recording
 from .sheet import Column, Renames, Sheet
 
+_HEAD = 2000  # characters
 _OWN = ("i step", "time", "i sub step", "number of samples")
 
 
 def is_macrodr(text: str) -> bool:
-    return text[:200].lstrip(' \n"').casefold().startswith("i_step")
+    """Whether one of the first lines is the header of either file."""
+    lines = (set(re.findall(r"\w+", line)) for line in text[:_HEAD].casefold().split("\n"))
+    return any("i_step" in words and words & {"patch_current", "number_of_samples"} for words in lines)
 
 
 def _sheet(text: str, renames: Renames, needed: str) -> tuple[Sheet, Column, Column]:
@@ -25,7 +29,7 @@ def _sheet(text: str, renames: Renames, needed: str) -> tuple[Sheet, Column, Col
         lambda columns: {c.key for c in columns} >= set(keys),
         f"i_step and {needed}",
         (),
-        lambda _: True,
+        lambda column: column.key in keys or bool(column.unit),
     )
     step, values = (next(column for column in sheet.columns if column.key == key) for key in keys)
     sheet.finite(step)
@@ -37,7 +41,7 @@ def parse_macrodr(
 ) -> Recording:
     """`text` holds the currents, and `experiment` is the file of steps."""
     with within(path):
-        if experiment is None or rate is None or "number_of_samples" in text[:200]:
+        if experiment is None or rate is None or "patch_current" not in text[:_HEAD].casefold():
             raise InputError(
                 "this is one of MacroDR's pair of files; read the one with patch_current, and give the "
                 "other as the protocol, with the sampling rate and the name of each stimulus column"

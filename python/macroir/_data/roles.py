@@ -1,6 +1,7 @@
 """Decides what each column of a recording table is."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass
 
 from .. import _units
@@ -61,7 +62,8 @@ def _numbered_currents(columns: list[Column]) -> list[Column]:
 def _currents(columns: list[Column]) -> list[Column]:
     named, numbered = _named(columns, "current"), _numbered_currents(columns)
     if named and numbered and all(_stem(c).casefold() == named[0].name.casefold() for c in numbered):
-        return [c for c in columns if any(c is d for d in named + numbered)]
+        both = {*named, *numbered}
+        return [c for c in columns if c in both]
     return named or numbered or [c for c in columns if _units.kind(c.unit) == "current" and c.name]
 
 
@@ -108,14 +110,15 @@ def assign(columns: list[Column]) -> Roles:
         single(currents, "current")
     if len(currents) > 1 and sweep is not None:
         raise InputError("the table has both a sweep column and several columns of current")
-    used = [c for c in (sweep, interval, time, duration, *currents) if c is not None]
+    used = {c for c in (sweep, interval, time, duration, *currents) if c is not None}
     for column in used:
         if (unit := _name_and_unit(column)[1]) != column.unit:
             column.name, column.unit = column.name[: -len(unit or "") - 1], unit
-    rest = [c for c in columns if not any(c is other for other in used)]
+    rest = [c for c in columns if c not in used]
+    stems = Counter(map(_stem, rest))
     stimuli: dict[str, list[Column]] = {}
     for column in rest:
-        per_sweep = len(currents) > 1 and sum(_stem(c) == _stem(column) for c in rest) == len(currents)
+        per_sweep = len(currents) > 1 and stems[_stem(column)] == len(currents)
         group = stimuli.setdefault(_stem(column) if per_sweep else column.name, [])
         group.append(column)
         if not per_sweep:

@@ -12,7 +12,7 @@ from .._errors import InputError, shown, unknown
 Renames = Mapping[str, str | None]
 
 
-@dataclass
+@dataclass(eq=False)
 class Column:
     header: str  # as in the file
     name: str

@@ -54,10 +54,15 @@ def prior_of(parameter: Parameter) -> Prior | None:
 def _read_prior(entry: Any) -> Mapping[str, float]:
     prior = check.table(entry, "prior", ("median", "gsd", "mean", "sd"))
     if set(prior) == {"mean", "sd"}:
-        return FrozenDict(
-            mean=check.number(prior["mean"], "the prior's mean"),
-            sd=check.positive(prior["sd"], "the prior's sd"),
+        mean, sd = (
+            check.number(prior["mean"], "the prior's mean"),
+            check.positive(prior["sd"], "the prior's sd"),
         )
+        if not 1e-100 < sd < 1e100 or abs(mean) > 1e100:
+            raise InputError(
+                "the prior would overflow: its mean and sd must be under 1e100, and its sd over 1e-100"
+            )
+        return FrozenDict(mean=mean, sd=sd)
     if set(prior) != {"median", "gsd"}:
         raise InputError("a prior is { median, gsd } or { mean, sd }")
     if (gsd := check.number(prior["gsd"], "the prior's gsd")) <= 1:

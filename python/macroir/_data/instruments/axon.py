@@ -120,7 +120,8 @@ def parse_atf(text: str, name: str) -> list[Series]:
     time, *columns = sheet.columns
     with foreign_reader("an ATF file"):
         rows = list(csv.reader(records, delimiter="\t"))
-    names = next((row[1 : len(columns) + 1] for row in rows if row and row[0] == "Signals="), [])
+    listed = next((row[1:] for row in rows if row and row[0] == "Signals="), [])
+    names = [signal.strip() for signal in listed[: len(columns)]]
     if len(names) != len(columns):
         names = [column.name.split("#")[0].strip() for column in columns]
     times = sheet.finite(time)
