@@ -23,7 +23,7 @@ def batches() -> None:
     small = macroir.Model.load("p2x2_I")
     cases = [
         (f"2 × 10⁴ even intervals, K = {K}", model := timing.chain(K), timing.two_levels(model, 20_000))
-        for K in (2, 4, 5, 7, 8)
+        for K in (2, 3, 4, 5, 7, 8)
     ]
     cases += [("10⁵ even intervals, scheme I", small, timing.two_levels(small, 10**5))]
     cases += [("P2X2 record, scheme IX", macroir.Model.load("p2x2_IX"), timing.p2x2_record())]

@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 from .. import _checks as check
 from .. import _units
 from .._errors import InputError, listed, within
-from .._files import PathLike, csv_header, csv_rows, write_text
+from .._files import PathLike, write_text
 from .._frozen import Frozen
 from .._printing import counted
 from . import prepare
 from .arrays import checked_units, make_sweep
 from .schedule import CHUNK, Schedule, Sweep
+from .writing import table_text
 
 if TYPE_CHECKING:
     from .protocol import Protocol
@@ -235,7 +236,7 @@ class Recording(Frozen):
 
     def save(self, path: PathLike) -> None:
         """Write the recording as a table, gzipped if the name ends in ``.gz``."""
-        write_text(path, self._table(), [self._file])
+        write_text(path, table_text(self._sweeps, self._names, self.units), [self._file])
 
     def __len__(self) -> int:
         return len(self._sweeps)
@@ -317,22 +318,6 @@ class Recording(Frozen):
             )
             for s in self._sweeps
         ]
-
-    def _table(self) -> Iterator[str]:
-        pieced = any(len(s.schedule.duration) > len(s.schedule.repeat) for s in self._sweeps)
-        labels = ["sweep"] * (len(self) > 1) + ["interval"] * pieced
-        names = ["duration", *self._names] + ["current"] * self._has_current
-        yield csv_header(
-            labels + [_units.with_unit(n, self.units.get("time" if n == "duration" else n)) for n in names]
-        )
-        for index, sweep in enumerate(self._sweeps):
-            duration, levels, interval = sweep.schedule.pieces()
-            columns = (
-                [np.full(len(interval), index)] * (len(self) > 1)
-                + [interval] * pieced
-                + [duration, *levels.T]
-            )
-            yield from csv_rows(columns if sweep.current is None else [*columns, sweep.current[interval]])
 
 
 def _threshold(value: float | None) -> float | None:

@@ -95,6 +95,8 @@ def bayes_factors(comparison: Comparison, ax: Axes | None = None) -> Axes:
     ax.errorbar(factors, rows, xerr=comparison._errors(), fmt="o", color=MODEL)
     ax.axvline(-np.log(100), color=ACCENT, linewidth=0.8, linestyle="--")
     ax.set_xscale("symlog", linthresh=10, linscale=1.5)
+    decades = range(1, 2 + int(np.log10(max(1, -factors.min()))))
+    ax.set_xticks([0, -2, -5, *(-step * 10**power for power in decades for step in (1, 3))])
     ax.xaxis.set_major_formatter("{x:g}")
     ax.set_yticks(rows, [literal(entry.name, 40) for entry in comparison.models])
     ax.set(

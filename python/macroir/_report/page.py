@@ -57,9 +57,9 @@ def _comparison(result: Comparison) -> Page:
         [
             e.name,
             e.algorithm,
-            e.evaluations,
-            e.effective_draws,
-            e.pareto_k,
+            f"{e.evaluations:,}",
+            "" if e.effective_draws is None else f"{e.effective_draws:,.0f}",
+            "" if e.pareto_k is None else f"{e.pareto_k:.2f}",
             ", ".join(f"{m.share:.0%}" for m in e.modes),
         ]
         for e in result.models
