@@ -48,6 +48,9 @@ def test_a_belief_goes_on():
 def test_a_checkpoint_resumes(tmp_path):
     shutil.copytree(STORED / "checkpoint", tmp_path / "saved")
     found = macroir.fit(LIKE, effort=0, checkpoint=tmp_path / "saved")
+    assert (tmp_path / "saved/checkpoint.json").read_text() == (
+        STORED / "checkpoint/checkpoint.json"
+    ).read_text()
     assert found.values == pytest.approx(macroir.Fit.load(STORED / "fit.json").values, rel=1e-3)
 
 

@@ -24,9 +24,10 @@ if TYPE_CHECKING:
     from ._dwells.simulate import simulate_channel
     from ._dwells.smooth import smooth
     from ._dwells.smoothed import Smoothed
+    from ._inference.compare import compare
     from ._inference.comparison import Comparison, Evidence
     from ._inference.draws import summary
-    from ._inference.evidence import compare, evidence
+    from ._inference.evidence import evidence
     from ._inference.fit import fit
     from ._inference.posterior import Posterior
     from ._inference.result import Fit
@@ -83,7 +84,7 @@ _LAZY = {
     "sample": "_inference.sample",
     "summary": "_inference.draws",
     "evidence": "_inference.evidence",
-    "compare": "_inference.evidence",
+    "compare": "_inference.compare",
     "Evidence": "_inference.comparison",
     "Comparison": "_inference.comparison",
     "Posterior": "_inference.posterior",

@@ -1,6 +1,8 @@
 """A folder in which a long run keeps each finished task, so that it can resume after being killed."""
 
+import math
 import zipfile
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, cast
@@ -16,24 +18,34 @@ Result = dict[str, np.ndarray]
 class Checkpoint:
     """`mark` is the fingerprint of the model, the data and the method.
 
-    A task's key is that of its own inputs.
+    `probe` is one value of the objective, which shows whether this version still computes the same one. A
+    task's key is that of its own inputs.
     """
 
-    def __init__(self, folder: PathLike, mark: str) -> None:
+    def __init__(self, folder: PathLike, mark: str, probe: float) -> None:
         self.folder = as_path(folder)
         manifest = self.folder / "checkpoint.json"
-        if not manifest.exists():
-            if any(self.folder.glob("task-*.npz")):
-                raise InputError(
-                    f"{folder}: checkpoint.json is missing, so its tasks cannot be trusted; delete the folder"
-                )
-            write_document(manifest, "checkpoint", {"fingerprint": mark})
-        with reading_document(manifest, "checkpoint") as body:
-            if body["fingerprint"] != mark:
-                raise InputError(
-                    "this checkpoint was made for other data, another model or another method; "
-                    "choose another folder, or delete this one"
-                )
+        started = any(self.folder.glob("task-*.npz"))
+        if started and not manifest.exists():
+            raise InputError(
+                f"{folder}: checkpoint.json is missing, so its tasks cannot be trusted; delete the folder"
+            )
+        if manifest.exists():
+            with reading_document(manifest, "checkpoint") as body:
+                advice = "choose another folder, or delete this one"
+                if started and body["fingerprint"] != mark:
+                    raise InputError(
+                        f"this checkpoint was made for other data, another model or another method; {advice}"
+                    )
+                if started and not math.isclose(
+                    probe, -math.inf if body["probe"] is None else body["probe"], rel_tol=1e-6
+                ):
+                    raise InputError(
+                        "this checkpoint was made by a version of macroir that computed other "
+                        f"values; {advice}"
+                    )
+        if not started:
+            write_document(manifest, "checkpoint", {"fingerprint": mark, "probe": probe})
 
     def get(self, key: str) -> Result | None:
         try:
@@ -50,12 +62,10 @@ class Checkpoint:
             np.savez(temporary, **cast(Any, result))
 
 
-def discard(folder: Path) -> None:
+def discard(folders: Iterable[Path]) -> None:
     """Remove a finished run's checkpoints, and nothing else that may be in their folders."""
-    for manifest in sorted(folder.glob("**/checkpoint.json"), reverse=True):
-        for path in [*manifest.parent.glob("task-*.npz"), manifest]:
+    for folder in folders:
+        for path in [*folder.glob("task-*.npz"), folder / "checkpoint.json"]:
             path.unlink(missing_ok=True)
         with suppress(OSError):
-            manifest.parent.rmdir()
-    with suppress(OSError):
-        folder.rmdir()
+            folder.rmdir()

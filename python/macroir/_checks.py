@@ -11,6 +11,14 @@ import numpy as np
 from ._errors import InputError, shown, unknown
 
 MAX_STATES = 512
+# How to get the first kind from the second.
+_CONVERSIONS = {
+    ("Recording", "Protocol"): "; give it a sampling interval with protocol.sample(step)",
+    ("Filtered", "Fit"): "; use like.filter(result.values)",
+    ("Filtered", "Likelihood"): "; use like.filter()",
+    ("Model", "Fit"): "; use result.model",
+    ("Smoothed", "Dwells"): "; use macroir.smooth(model, dwells)",
+}
 
 
 def number(value: Any, what: str, *, finite: bool = True) -> float:
@@ -73,7 +81,8 @@ def table(value: Any, what: str, keys: Collection[str] | None = None) -> dict[st
 
 def instance(value: Any, kind: type, what: str) -> None:
     if not isinstance(value, kind):
-        raise InputError(f"{what} must be a macroir.{kind.__name__}, not {type(value).__name__}")
+        names = kind.__name__, type(value).__name__
+        raise InputError(f"{what} must be a macroir.{names[0]}, not {names[1]}{_CONVERSIONS.get(names, '')}")
 
 
 def numeric(value: Any, what: str) -> np.ndarray:

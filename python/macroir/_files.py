@@ -103,6 +103,18 @@ def protect(path: PathLike, inputs: Iterable[PathLike | None]) -> None:
                 raise InputError(f"{path}: this is an input, and is not overwritten; choose another name")
 
 
+def require_suffix(path: PathLike, what: str, *suffixes: str) -> None:
+    """Refuse a name that promises another format. It may have none, and may add .gz."""
+    if Path(as_path(path).name.lower().removesuffix(".gz")).suffix not in ("", *suffixes):
+        raise InputError(f"{path}: {what}, so its name must end in {' or '.join(suffixes)}")
+
+
+def write_table(path: PathLike, parts: Iterable[str], inputs: Iterable[PathLike | None] = ()) -> None:
+    protect(path, inputs := list(inputs))
+    require_suffix(path, "the table is text", ".csv", ".txt")
+    write_text(path, parts, inputs)
+
+
 @contextmanager
 def replacing(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> Iterator[Path]:
     """Yield a temporary path that takes the place of `path` once the block has finished."""
@@ -110,12 +122,16 @@ def replacing(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> Iterato
     protect(path, inputs)
     if target.exists() and not target.is_file():
         raise InputError(f"{path}: cannot be written: it is not an ordinary file")
+    if target.exists() and not os.access(target, os.W_OK):
+        raise InputError(f"{path}: cannot be written: it is write-protected")
     temporary = target.with_name(f".{os.urandom(6).hex()}{target.suffix}")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         yield temporary
         with open(temporary, "r+b") as file:
             os.fsync(file.fileno())
+        if target.exists():
+            temporary.chmod(target.stat().st_mode & 0o777)
         os.replace(temporary, target)
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None

@@ -7,6 +7,7 @@ import warnings
 from collections import OrderedDict, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, ThreadPoolExecutor, wait
+from queue import Empty, SimpleQueue
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,7 @@ class Runner:
         executor: Any = None,
         checkpoint: Checkpoint | None = None,
     ) -> None:
-        self.checkpoint, self._stopped = checkpoint, False
+        self.executor, self.checkpoint, self._stopped = executor, checkpoint, threading.Event()
         client = getattr(executor, "_client", executor)  # of Dask's own executor
         self.backend: _Threads | _Dask | _Processes
         if executor is None or isinstance(executor, ThreadPoolExecutor):
@@ -62,8 +63,13 @@ class Runner:
             )
 
     def stop(self) -> None:
-        """From another thread: makes `map` give up at its next result."""
-        self._stopped = True
+        """From another thread: makes `map` give up."""
+        self._stopped.set()
+
+    def serves(self, executor: Any) -> bool:
+        """Whether it can be used again. A restart of a Dask cluster loses the shared object."""
+        lost = isinstance(self.backend, _Dask) and self.backend.shared.status in ("cancelled", "error")
+        return executor is self.executor and not lost
 
     def map(
         self, task: Task, arguments: Sequence[tuple], done: Callable[[], Any] = lambda: None
@@ -76,20 +82,22 @@ class Runner:
                 results[index] = stored
                 done()
         left = {index: own for index, own in enumerate(arguments) if index not in results}
-        for index, result in self.backend.run(task, left) if left else ():
+        for index, result in self.backend.run(task, left, self._stopped) if left else ():
             results[index] = result
             if self.checkpoint:
                 self.checkpoint.put(keys[index], result)
-            if self._stopped:
+            if self._stopped.is_set():
                 raise CancelledError
             done()
         return [results[index] for index in range(len(arguments))]
 
 
-def _completed(futures: dict[Future, Any]) -> Iterator[tuple[Any, Any]]:
+def _completed(futures: dict[Future, Any], stopped: threading.Event) -> Iterator[tuple[Any, Any]]:
     """Yields each future's label and result, even if added meanwhile. Leaving cancels the rest."""
     try:
         while futures:
+            if stopped.is_set():
+                raise CancelledError
             for future in wait(futures, timeout=0.5, return_when=FIRST_COMPLETED).done:
                 yield futures.pop(future), future.result()
     finally:
@@ -101,7 +109,7 @@ class _Threads:
     def __init__(self, shared: Any, executor: Executor | None, threads: int) -> None:
         self.shared, self.executor, self.threads = shared, executor, threads
 
-    def run(self, task: Task, arguments: dict[int, tuple]) -> Finished:
+    def run(self, task: Task, arguments: dict[int, tuple], stopped: threading.Event) -> Finished:
         if self.executor is None and self.threads == 1:
             yield from ((index, _call(task, self.shared, own)) for index, own in arguments.items())
             return
@@ -116,7 +124,9 @@ class _Threads:
 
         pool = self.executor or ThreadPoolExecutor(self.threads)
         try:
-            yield from _completed({pool.submit(work, own): index for index, own in arguments.items()})
+            yield from _completed(
+                {pool.submit(work, own): index for index, own in arguments.items()}, stopped
+            )
         finally:
             stop.set()
             if self.executor is None:
@@ -146,7 +156,7 @@ class _Processes:
     def __init__(self, shared: Any, executor: Executor) -> None:
         self.executor, self.payload, self.token = executor, pickle.dumps(shared), os.urandom(16).hex()
 
-    def run(self, task: Task, arguments: dict[int, tuple]) -> Finished:
+    def run(self, task: Task, arguments: dict[int, tuple], stopped: threading.Event) -> Finished:
         waiting = deque(arguments)
         futures: dict[Future, int] = {}
 
@@ -158,7 +168,7 @@ class _Processes:
         # With no task queued, the second try goes to the worker that has just asked for the data.
         for _ in range(min(len(waiting), getattr(self.executor, "_max_workers", None) or len(waiting))):
             submit(waiting.popleft(), None)
-        for index, result in _completed(futures):
+        for index, result in _completed(futures, stopped):
             if result is None:
                 submit(index, self.payload)
                 continue
@@ -176,15 +186,25 @@ class _Dask:
             warnings.filterwarnings("ignore", "Sending large graph")
             self.shared = client.submit(pickle.loads, pickle.dumps(shared), pure=False)
 
-    def run(self, task: Task, arguments: dict[int, tuple]) -> Finished:
-        from distributed import as_completed
-
+    def run(self, task: Task, arguments: dict[int, tuple], stopped: threading.Event) -> Finished:
         futures = {
             self.client.submit(_call_packed, task, self.shared, pickle.dumps(own), pure=False): index
             for index, own in arguments.items()
         }
         try:
-            for future in as_completed(list(futures), loop=self.client.loop):
+            # Dask's own as_completed cannot wake to look at `stopped`.
+            ended: SimpleQueue = SimpleQueue()
+            for future in futures:
+                future.add_done_callback(ended.put)
+            left = len(futures)
+            while left:
+                if stopped.is_set():
+                    raise CancelledError
+                try:
+                    future = ended.get(timeout=0.5)
+                except Empty:
+                    continue
+                left -= 1
                 yield futures[future], future.result()
         finally:
             self.client.cancel([future for future in futures if not future.done()])

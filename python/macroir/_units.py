@@ -54,6 +54,10 @@ def factor(source: str | None, target: str | None) -> float:
     return float(_UNITS[_key(source)][1] / _UNITS[_key(target)][1])
 
 
+def same(a: str, b: str) -> bool:
+    return _UNITS.get(_key(a), _key(a)) == _UNITS.get(_key(b), _key(b))
+
+
 def split_header(header: str) -> tuple[str, str | None]:
     """The name and the unit in `current (nA)`, `time [ms]` or `time / ms`."""
     header = " ".join(header.translate(_NARROW).split())

@@ -58,7 +58,7 @@ def test_simulate_info_and_convert(cli, tmp_path):
         tmp_path / "a.csv",
         "--out",
         tmp_path / "c.csv",
-        "--baseline",
+        "--subtract-baseline",
         ":10",
         "--blank-steps",
         "0.002s",
@@ -88,6 +88,7 @@ def test_fit_writes_files_that_load_and_keeps_text_as_text(cli, tmp_path):
     )
     assert (status, "\x1b" in text) == (0, False)
     assert sorted(path.name for path in (tmp_path / "out").iterdir()) == [
+        "command.txt",
         "fit.json",
         "fitted.toml",
         "report.html",
@@ -128,7 +129,7 @@ def test_sample(cli, tmp_path):
         tmp_path,
     )
     assert set(found["parameters"]["kon"]) == {"median", "low", "high", "rhat", "ess"}
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["posterior.nc", "report.html"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["command.txt", "posterior.nc", "report.html"]
 
 
 def test_smooth(cli, tmp_path):
@@ -177,6 +178,10 @@ def test_demo(cli, tmp_path):
         (["smooth", "cftr", DWELLS, "--at", "9"], "the time 9 is outside"),
         (["info", DWELLS, "--bin", "1"], "does not apply to a dwell list"),
         (["loglik", "cftr", DWELLS, DWELLS, "--crop", ":1"], "--crop does not apply to a dwell list"),
+        (["loglik", "cco", DATA, "--stimulus", "agonst=1"], "--stimulus: unknown stimulus 'agonst'; did you"),
+        (["loglik", "cco", DATA, "--stimulus", "agonist=1", "--protocol", DATA], "both as a constant and"),
+        (["loglik", "cco", DATA, "--restart"], "--restart needs --crop"),
+        (["smooth", "cftr", DWELLS, "--window", "0:1"], "--window needs --plot"),
         (["loglik", "cco", DATA, "--bin-longest", "1"], "--bin-longest needs --bin-growing"),
         (["loglik", "cco", DATA, "--bin", "1", "--bin-factor", "2"], "--bin-factor needs --bin-growing"),
         (["compare", "cco", "cftr", "--data", DATA], "channels is missing"),
@@ -207,3 +212,44 @@ def test_a_real_process_shows_no_traceback():
         [sys.executable, "-m", "macroir", "info", "absent.csv"], capture_output=True, text=True
     )
     assert (done.returncode, done.stderr.count("\n")) == (2, 1)
+
+
+def test_simulate_samples_a_table_of_steps(cli, tmp_path):
+    (tmp_path / "steps.csv").write_text("duration (ms),agonist\n5,0\n30,10\n")
+    cli("simulate", "cco", tmp_path / "steps.csv", "--step", "0.5ms", "--out", tmp_path / "a.csv")
+    assert read(tmp_path / "a.csv").stimuli["agonist"].tolist() == [0] * 10 + [10] * 60
+
+
+def test_the_modifiers_of_preparation(cli, tmp_path):
+    cli(
+        "convert",
+        DATA,
+        "--crop",
+        "10ms:",
+        "--restart",
+        "--bin-growing",
+        "2ms",
+        "--threshold",
+        1e6,
+        "--out",
+        tmp_path / "a.csv",
+    )
+    expected = read(DATA).crop("10ms", restart=True).bin_growing("2ms", threshold=1e6)
+    assert read(tmp_path / "a.csv").current == pytest.approx(expected.current, nan_ok=True)
+
+
+def test_a_range_cannot_be_given_twice(cli, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        cli("loglik", "cco", DATA, "--sweeps", 0, "--sweeps", 1)
+    assert "--sweeps can be given only once" in capsys.readouterr().err
+
+
+def test_smooth_takes_times_with_units(cli):
+    assert cli("smooth", "cftr", DWELLS, "--at", "100ms,0.2", "--json")[1]["times"] == [0.1, 0.2]
+
+
+def test_a_folder_of_results_says_what_made_it_and_what_is_stale(cli, tmp_path):
+    (tmp_path / "fitted-3.toml").write_text("old")
+    said = cli("fit", "cco", DATA, "--effort", 0, "--crop", ":1 s", "--out", tmp_path)[2]
+    assert "holds fitted-3.toml from an earlier run" in said
+    assert "--crop ':1 s'" in (tmp_path / "command.txt").read_text()

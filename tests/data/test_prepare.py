@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from macroir import InputError, Likelihood, Model, Protocol, Recording, read, simulate
+from macroir import InputError, Likelihood, MacroirWarning, Model, Protocol, Recording, read, simulate
 from samples import pieces_of
 
 MS = {"time": "ms"}
@@ -124,3 +124,38 @@ def test_cropping_keeps_the_history():
 def test_bad_input(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("rounding", [0, 0.06, 0.3])
+def test_the_noise_of_a_recorded_voltage_is_no_step(rounding):
+    noise = np.random.default_rng(0).normal(0, 0.1, 400)
+    noise = np.round(noise / rounding) * rounding if rounding else noise
+    stepped = Recording(np.zeros(400), 1, {"V": noise + np.repeat([-80, -20], 200)})
+    assert np.flatnonzero(np.isnan(stepped.blank_steps(3).current)).tolist() == [200, 201, 202]
+    if rounding < 0.1:
+        with pytest.raises(InputError, match="no stimulus has a step"):
+            Recording(np.zeros(400), 1, {"V": noise - 80}).blank_steps(3)
+
+
+@pytest.mark.parametrize(
+    ("prepare", "message"),
+    [
+        (lambda: STEP.blank_steps(500), "blanking 500 ms after each of 1 step leaves only 3 of 10"),
+        (lambda: STEP.bin(1000), "longer than the whole sweep"),
+        (lambda: STEP.bin_growing(1000), "longer than the whole sweep"),
+        (lambda: STEP.bin(0.001), "shorter than a sample"),
+        (lambda: STEP.with_protocol(Protocol({"V": "mV"}).hold(3, V=0).hold(7, V=5)), "meant to be in s"),
+    ],
+)
+def test_a_time_in_the_wrong_unit_is_noticed(prepare, message):
+    with pytest.warns(MacroirWarning, match=message):
+        prepare()
+
+
+def test_saving_keeps_the_format_and_the_permissions(tmp_path):
+    with pytest.raises(InputError, match="must end in .csv"):
+        STEP.save(tmp_path / "a.abf")
+    (path := tmp_path / "a.csv").touch(0o600)
+    mode = path.stat().st_mode
+    STEP.save(path)
+    assert (path.stat().st_mode, read(path).intervals) == (mode, 10)

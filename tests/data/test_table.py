@@ -209,3 +209,14 @@ def test_a_table_may_be_wide_up_to_a_limit(table):
 
 def test_a_markdown_fence_is_no_row(table):
     assert_array_equal(table(f"```csv\n{CLEAN}```\n").current, table(CLEAN).current)
+
+
+@pytest.mark.parametrize("header", ["Sweep #", "Episode", "sweep_number", "Sweep No."])
+def test_other_names_of_the_sweep_column(header, table):
+    assert len(table(f"{header},duration,current\n1,1,0\n2,1,0\n")) == 2
+
+
+def test_a_unit_that_contradicts_the_file_is_noticed(table):
+    table(CLEAN, units={"ATP": "uM"})
+    with pytest.warns(MacroirWarning, match="current is stated to be in pA, but .* nA"):
+        assert table(CLEAN, units={"current": "nA"}).units["current"] == "nA"

@@ -70,6 +70,14 @@ def test_nested_sampling_matches_quadrature():
     assert abs(found.log_evidence - QUADRATURE) < 3 * found.error < 1
 
 
+def test_importance_sampling_matches_nested_sampling_on_cco():
+    pytest.importorskip("dynesty")
+    model = only_free("cco", "kon", "koff", "beta", "alpha")
+    like = Likelihood(model, simulate(model, jumps(samples=15), 1))
+    ours, theirs = evidence(like), evidence(like, algorithm="nested", draws=200, threads=1)
+    assert abs(ours.log_evidence - theirs.log_evidence) < 3 * np.hypot(ours.error, theirs.error) < 1.5
+
+
 @pytest.mark.parametrize(
     ("baseline", "parameter"),
     [("x**2 - 4", {}), ("x", {"bounds": [0.5, 3]})],
@@ -160,6 +168,12 @@ def test_unlike_things_are_not_compared():
         compare([PAIR, Likelihood(PAIR.model, PAIR.data[0].bin(2e-3))])
     with pytest.raises(InputError, match="unit of current is nA"):
         compare([PAIR, Likelihood(changed(PAIR.model, units={"current": "nA"}), PAIR.data)])
+    bare = Recording([1.0, 2.0], 1e-3, {"agonist": 1})
+    for key, entry in {"units": {"time": "ms"}, "stimuli": {"agonist": "mM"}}.items():
+        with pytest.raises(InputError, match=f"the data state no unit of {next(iter(entry))}"):
+            compare([Likelihood(model, bare) for model in (PAIR.model, changed(PAIR.model, **{key: entry}))])
+    with pytest.raises(InputError, match="score different observations"):
+        compare([PAIR, Likelihood(PAIR.model, PAIR.data, "trust", score_rejected=False)])
 
 
 @pytest.mark.parametrize("function", [sample, evidence, Posterior])

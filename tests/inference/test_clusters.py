@@ -1,17 +1,19 @@
 """Executors, a real Dask cluster on loopback, and checkpoints: none may change a result."""
 
+import json
 import multiprocessing
 import os
 import signal
 import subprocess
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 from macroir import InputError, Likelihood, compare, evidence, fit, sample, simulate
+from macroir._checkpoint import Checkpoint
 from macroir._runner import Runner
 from samples import FIXTURES, changed, jumps, only_free
 
@@ -100,7 +102,8 @@ class Counting(ProcessPoolExecutor):
 
 def test_the_recording_does_not_travel_with_each_task():
     with Counting(1, multiprocessing.get_context("spawn")) as pool:
-        LOCAL.batch(np.tile(ROWS, (10, 1)), executor=pool)
+        for _ in range(3):
+            LOCAL.batch(np.tile(ROWS, (10, 1)), executor=pool)
     assert pool.carried == 1
 
 
@@ -122,7 +125,8 @@ def test_a_killed_and_resumed_run_equals_an_unbroken_one(tmp_path, cli):
     )
     try:
         while (
-            len(saved := list(tmp_path.glob("broken/checkpoint/0/task-*.npz"))) < 6 and process.poll() is None
+            len(saved := list(tmp_path.glob("broken/compare-checkpoint/0/task-*.npz"))) < 6
+            and process.poll() is None
         ):
             time.sleep(0.01)
     finally:
@@ -134,8 +138,8 @@ def test_a_killed_and_resumed_run_equals_an_unbroken_one(tmp_path, cli):
     assert (status, "made for other data, another model" in error) == (2, True)
     assert cli(*command, tmp_path / "broken")[1] == cli(*command, tmp_path / "whole")[1]
     assert sorted(
-        path.name for path in (tmp_path / "broken").iterdir() if not path.name.startswith("checkpoint")
-    ) == ["comparison.json", "report.html"]
+        path.name for path in (tmp_path / "broken").iterdir() if not path.name.endswith("checkpoint")
+    ) == ["command.txt", "comparison.json", "report.html"]
 
 
 def test_finished_work_is_not_done_again_nor_used_for_other_data(tmp_path):
@@ -145,3 +149,55 @@ def test_finished_work_is_not_done_again_nor_used_for_other_data(tmp_path):
     assert fit(LIKE, checkpoint=tmp_path, executor=closed).values == first.values
     with pytest.raises(InputError, match="made for other data"):
         fit(Likelihood(MODEL, simulate(MODEL, jumps(), 2)), checkpoint=tmp_path)
+
+
+def test_chains_resume_where_they_were_stopped(tmp_path, monkeypatch):
+    pytest.importorskip("nutpie")
+    options = {"draws": 50, "tune": 50, "chains": 3, "effort": 0, "threads": 1}
+    put = Checkpoint.put
+
+    def stop_after_one_chain(self, key, result):
+        put(self, key, result)
+        if "diverging" in result:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Checkpoint, "put", stop_after_one_chain)
+        sample(LIKE, checkpoint=tmp_path, **options)
+    resumed, whole = sample(LIKE, checkpoint=tmp_path, **options), sample(LIKE, **options)
+    assert np.array_equal(resumed.posterior["kon"], whole.posterior["kon"])
+
+
+def test_a_checkpoint_of_other_numerics_is_refused(tmp_path):
+    fit(LIKE, effort=0, checkpoint=tmp_path)
+    body = json.loads((manifest := tmp_path / "checkpoint.json").read_text())
+    manifest.write_text(json.dumps(body | {"probe": body["probe"] + 0.1}))
+    with pytest.raises(InputError, match="computed other values"):
+        fit(LIKE, effort=0, checkpoint=tmp_path)
+
+
+def test_a_refused_run_does_not_block_the_corrected_one(tmp_path):
+    with pytest.raises(InputError, match="needs a prior"):
+        evidence(Likelihood(changed(MODEL, parameters={"kon": 20}), LIKE.data), checkpoint=tmp_path)
+    assert fit(LIKE, effort=0, checkpoint=tmp_path).converged
+
+
+def test_a_finished_command_leaves_other_checkpoints_alone(tmp_path, cli):
+    fit(LIKE, effort=0, checkpoint=tmp_path / "compare-checkpoint/0")
+    fit(LIKE, effort=0, checkpoint=tmp_path / "fit-checkpoint/mine")
+    before = set(tmp_path.glob("*/*/*"))
+    assert cli("fit", "cco", FIXTURES / "cco_200.csv", "--effort", 0, "--out", tmp_path)[0] == 0
+    assert set(tmp_path.glob("*/*/*")) == before
+    assert not list(tmp_path.glob("fit-checkpoint/*.*"))
+
+
+def test_an_error_in_one_scheme_ends_the_wait_for_the_others():
+    class Queued(Executor):
+        """Like a cluster whose workers have not started."""
+
+        def submit(self, *_):
+            return Future()
+
+    unusable = Likelihood(MODEL, LIKE.data), Likelihood(only_free("cco", "koff"), LIKE.data)
+    with pytest.raises(InputError, match="unknown free parameter 'kon'"):
+        compare(unusable, start={"kon": 3}, executor=Queued())

@@ -14,7 +14,9 @@ from macroir import (
     Model,
     Recording,
     fit,
+    plot,
     read,
+    report,
     simulate,
     simulate_channel,
 )
@@ -252,3 +254,44 @@ def test_p2x2_scheme_I_from_the_prior(shared):
         fit(Likelihood(Model.load("p2x2_I"), read(shared / "data/p2x2/p2x2.csv")), start="prior").loglik
         > -2706.0
     )
+
+
+def test_the_sandwich_of_a_local_parameter_with_one_sweep():
+    model = Model(
+        states=["C"],
+        parameters={"b": {"value": 0.5, "scale": "linear", "local": True}},
+        recording={"channels": 100, "baseline": "b", "constant_noise": 1},
+    )
+    sweeps = [Recording(y, 1) for y in np.random.default_rng(0).normal(size=(31, 100))]
+    found = fit(Likelihood(model, [Recording.combine(sweeps[:30]), sweeps[30]]), effort=0)
+    assert_allclose(found.sandwich_covariance.diagonal(), [1 / 3000, 1 / 100], rtol=0.6)
+    with pytest.raises(InputError, match="`models` are by recording"):
+        model.with_values(found.values)
+
+
+def test_an_outlier_is_placed_in_its_own_recording():
+    y = np.random.default_rng(3).normal(size=(2, 100))
+    y[1, 7] = 12
+    model = gaussian(y[0], variance={"value": 1, "fixed": True}).model
+    found = fit(Likelihood(model, [Recording(own, 1) for own in y]), effort=0)
+    assert says(found, "at 7 s in sweep 0 of recording 1")
+
+
+def test_an_estimate_far_out_in_its_prior_suggests_the_units():
+    y = np.random.default_rng(3).normal(100, 1, 500)
+    mean = {"value": 90, "scale": "linear", "prior": {"mean": 0, "sd": 10}}
+    assert says(fit(gaussian(y, mean=mean), effort=0), "from the prior's centre: mean. Check the units")
+
+
+def test_a_report_refuses_another_model_or_format(result, tmp_path):
+    other = changed(TRUTH, recording={"constant_noise": 5})
+    with pytest.raises(InputError, match="another model"):
+        report(result, tmp_path / "a.html", Likelihood(other, DATA))
+    with pytest.raises(InputError, match="must end in .html"):
+        report(result, tmp_path / "a.pdf")
+
+
+@pytest.mark.parametrize("name", sorted(set(plot.__all__) - {"correlation", "profile", "predictive"}))
+def test_plots_refuse_the_wrong_subject(name, result):
+    with pytest.raises(InputError, match="not Fit"):
+        getattr(plot, name)(result, *{"pair": "xy", "posterior": "x"}.get(name, ""))

@@ -112,3 +112,23 @@ def test_a_small_cache_changes_nothing(K):
     value, gradient = small.value_and_gradient(model._vector())
     assert value == pytest.approx(like(), rel=1e-13)
     np.testing.assert_allclose(gradient, list(like.value_and_grad()[1].values()), rtol=1e-8, atol=1e-12)
+
+
+@pytest.mark.parametrize("baseline", [0, 1e-13])
+def test_differences_do_not_depend_on_the_units(baseline):
+    def gradient(unit, scale):
+        model = Model(
+            states=["C", "O"],
+            units={"current": unit},
+            parameters={
+                "i": {"value": 1.02e-12 * scale, "scale": "linear"},
+                "b": {"value": baseline * scale, "scale": "linear"},
+            },
+            rates={"C -> O": 200, "O -> C": 100},
+            currents={"O": "i"},
+            recording={"channels": 100, "white_noise": 1e-27 * scale**2, "baseline": "b"},
+        )
+        data = Recording(np.random.default_rng(0).normal(66, 2, 50), 1e-3, units={"current": "pA"})
+        return np.array(list(Likelihood(model, data, "logit").value_and_grad()[1].values())) * scale
+
+    assert gradient("A", 1) == pytest.approx(gradient("pA", 1e12), rel=1e-4)

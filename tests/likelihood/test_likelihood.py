@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import macroir
-from macroir import InputError, Likelihood, Model, Recording, read, simulate
+from macroir import InputError, Likelihood, MacroirWarning, Model, Recording, read, simulate
 from samples import FIXTURES, changed, jumps, random_case
 
 MODEL = Model.load("cco")
@@ -187,3 +187,18 @@ def test_a_likelihood_loads_only_numpy_and_obeys_the_override():
     )
     assert output.split() == ["baseline", "set()"]
     assert macroir.instruction_set in macroir._native.available()
+
+
+def test_a_stimulus_that_changes_unused_is_noticed():
+    model = Model.load("cco")
+    Likelihood(model, Recording([0, 1], 1e-3, {"agonist": 1, "drug": 5}))
+    with pytest.warns(MacroirWarning, match="CCO has no stimulus drug, so its changes are ignored"):
+        like = Likelihood(model, Recording([0, 1], 1e-3, {"agonist": 1, "drug": [0, 5]}))
+    assert pickle.loads(pickle.dumps(like))() == like()
+
+
+def test_rejections_are_counted_over_all_recordings():
+    model = changed("cco", parameters={"N": {"value": 200, "local": True}})
+    like = Likelihood(model, [simulate(model, jumps(), 1)] * 50, "trust", alpha_min=1)
+    with pytest.warns(MacroirWarning, match="rejected"):
+        like({"N": 20})

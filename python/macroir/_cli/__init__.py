@@ -41,7 +41,8 @@ def _say(kind: str, message: object) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = make_parser().parse_args(argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    arguments = make_parser().parse_args(words, argparse.Namespace(words=words))
     said: set[str] = set()
 
     def show(message: Any, *_: Any, **__: Any) -> None:

@@ -28,7 +28,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> options.Output:
-    from .._inference.evidence import compare
+    from .._inference.compare import compare
     from .._report.page import report
 
     values, models = options.set_values(arguments), [Model.load(source) for source in arguments.models]
@@ -41,6 +41,7 @@ def run(arguments: Namespace) -> options.Output:
         for model in models
     ]
     likes = [Likelihood(model, data, **options.method_options(arguments)) for model in models]
+    options.require_stimuli_used(arguments, models, data)
     inputs = [path for like in likes for path in like._files()]
     folder = run_options.prepare_folder(arguments, ["comparison.json", "report.html"], inputs)
     with run_options.running(arguments) as settings:

@@ -2,7 +2,6 @@
 
 from argparse import ArgumentParser, Namespace
 
-from .._errors import InputError
 from .._files import protect
 from .._printing import counted
 from .data_options import add_data_options, load_all
@@ -19,8 +18,6 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> Output:
     protect(arguments.out, [arguments.data, arguments.protocol])
-    if not arguments.out.lower().removesuffix(".gz").endswith((".csv", ".txt")):
-        raise InputError(f"{arguments.out}: the table is text, so its name must end in .csv, .txt or .csv.gz")
     (data,) = load_all([arguments.data], arguments)
     data.save(arguments.out)
     rows = sum(data._sizes())

@@ -1,6 +1,6 @@
 """The options that say how to read and prepare the data."""
 
-from argparse import ArgumentParser, Namespace
+from argparse import Action, ArgumentParser, Namespace
 from contextlib import suppress
 from typing import Any
 
@@ -11,25 +11,31 @@ from .._data.recording import Recording
 from .._errors import InputError, warn, within
 from .values import pairs, to_indices, to_range
 
-_FOR_CURRENTS = (
-    "series",
-    "channel",
-    "protocol",
-    "rate",
-    "baseline",
-    "blank",
-    "blank_steps",
-    "crop",
-    "bin",
-    "bin_growing",
-    "bin_factor",
-    "bin_longest",
-)
+# Each of these means something only beside one of the others.
+_MODIFIERS = {
+    "bin_factor": ["bin_growing"],
+    "bin_longest": ["bin_growing"],
+    "threshold": ["blank_steps", "bin_growing"],
+    "restart": ["crop"],
+}
+_PREPARATIONS = ("subtract_baseline", "blank", "blank_steps", "crop", "bin", "bin_growing")
+_FOR_CURRENTS = ("series", "channel", "protocol", "rate", *_PREPARATIONS, *_MODIFIERS)
+
+
+class _Once(Action):
+    """For options that look as if they could be repeated, where argparse would keep only the last."""
+
+    def __call__(
+        self, parser: ArgumentParser, namespace: Namespace, value: Any, flag: str | None = None
+    ) -> None:
+        if getattr(namespace, self.dest) is not None:
+            parser.error(f"{flag} can be given only once")
+        setattr(namespace, self.dest, value)
 
 
 def add_dwell_options(parser: ArgumentParser) -> Any:
     group = parser.add_argument_group("reading the data")
-    group.add_argument("--sweeps", metavar="LIST", help="those to keep, from 0, as in 0,2,5-8")
+    group.add_argument("--sweeps", action=_Once, metavar="LIST", help="those to keep, from 0, as in 0,2,5-8")
     group.add_argument(
         "--stimulus",
         action="append",
@@ -49,17 +55,24 @@ def add_dwell_options(parser: ArgumentParser) -> Any:
         action="append",
         default=[],
         metavar="NAME=UNIT",
-        help="where the file has none, as in current=pA or time=ms",
+        help="where the file has none or a wrong one, as in current=pA or time=ms",
     )
     return group
 
 
 def add_data_options(parser: ArgumentParser) -> None:
     group = add_dwell_options(parser)
-    group.add_argument("--series", type=_number_or_name, help="in a file that has several, by number or name")
-    group.add_argument("--channel", type=_number_or_name, help="of the current, by number or name")
     group.add_argument(
-        "--protocol", metavar="FILE", help="a table of stimuli to add, or MacroDR's file of steps"
+        "--series", action=_Once, type=_number_or_name, help="in a file that has several, by number or name"
+    )
+    group.add_argument(
+        "--channel", action=_Once, type=_number_or_name, help="of the current, by number or name"
+    )
+    group.add_argument(
+        "--protocol",
+        action=_Once,
+        metavar="FILE",
+        help="a table of stimuli to add, or MacroDR's file of steps",
     )
     group.add_argument(
         "--rate", type=float, metavar="HZ", help="the sampling rate, for a file that has no times"
@@ -67,7 +80,12 @@ def add_data_options(parser: ArgumentParser) -> None:
     group = parser.add_argument_group(
         "preparing it, in this order; a time is in the file's unit, or has its own, as in 5ms"
     )
-    group.add_argument("--baseline", metavar="START:END", help="subtract each sweep's mean over this range")
+    group.add_argument(
+        "--subtract-baseline",
+        action=_Once,
+        metavar="START:END",
+        help="subtract each sweep's mean over this range",
+    )
     group.add_argument(
         "--blank",
         action="append",
@@ -75,7 +93,13 @@ def add_data_options(parser: ArgumentParser) -> None:
         help="treat this range as unobserved; may be repeated",
     )
     group.add_argument("--blank-steps", metavar="TIME", help="blank so long after each step of a stimulus")
-    group.add_argument("--crop", metavar="START:END", help="keep only this range")
+    group.add_argument("--crop", action=_Once, metavar="START:END", help="keep only this range")
+    group.add_argument(
+        "--restart",
+        action="store_true",
+        default=None,
+        help="forget what came before the range, and begin at equilibrium",
+    )
     bins = group.add_mutually_exclusive_group()
     bins.add_argument("--bin", metavar="TIME", help="average into even intervals")
     bins.add_argument(
@@ -83,6 +107,12 @@ def add_data_options(parser: ArgumentParser) -> None:
     )
     group.add_argument("--bin-factor", type=float, metavar="FACTOR", help="by which they grow (default: 1.2)")
     group.add_argument("--bin-longest", metavar="TIME", help="up to which they grow")
+    group.add_argument(
+        "--threshold",
+        type=float,
+        metavar="CHANGE",
+        help="a larger change of a stimulus is a step (default: judged from its noise)",
+    )
 
 
 def _number_or_name(text: str) -> int | str:
@@ -95,6 +125,7 @@ def _shared(arguments: Namespace) -> dict[str, Any]:
         with suppress(ValueError):
             stimuli[name] = float(source)
     return {
+        "sweeps": None if arguments.sweeps is None else to_indices(arguments.sweeps, "--sweeps"),
         "stimuli": stimuli or None,
         "columns": pairs(arguments.column, "--column", "OLD=NEW"),
         "units": pairs(arguments.unit, "--unit", "NAME=UNIT"),
@@ -104,41 +135,42 @@ def _shared(arguments: Namespace) -> dict[str, Any]:
 def load_dwells(path: str, arguments: Namespace) -> Dwells:
     shared = _shared(arguments)
     shared["units"].pop("current", None)  # that is for the recordings beside it
-    dwells = read_dwells(path, **shared)
-    if arguments.sweeps is None:
-        return dwells
-    if max(chosen := to_indices(arguments.sweeps, "--sweeps"), default=0) >= len(dwells):
-        raise InputError(
-            f"{path}: --sweeps {arguments.sweeps} cannot be chosen from sweeps 0 to {len(dwells) - 1}"
-        )
-    return dwells[chosen]
+    return read_dwells(path, **shared)
 
 
-def load_data(path: str, arguments: Namespace) -> Recording:
-    growth = {"factor": arguments.bin_factor, "longest": arguments.bin_longest}
-    growth = {name: value for name, value in growth.items() if value is not None}
-    if growth and arguments.bin_growing is None:
-        raise InputError(f"--bin-{next(iter(growth))} needs --bin-growing")
-    data = read(
-        path,
-        **{name: getattr(arguments, name) for name in ("series", "channel", "protocol", "rate")},
-        sweeps=None if arguments.sweeps is None else to_indices(arguments.sweeps, "--sweeps"),
-        **_shared(arguments),
+def read_recording(path: str, arguments: Namespace) -> Recording:
+    own = {name: getattr(arguments, name) for name in ("series", "channel", "protocol", "rate")}
+    return read(path, **own, **_shared(arguments))
+
+
+def prepared(data: Recording, path: str, arguments: Namespace) -> Recording:
+    for name, needs in _MODIFIERS.items():
+        if getattr(arguments, name) is not None and not any(getattr(arguments, need) for need in needs):
+            raise InputError(f"{_flag(name)} needs {' or '.join(map(_flag, needs))}")
+    threshold, factor = (
+        arguments.threshold,
+        {} if arguments.bin_factor is None else {"factor": arguments.bin_factor},
     )
-    steps: list[tuple[str, Any]] = [
-        ("baseline", lambda text: data.subtract_baseline(*to_range(text))),
-        ("blank", lambda text: data.blank(*to_range(text))),
-        ("blank_steps", lambda text: data.blank_steps(text)),
-        ("crop", lambda text: data.crop(*to_range(text))),
-        ("bin", lambda text: data.bin(text)),
-        ("bin_growing", lambda text: data.bin_growing(text, **growth)),
-    ]
-    for name, step in steps:
+    steps: dict[str, Any] = {
+        "subtract_baseline": lambda text: data.subtract_baseline(*to_range(text)),
+        "blank": lambda text: data.blank(*to_range(text)),
+        "blank_steps": lambda text: data.blank_steps(text, threshold=threshold),
+        "crop": lambda text: data.crop(*to_range(text), restart=bool(arguments.restart)),
+        "bin": lambda text: data.bin(text),
+        "bin_growing": lambda text: data.bin_growing(
+            text, longest=arguments.bin_longest, threshold=threshold, **factor
+        ),
+    }
+    for name, step in steps.items():
         given = getattr(arguments, name)
         for text in [given] if isinstance(given, str) else given or []:
-            with within(f"{path}: --{name.replace('_', '-')} {text}"):
+            with within(f"{path}: {_flag(name)} {text}"):
                 data = step(text)
     return data
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
 
 
 def load_all(paths: list[str], arguments: Namespace) -> list[Recording | Dwells]:
@@ -147,8 +179,13 @@ def load_all(paths: list[str], arguments: Namespace) -> list[Recording | Dwells]
     lists = [path for path in paths if holds_dwells(path, columns)]
     for name in _FOR_CURRENTS:
         if lists and getattr(arguments, name) is not None:
-            problem = f"{lists[0]}: --{name.replace('_', '-')} does not apply to a dwell list"
+            problem = f"{lists[0]}: {_flag(name)} does not apply to a dwell list"
             if len(lists) == len(paths):
                 raise InputError(problem)
             warn(f"{problem}, so only the recordings get it")
-    return [(load_dwells if path in lists else load_data)(path, arguments) for path in paths]
+    return [
+        load_dwells(path, arguments)
+        if path in lists
+        else prepared(read_recording(path, arguments), path, arguments)
+        for path in paths
+    ]

@@ -33,7 +33,7 @@ def run(arguments: Namespace) -> options.Output:
     folder = run_options.prepare_folder(arguments, [], [])
     assert folder is not None
     result = fit_model(like, start="prior", seed=arguments.seed, threads=arguments.threads)
-    data.save(folder / "data.csv")
+    data.save(folder / "demo-data.csv")
     fit.write(result, like, folder)
     rows = [(name, model.values[name], e.value, e.low, e.high) for name, e in result.parameters.items()]
     text = (

@@ -24,7 +24,9 @@ def configure(parser: ArgumentParser) -> None:
         help="profile this parameter; may be repeated",
     )
     run_options.add_level(parser)
-    run_options.add_run_options(parser, "fit.json, fitted.toml and report.html")
+    run_options.add_run_options(
+        parser, "fit.json, report.html and fitted.toml (fitted-0.toml, ... with local parameters)"
+    )
 
 
 def run(arguments: Namespace) -> options.Output:

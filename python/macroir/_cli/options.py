@@ -1,12 +1,15 @@
 """The options that commands share, and the objects that they describe."""
 
 from argparse import ArgumentParser, Namespace
+from collections.abc import Sequence
 from typing import Any
 
-from .._errors import within
-from .._likelihood.likelihood import Likelihood
+from .. import _units
+from .._errors import unknown, within
+from .._likelihood.likelihood import Data, Likelihood
 from .._model.model import Model
 from .._terms.method import FIRST_DWELL, LAST_DWELL, METHODS
+from .._terms.stimuli import unused_stimuli
 from .data_options import add_data_options, load_all
 from .values import pairs, to_number
 
@@ -120,6 +123,16 @@ def method_options(arguments: Namespace) -> dict[str, Any]:
     return {name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None}
 
 
+def require_stimuli_used(arguments: Namespace, models: Sequence[Model], data: Sequence[Data]) -> None:
+    for header in pairs(arguments.stimulus, "--stimulus", "NAME=SOURCE"):
+        name = _units.split_header(header)[0]
+        if all(name in unused_stimuli(model, own) for model in models for own in data):
+            with within("--stimulus"):
+                raise unknown("stimulus", name, [known for model in models for known in model.stimuli])
+
+
 def load_likelihood(arguments: Namespace) -> Likelihood:
     model = load_model(arguments.model, set_values(arguments))
-    return Likelihood(model, load_all(arguments.data, arguments), **method_options(arguments))
+    like = Likelihood(model, load_all(arguments.data, arguments), **method_options(arguments))
+    require_stimuli_used(arguments, [model], like.data)
+    return like

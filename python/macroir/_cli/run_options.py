@@ -1,6 +1,8 @@
 """The options of the commands that search: where to start, where to run and where to write."""
 
 import os
+import re
+import shlex
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -8,9 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from .._checkpoint import discard
-from .._errors import InputError, optional
-from .._files import PathLike, as_path, protect
+from .._errors import InputError, listed, optional, warn
+from .._files import PathLike, as_path, protect, write_text
 from . import options
+
+_RESULT = re.compile(r"fit\.json|fitted(-\d+)?\.toml|posterior\.nc|comparison\.json")
 
 
 def add_level(parser: ArgumentParser) -> None:
@@ -19,7 +23,7 @@ def add_level(parser: ArgumentParser) -> None:
 
 def add_run_options(parser: ArgumentParser, files: str) -> None:
     parser.add_argument(
-        "--out", metavar="DIR", help=f"write {files} here; a killed run resumes from DIR/checkpoint"
+        "--out", metavar="DIR", help=f"write {files} here; a killed run resumes from its checkpoint there"
     )
     parser.add_argument(
         "--start",
@@ -41,6 +45,7 @@ def prepare_folder(
     if arguments.out is None:
         return None
     folder, inputs = as_path(arguments.out), [*inputs, getattr(arguments, "protocol", None)]
+    names = [*names, "command.txt"]
     for name in names:
         protect(folder / name, inputs)
     try:
@@ -49,6 +54,10 @@ def prepare_folder(
         raise InputError(f"{folder}: the folder cannot be made: {error.strerror}") from None
     if not os.access(folder, os.W_OK):
         raise InputError(f"{folder}: the folder cannot be written to")
+    if stale := sorted(
+        path.name for path in folder.iterdir() if _RESULT.fullmatch(path.name) and path.name not in names
+    ):
+        warn(f"{folder} holds {listed(stale)} from an earlier run, which this one will not update")
     return folder
 
 
@@ -60,7 +69,7 @@ def mention(folder: Path | None) -> str:
 def running(arguments: Namespace) -> Iterator[dict[str, Any]]:
     """Yields the keyword arguments that fit, sample and compare share.
 
-    The checkpoint goes once the block is done.
+    Once the block is done, the command is written beside its results and the checkpoint goes.
     """
     settings = {name: getattr(arguments, name) for name in ("start", "effort", "seed", "threads")}
     if own := {name: value for name, value in options.set_values(arguments).items() if "[" in name}:
@@ -69,7 +78,7 @@ def running(arguments: Namespace) -> Iterator[dict[str, Any]]:
                 f"--set {next(iter(own))} gives a starting value, which --start prior would ignore"
             )
         settings["start"] = own
-    checkpoint = None if arguments.out is None else Path(arguments.out, "checkpoint")
+    checkpoint = None if arguments.out is None else Path(arguments.out, f"{arguments.command}-checkpoint")
     with ExitStack() as stack:
         if arguments.scheduler:
             try:
@@ -82,4 +91,7 @@ def running(arguments: Namespace) -> Iterator[dict[str, Any]]:
                 ) from None
         yield settings | {"checkpoint": checkpoint}
     if checkpoint:
-        discard(checkpoint)
+        write_text(checkpoint.with_name("command.txt"), shlex.join(["macroir", *arguments.words]) + "\n")
+        discard(
+            [*(checkpoint / str(index) for index in range(len(getattr(arguments, "models", ())))), checkpoint]
+        )

@@ -3,11 +3,13 @@
 from argparse import ArgumentParser, Namespace
 
 from .. import _checks as check
+from .._data.protocol import as_protocol
+from .._errors import within
 from .._files import protect
 from .._likelihood.simulate import simulate
 from .._printing import counted
 from . import options
-from .data_options import add_data_options, load_data
+from .data_options import add_data_options, prepared, read_recording
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -17,6 +19,9 @@ def configure(parser: ArgumentParser) -> None:
     )
     parser.add_argument(
         "--out", required=True, metavar="FILE", help="the table to write; gzipped if it ends in .gz"
+    )
+    parser.add_argument(
+        "--step", metavar="TIME", help="sample the table in even intervals; by default each row is one"
     )
     options.add_set(parser)
     options.add_seed(parser, None)
@@ -29,9 +34,13 @@ def run(arguments: Namespace) -> options.Output:
     model = options.load_model(arguments.model, values)
     protect(arguments.out, [model._file, arguments.data, arguments.protocol])
     seed = check.seed_value(arguments.seed)
-    data = simulate(
-        model, load_data(arguments.data, arguments), seed, values=values, threads=arguments.threads
-    )
+    protocol = read_recording(arguments.data, arguments)
+    if arguments.step is not None:
+        with within(f"{arguments.data}: --step {arguments.step}"):
+            protocol = as_protocol(protocol).sample(arguments.step)
+    protocol = prepared(protocol, arguments.data, arguments)
+    data = simulate(model, protocol, seed, values=values, threads=arguments.threads)
+    options.require_stimuli_used(arguments, [model], [protocol])
     data.save(arguments.out)
     result = {"out": arguments.out, "seed": seed, "sweeps": len(data), "intervals": data.intervals}
     return (

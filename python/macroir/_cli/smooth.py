@@ -4,14 +4,14 @@ from argparse import ArgumentParser, Namespace
 
 import numpy as np
 
-from .. import _checks as check
+from .. import _units
 from .._dwells.smooth import smooth
 from .._errors import InputError
-from .._files import csv_header, csv_rows, protect, write_text
+from .._files import csv_header, csv_rows, protect, write_table
 from .._printing import text_table
 from . import options
 from .data_options import add_dwell_options, load_dwells
-from .values import to_number, to_range
+from .values import to_range
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -21,9 +21,12 @@ def configure(parser: ArgumentParser) -> None:
     times.add_argument(
         "--at",
         metavar="T,T,...",
-        help="times in the model's unit, with sweeps end to end (default: the middle of each dwell)",
+        help=(
+            "times in the model's unit or their own, with sweeps end to end (default: "
+            "the middle of each dwell)"
+        ),
     )
-    times.add_argument("--step", type=float, help="an even grid of times instead")
+    times.add_argument("--step", metavar="TIME", help="an even grid of times instead")
     parser.add_argument("--out", metavar="FILE.csv", help="write the occupancies as a table")
     parser.add_argument("--plot", metavar="FILE.png", help="draw the occupancies under the record")
     parser.add_argument(
@@ -36,21 +39,21 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> options.Output:
     model = options.load_model(arguments.model, {}).with_values(options.set_values(arguments))
-    inputs = [model._file, arguments.data]
+    inputs, unit = [model._file, arguments.data], model.units["time"]
+    if arguments.window and not arguments.plot:
+        raise InputError("--window needs --plot")
     for path in filter(None, (arguments.out, arguments.plot)):
         protect(path, inputs)
-    result = smooth(
-        model,
-        load_dwells(arguments.data, arguments),
-        first_dwell=arguments.first_dwell,
-        last_dwell=arguments.last_dwell,
-    )
+    dwells = load_dwells(arguments.data, arguments)
+    result = smooth(model, dwells, first_dwell=arguments.first_dwell, last_dwell=arguments.last_dwell)
+    options.require_stimuli_used(arguments, [model], [dwells])
     if arguments.at is not None:
-        times = np.array([to_number(text, "--at") for text in arguments.at.split(",")])
+        times = np.array([_units.instant(text, unit, "--at") for text in arguments.at.split(",")])
     elif arguments.step is not None:
-        if result.edges[-1] / check.positive(arguments.step, "--step") > 1e8:
-            raise InputError(f"--step {arguments.step:g} makes over 10⁸ times")
-        times = np.arange(int(result.edges[-1] / arguments.step) + 1) * arguments.step
+        step = _units.length(arguments.step, unit, "--step")
+        if result.edges[-1] / step > 1e8:
+            raise InputError(f"--step {arguments.step} makes over 10⁸ times")
+        times = np.arange(int(result.edges[-1] / step) + 1) * step
     else:
         times = (result.edges[:-1] + result.edges[1:]) / 2
     occupancy, header = result(times), [f"time ({result.time_unit})", *result.states]
@@ -58,11 +61,12 @@ def run(arguments: Namespace) -> options.Output:
         from .._report import figures
 
         window = [
-            None if end is None else to_number(end, "--window") for end in to_range(arguments.window or ":")
+            None if end is None else _units.instant(end, unit, "--window")
+            for end in to_range(arguments.window or ":")
         ]
         figures.save(figures.of_smoothed(result, *window), arguments.plot)
     if arguments.out:
-        write_text(arguments.out, [csv_header(header), *csv_rows([times, *occupancy.T])])
+        write_table(arguments.out, [csv_header(header), *csv_rows([times, *occupancy.T])])
 
     shown = len(times) if arguments.at else 20
     rows = [

@@ -1,7 +1,7 @@
 """Checks the arrays that a user gives for one sweep."""
 
 import mmap
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .. import _units
-from .._errors import InputError, shown, within
+from .._errors import InputError, shown, warn, within
 from .schedule import CHUNK, Schedule, Sweep, changes
 
 RESERVED = ("current", "duration", "time", "interval", "sweep")
@@ -28,6 +28,20 @@ def checked_units(units: Mapping[str, str | None] | None, stimuli: Iterable[str]
         with within(key):
             _units.require_kind(given[key], key)
     return given
+
+
+def relabelled(
+    stated: Mapping[str, str], given: Mapping[str, str], stimuli: Iterable[str], source: str
+) -> dict[str, str]:
+    """A file's units with the user's in their place."""
+    units = checked_units(given, stimuli)
+    for key, unit in units.items():
+        if not _units.same(stated.get(key, unit), unit):
+            warn(
+                f"{source}: {key} is stated to be in {stated[key]}, "
+                f"but its numbers are now taken to be in {unit}"
+            )
+    return {**stated, **units}
 
 
 def _is_mapped(array: Any) -> bool:
@@ -97,3 +111,13 @@ def make_sweep(
             for index in np.flatnonzero(np.repeat(instant, schedule.repeat) & ~np.isnan(samples))[:1]:
                 raise InputError(f"interval {index} has a current but its duration is zero")
     return Sweep(schedule, samples)
+
+
+def chosen_sweeps(data: Any, sweeps: int | Sequence[int] | slice | None) -> Any:
+    """Of a recording or a dwell list."""
+    try:
+        return data if sweeps is None else data[sweeps]
+    except (IndexError, TypeError):
+        raise InputError(
+            f"sweeps {shown(sweeps)} cannot be chosen from sweeps 0 to {len(data) - 1}"
+        ) from None

@@ -45,7 +45,7 @@ def _split(
                 hint = (
                     "the file may be cut short"
                     if len(row) < width
-                    else "a decimal comma needs another delimiter"
+                    else "a cell has no header, or a decimal comma needs another delimiter"
                 )
                 raise InputError(
                     f"line {first_line + at}: the row has {len(row)} cells but the header has {width}; {hint}"

@@ -2,7 +2,7 @@
 
 import re
 import struct
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,7 @@ from .. import _checks as check
 from .. import _units
 from .._errors import InputError, shown, warn, within
 from .._files import PathLike, as_path, read_bytes, read_text
-from .arrays import checked_units
+from .arrays import chosen_sweeps, relabelled
 from .delimited import read_sheet
 from .dwells import Dwells
 from .header import find_header
@@ -27,6 +27,7 @@ Read = tuple[Dwells, str, np.ndarray]  # and where each given dwell was: a word,
 def read_dwells(
     path: PathLike,
     *,
+    sweeps: int | Sequence[int] | slice | None = None,
     stimuli: Mapping[str, float] | None = None,
     columns: Mapping[str, str | None] | None = None,
     units: Mapping[str, str] | None = None,
@@ -37,6 +38,8 @@ def read_dwells(
     ----------
     path
         The file, which may be gzipped.
+    sweeps
+        Those to keep, counted from 0.
     stimuli
         Constant stimuli that the file does not hold, such as ``{"glycine (uM)": 10}``.
     columns
@@ -61,8 +64,8 @@ def read_dwells(
                 units={**dwells.units} | ({name: unit} if unit else {}),
             )
         if units is not None:
-            dwells = dwells._with(units={**dwells.units, **checked_units(units, list(dwells.stimuli))})
-    return dwells._from_file(path, word, places)
+            dwells = dwells._with(units=relabelled(dwells.units, units, dwells.stimuli, str(path)))
+        return chosen_sweeps(dwells._from_file(path, word, places), sweeps)
 
 
 def holds_dwells(path: PathLike, renames: Renames) -> bool:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .. import _checks as check
 from .. import _units
 from .._errors import InputError, listed
-from .._files import PathLike, csv_header, write_text
+from .._files import PathLike, csv_header, write_table
 from .._frozen import Frozen
 from .._printing import counted
 from .arrays import checked_units
@@ -128,7 +128,7 @@ class Dwells(Frozen):
             *(map(repr, column.tolist()) for column in columns.values()),
             strict=True,
         )
-        write_text(
+        write_table(
             path,
             [csv_header(["class", *columns]), "".join(",".join(row) + "\n" for row in rows)],
             [self._file],

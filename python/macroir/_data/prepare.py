@@ -14,13 +14,23 @@ def piece_starts(duration: np.ndarray) -> np.ndarray:
     return np.append(0, np.cumsum(duration, dtype=np.longdouble)).astype(float)
 
 
+def _least_step(levels: np.ndarray) -> float:
+    """The largest change that is no step: none in a command, but a recorded voltage has noise."""
+    moves = changes([levels], len(levels))
+    restless = len(moves) > max(30, 0.1 * len(levels))
+    if not restless and len(np.unique(levels[moves])) <= _FEW_LEVELS:
+        return 0
+    # Second differences see no ramp or wave. For white noise this is over five sd of a first difference.
+    noise = 5 * np.median(np.abs(np.diff(levels, 2))) if restless else 0
+    return float(max(_LEAST_STEP * np.ptp(levels), noise))
+
+
 def step_times(schedule: Schedule, threshold: float | None = None, onsets: bool = False) -> np.ndarray:
     """When some stimulus jumps. With `onsets`, only when it leaves its first value."""
     duration, levels, _ = schedule.pieces()
     jumps = np.zeros(len(duration) - 1, dtype=bool)
     for column in levels.T:
-        few = len(np.unique(column[changes([column], len(column))])) <= _FEW_LEVELS
-        least = threshold if threshold is not None else 0 if few else _LEAST_STEP * np.ptp(column)
+        least = _least_step(column) if threshold is None else threshold
         jumps |= (np.abs(np.diff(column)) > least) & (
             (np.abs(column[:-1] - column[0]) <= least) | (not onsets)
         )

@@ -165,6 +165,11 @@ class Protocol(Frozen):
             f"{counted(len(self._courses[0].duration), 'segment')}; stimuli: {stimuli}>"
         )
 
+    def _changes(self) -> bool:
+        return any(
+            (np.vstack([course.start, course.end]) != course.start[:1]).any() for course in self._courses
+        )
+
     def _index(self, name: str) -> int:
         if name not in self.stimuli:
             raise unknown("stimulus", name, self.stimuli)

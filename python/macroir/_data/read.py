@@ -12,7 +12,7 @@ from .. import _units
 from .._errors import InputError, shown, within
 from .._files import PathLike, as_path, is_text, read_bytes, read_text
 from . import frames, table
-from .arrays import checked_units
+from .arrays import chosen_sweeps, relabelled
 from .instruments import axon, heka, neo
 from .instruments.series import Series, pick, to_recording
 from .macrodr import is_macrodr, parse_macrodr
@@ -65,6 +65,12 @@ def read(
     rate = None if rate is None else check.positive(rate, "rate")
     renames, given = check.table(columns, "columns"), check.table(stimuli, "stimuli")
     sources = {header: value for header, value in given.items() if isinstance(value, str)}
+    for header in (
+        header
+        for header, value in given.items()
+        if isinstance(value, list | tuple | np.ndarray) and np.ndim(value)
+    ):
+        raise InputError(f"stimulus {header} must be one number; for a level per sweep, give a protocol")
     constants = {
         header: check.number(value, f"stimulus {header}")
         for header, value in given.items()
@@ -93,16 +99,19 @@ def read(
                 data = _from_table(content, renames, rate, name)
     with within(path and source):
         if units is not None:
-            data = data._with(units={**data.units, **checked_units(units, data._names)})
+            data = data._with(units=relabelled(data.units, units, data._names, name))
         if constants:
             named = {_units.split_header(header): value for header, value in constants.items()}
+            for key, _ in named:
+                if protocol is not None and key.casefold() in map(str.casefold, protocol.stimuli):
+                    raise InputError(f"the stimulus {key} is given both as a constant and by the protocol")
             steady = Protocol({key: unit or "" for key, unit in named}, None)
             data = data.with_protocol(
                 steady.hold(np.inf, **{key: value for (key, _), value in named.items()})
             )
         if protocol is not None and len(protocol) == len(data):
             data, protocol = data.with_protocol(protocol), None
-        data = data if sweeps is None else _chosen(data, sweeps)
+        data = chosen_sweeps(data, sweeps)
         data = data if protocol is None else data.with_protocol(protocol)
     return data._from_file(source) if path else data
 
@@ -166,12 +175,3 @@ def _from_table(content: Any, renames: Renames, rate: float | None, name: str) -
             rate = rate or check.positive(pairs[index][1], "rate")
             del pairs[index]
     return table.to_recording(frames.to_sheet(list(pairs.values()), renames), rate, name)
-
-
-def _chosen(data: Recording, sweeps: int | Sequence[int] | slice) -> Recording:
-    try:
-        return data[sweeps]
-    except (IndexError, TypeError):
-        raise InputError(
-            f"sweeps {shown(sweeps)} cannot be chosen from sweeps 0 to {len(data) - 1}"
-        ) from None

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .. import _units
-from .._errors import InputError, listed, within
-from .._files import PathLike, write_text
+from .._errors import InputError, listed, warn, within
+from .._files import PathLike, write_table
 from .._frozen import Frozen
 from .._printing import counted
 from . import prepare
@@ -161,6 +161,13 @@ class Recording(Frozen):
         courses = iter(protocol._courses * (len(self) // len(protocol)))
         units = {key: self.units.get(key) for key in ("time", "current", *kept)} | dict(protocol.stimuli)
         sweeps = self._each(lambda sweep: next(courses).onto(sweep, columns, factor))
+        if protocol._changes() and not any(
+            np.ptp(s.schedule.levels[:, len(kept) :], axis=0).any() for s in sweeps._sweeps
+        ):
+            self._warn(
+                "each sweep ends before the protocol's first change; check that its times are meant to be "
+                f"in {protocol.time or 'the unit of the recording'}"
+            )
         return sweeps._with(
             _names=(*kept, *protocol.stimuli), units={key: unit for key, unit in units.items() if unit}
         )
@@ -180,26 +187,31 @@ class Recording(Frozen):
         """Mark every interval that overlaps the range as unobserved."""
         starts, ends = np.array([self._range(start, end)]).T
         if not any(prepare.touching(sweep, starts, ends).any() for sweep in self._sweeps):
-            raise InputError(
-                f"no interval lies between {starts[0]:g} and {ends[0]:g} "
-                f"{self.units.get('time', '')}".rstrip()
-            )
+            raise InputError(f"no interval lies between {starts[0]:g} and {self._spelled(ends[0])}")
         return self._each(lambda sweep: prepare.blank(sweep, prepare.touching(sweep, starts, ends)))
 
     def blank_steps(self, duration: Time, *, threshold: float | None = None) -> "Recording":
         """Blank so long after each step of a stimulus, to hide capacitive spikes.
 
-        A step is a change by more than `threshold`. By default that is any change of a stimulus with up to
-        twelve levels in the sweep, and 2% of the range of one with more.
+        A step is a change by more than `threshold`. By default that is any change of a stimulus with a few
+        clean levels. For others it is 2% of the range, or more if there is noise.
         """
         length, least = self._length(duration, "duration"), _threshold(threshold)
         steps = [prepare.step_times(sweep.schedule, least) for sweep in self._sweeps]
         if not any(map(len, steps)):
             raise InputError("no stimulus has a step to blank after; add the protocol first")
-        return self._of(
+        blanked = self._of(
             prepare.blank(s, prepare.touching(s, times, times + length))
             for s, times in zip(self._sweeps, steps, strict=True)
         )
+        if 2 * blanked.observed < self.observed:
+            self._warn(
+                f"blanking {self._spelled(length)} after each of {counted(sum(map(len, steps)), 'step')} "
+                "leaves only "
+                f"{blanked.observed:,} of {self.observed:,} observations; check that time's unit, "
+                "and the threshold"
+            )
+        return blanked
 
     def subtract_baseline(self, start: Time | None = None, end: Time | None = None) -> "Recording":
         """Subtract from each sweep its own mean current over the range."""
@@ -214,7 +226,8 @@ class Recording(Frozen):
     def bin(self, width: Time) -> "Recording":
         """Average into even intervals, each of whole samples and with all the pieces of its stimuli."""
         length = self._length(width, "width")
-        return self._each(lambda sweep: prepare.merge(sweep, prepare.even_groups(sweep, length)))
+        binned = self._each(lambda sweep: prepare.merge(sweep, prepare.even_groups(sweep, length)))
+        return self._checked_bins(binned, length, length)
 
     def bin_growing(
         self, first: Time, *, factor: float = 1.2, longest: Time | None = None, threshold: float | None = None
@@ -230,13 +243,14 @@ class Recording(Frozen):
             factor,
             math.inf if longest is None else self._length(longest, "longest"),
         )
-        return self._each(
+        binned = self._each(
             lambda sweep: prepare.merge(sweep, prepare.growing_groups(sweep, *widths, _threshold(threshold)))
         )
+        return self._checked_bins(binned, widths[0], widths[2])
 
     def save(self, path: PathLike) -> None:
         """Write the recording as a table, gzipped if the name ends in ``.gz``."""
-        write_text(path, table_text(self._sweeps, self._names, self.units), [self._file])
+        write_table(path, table_text(self._sweeps, self._names, self.units), [self._file])
 
     def __len__(self) -> int:
         return len(self._sweeps)
@@ -264,6 +278,26 @@ class Recording(Frozen):
 
     def _length(self, value: Time, what: str) -> float:
         return _units.length(value, self.units.get("time"), what)
+
+    def _spelled(self, time: float) -> str:
+        return f"{time:g} {self.units.get('time', '')}".rstrip()
+
+    def _warn(self, problem: str) -> None:
+        warn(f"{self._source}: {problem}" if self._source else problem)
+
+    def _checked_bins(self, binned: "Recording", first: float, longest: float) -> "Recording":
+        """A bare number in the wrong unit would otherwise pass unnoticed."""
+        schedules = [sweep.schedule for sweep in self._sweeps]
+        if first > 2 * max(s.run_duration @ s.repeat for s in schedules):
+            self._warn(f"a bin of {self._spelled(first)} is longer than the whole sweep; check its unit")
+        elif longest < 0.5 * min(
+            s.run_duration.min(initial=np.inf, where=s.run_duration > 0) for s in schedules
+        ):
+            self._warn(
+                f"a bin of {self._spelled(longest)} is shorter than a sample, so nothing is binned; "
+                "check its unit"
+            )
+        return binned
 
     def _range(self, start: Time | None, end: Time | None) -> tuple[float, float]:
         unit = self.units.get("time")

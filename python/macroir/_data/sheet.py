@@ -1,6 +1,7 @@
 """Named columns, and errors that say where in them a value is."""
 
 import itertools
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -10,6 +11,7 @@ from .. import _units
 from .._errors import InputError, shown, unknown
 
 Renames = Mapping[str, str | None]
+_SWEEP_LABEL = re.compile(r"(sweep|episode) ?(#|no\.?|nr\.?|num|number|index|id)?")
 
 
 @dataclass(eq=False)
@@ -21,7 +23,8 @@ class Column:
 
     @property
     def key(self) -> str:
-        return " ".join(self.name.casefold().replace("_", " ").split())
+        key = " ".join(self.name.casefold().replace("_", " ").split())
+        return "sweep" if _SWEEP_LABEL.fullmatch(key) else key
 
 
 @dataclass

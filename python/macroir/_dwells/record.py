@@ -11,8 +11,9 @@ from .. import _native, _units
 from .._data.dwells import Dwells, class_label
 from .._errors import Failure, InputError, shown, unknown, within
 from .._model.model import Model
-from .._terms.layout import distinct_rows, find_stimuli
+from .._terms.layout import distinct_rows
 from .._terms.method import FIRST_DWELL, LAST_DWELL
+from .._terms.stimuli import find_stimuli
 
 
 def as_model(

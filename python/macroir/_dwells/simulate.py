@@ -1,13 +1,15 @@
 """Exact simulation of one channel."""
 
+import numbers
 from bisect import bisect
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from .. import _checks as check
-from .. import _native
+from .. import _native, _units
 from .._data.dwells import Dwells
 from .._data.recording import Recording
 from .._errors import Failure, InputError, listed
@@ -66,20 +68,30 @@ def _draws(rng: np.random.Generator) -> Iterator[tuple[float, float]]:
         yield from zip(rng.standard_exponential(1024).tolist(), rng.random(1024).tolist(), strict=True)
 
 
-def simulate_channel(model: Model, protocol: Recording | float, seed: int | None = None) -> ChannelPath:
+def simulate_channel(
+    model: Model,
+    data: Recording | float | str,
+    seed: int | None = None,
+    *,
+    values: Mapping[str, float] | None = None,
+) -> ChannelPath:
     """Simulate one channel's true path, and the dwells that it makes.
 
-    `protocol` is a recording whose timing and stimuli are used, or for a model without stimuli a length of
-    time.
+    The arguments are those of `simulate`. For a model without stimuli, `data` may be just a length of time.
     """
     check.instance(model, Model, "model")
-    if not isinstance(protocol, Recording):
-        protocol = Recording(None, check.positive(protocol, "protocol"))
-    layout, labels = make_layout(model, [protocol]), _labels(model)
+    if isinstance(data, str | numbers.Real):
+        data = Recording(None, _units.length(data, model.units["time"], "the length"))
+    check.instance(data, Recording, "data")
+    layout, labels, vector = (
+        make_layout(model, [cast(Recording, data)]),
+        _labels(model),
+        model._vector(values),
+    )
     try:
-        Q = model._rate_matrices(model._vector(), layout.levels)
+        Q = model._rate_matrices(vector, layout.levels)
         starts = [
-            _native.core.initial(model._compiled, model._vector(), layout.levels[[s.start_level]])[0]
+            _native.core.initial(model._compiled, vector, layout.levels[[s.start_level]])[0]
             for s in layout.sweeps
         ]
     except Failure as failure:

@@ -5,12 +5,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from .._errors import listed
 from .._likelihood.currents import CurrentTerm
 from .._likelihood.filtered import Filtered
 from .._likelihood.likelihood import Likelihood
+from .._model.parameter import prior_of
 from .._printing import counted
 from .job import Job
-from .peaks import Landscape, Peak, connected
+from .peaks import MOST_MODES, SAME_HEIGHT, Landscape, Peak, connected
 
 MISSED_EVENTS = (
     "Missed brief events are not corrected for. If dwells near the recording's dead time are common, fast "
@@ -69,8 +71,8 @@ def residual_warnings(filtered: Filtered, method: str) -> list[str]:
         worst = int(np.nanargmax(np.abs(filtered.residual)))
         found.append(
             f"There are outliers: {counted(outliers, 'residual')} beyond 6 standard deviations, the largest "
-            f"at {filtered.time[worst]:.6g} {filtered.model.units['time']} in sweep "
-            f"{filtered.sweep[worst]}. Blank capacitive spikes and artefacts (--blank-steps, --blank). Few "
+            f"at {_place(filtered, worst)}. Blank capacitive spikes and artefacts (--blank-steps, "
+            "--blank). Few "
             "open channels with little noise also cause this."
         )
     if method == "clamp" and (share := filtered.clamped.sum() / len(z)) > 0.25:
@@ -82,9 +84,48 @@ def residual_warnings(filtered: Filtered, method: str) -> list[str]:
     return found
 
 
+def _place(filtered: Filtered, interval: int) -> str:
+    places = [
+        f"sweep {sweep}"
+        + (f" of {data._source or f'recording {index}'}" if len(filtered.recordings) > 1 else "")
+        for index, data in enumerate(filtered.recordings)
+        for sweep in range(len(data))
+    ]
+    return (
+        f"{filtered.time[interval]:.6g} {filtered.model.units['time']} in {places[filtered.sweep[interval]]}"
+    )
+
+
+def density_warnings(like: Likelihood) -> list[str]:
+    if like.method != "trust" or not like._recordings:
+        return []
+    return [
+        "The likelihood of the method 'trust' is not a density, so its evidence is not one either. "
+        "Use 'clamp'."
+    ]
+
+
+def _prior_warnings(like: Likelihood, values: Mapping[str, float]) -> list[str]:
+    far = []
+    for name, value in values.items():
+        prior = prior_of(like._slots.parameters[name])
+        if prior and (value > 0 or not prior.logarithmic):
+            score = ((math.log(value) if prior.logarithmic else value) - prior.mean) / prior.sd
+            far += [name] * (abs(score) > 4)
+    if not far:
+        return []
+    units = like.model.units
+    return [
+        f"Over 4 standard deviations from the prior's centre: {listed(far)}. Check the units: "
+        "data that state none "
+        f"are taken to be in {units['time']} and {units['current']}. If they are right, widen the prior."
+    ]
+
+
 def data_warnings(like: Likelihood, values: Mapping[str, float]) -> list[str]:
     missed = [MISSED_EVENTS] if len(like._recordings) < len(like.data) else []
-    return (_current_warnings(like, like._slots.vector(values)) if like._recordings else []) + missed
+    currents = _current_warnings(like, like._slots.vector(values)) if like._recordings else []
+    return _prior_warnings(like, values) + currents + missed
 
 
 def _current_warnings(like: Likelihood, vector: np.ndarray) -> list[str]:
@@ -104,8 +145,8 @@ def _current_warnings(like: Likelihood, vector: np.ndarray) -> list[str]:
     return found
 
 
-def search_warnings(job: Job, found: Landscape, missed_only: bool = False) -> list[str]:
-    """`missed_only` is for those who sum over the modes, and care only that one may be missing."""
+def search_warnings(job: Job, found: Landscape, shares: np.ndarray | None = None) -> list[str]:
+    """Those who sum over the modes give their `shares`, and hear only that some may be missing."""
     best, names = found.peaks[0], job.space.names
     images = [best.point[order] for order in found.mirrors]
     twins = [
@@ -114,12 +155,27 @@ def search_warnings(job: Job, found: Landscape, missed_only: bool = False) -> li
         if any(connected(job.objective, p, Peak(i, p.value - 1)) for i in images)
     ]
     warnings = []
-    if found.ascents > 1 and sum(peak.found for peak in (best, *twins)) <= 1:
+    equals = [
+        p for p in found.polished() if p.value > best.value - SAME_HEIGHT or any(p is twin for twin in twins)
+    ]
+    if found.ascents > 1 and sum(peak.found for peak in equals) <= 1:
         warnings.append(
             f"The best mode was reached only once in {found.ascents} ascents, so a better one may exist. "
             "Raise the effort, or try other seeds."
         )
-    if missed_only:
+    if shares is not None:
+        # As with rare species: those seen once tell how much has not been seen at all.
+        rare = shares @ [peak.found == 1 for peak in found.polished()]
+        if not found.complete:
+            warnings.append(
+                f"Over {MOST_MODES} modes matter, and only the best were summed. "
+                "Remove the symmetry by bounds or priors."
+            )
+        elif rare > 0.1 and found.ascents > 1 and not (warnings or found.mirrors):
+            warnings.append(
+                f"Modes that were reached only once hold {rare:.0%} of the evidence, "
+                "so others were probably missed. Raise the effort."
+            )
         return warnings
     if not best.converged:
         warnings.append(

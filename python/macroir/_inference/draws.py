@@ -9,6 +9,8 @@ import numpy as np
 
 from .._errors import InputError, optional, shown
 
+RHAT, ESS = 1.01, 400
+
 
 def _arviz() -> ModuleType:
     with warnings.catch_warnings():
@@ -90,7 +92,7 @@ def verdict(found: dict[str, Any]) -> str:
         if len(found["modes"]) > 1
         else ""
     )
-    agree = "agree" if rhat < 1.01 else "do not yet agree"
+    agree = "agree" if rhat < RHAT else "do not yet agree"
     return (
         f"The chains {agree} (R-hat at most {rhat:.3f}), are worth at least {ess:.0f} independent draws, "
         f"and diverged {found['divergences']} times.{modes}"

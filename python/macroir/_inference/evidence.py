@@ -1,26 +1,18 @@
-"""The evidence of a scheme, and the comparison of several."""
+"""The evidence of a scheme."""
 
-from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 from .. import _checks as check
-from .. import _units
-from .._errors import InputError, warn, within
+from .._errors import warn
 from .._files import PathLike
 from .._likelihood.likelihood import Likelihood
-from .comparison import Comparison, Evidence, WeighedMode
-from .diagnostics import data_warnings, search_warnings
+from .comparison import Evidence, WeighedMode
+from .diagnostics import data_warnings, density_warnings, search_warnings
 from .importance import importance_sample
 from .job import Job
 from .nested import nested_sample
 from .search import search
-
-DEPTH = 12  # a mode this far below the best would need 10⁵ times its volume to match it
-_TRUST = (
-    "The likelihood of the method 'trust' is not a density, so its evidence is not one either. Use 'clamp'."
-)
 
 
 def evidence(
@@ -51,7 +43,7 @@ def evidence(
 
     The other arguments are those of `fit`.
     """
-    result = _evidence(
+    result = run_evidence(
         Job(like, True, seed, threads, executor, checkpoint, progress), algorithm, draws, start, effort
     )
     for warning in result.warnings:
@@ -59,7 +51,7 @@ def evidence(
     return result
 
 
-def _evidence(
+def run_evidence(
     job: Job, algorithm: str, draws: int | None, start: str | Mapping[str, float], effort: float
 ) -> Evidence:
     like = job.like
@@ -71,7 +63,7 @@ def _evidence(
         "method": like.method,
         "seed": job.seed,
     }
-    warnings = [_TRUST] if like.method == "trust" and like._recordings else []
+    warnings = density_warnings(like)
     if check.choice(algorithm, "algorithm", ("importance", "nested")) == "nested":
         value, error, evaluations, agree = nested_sample(job, limit or 500)
         if not agree:
@@ -87,9 +79,10 @@ def _evidence(
             evaluations=evaluations,
         )
 
-    landscape = search(job, start, effort, DEPTH)
+    landscape = search(job, start, effort, summing=True)
     peaks = landscape.polished()
     found = importance_sample(job, peaks, limit or 100_000, 0.02)
+    shares = found.shares(len(peaks))
     shape, size = found.tail_shape(), 1 / float(found.weights @ found.weights)
     if not found.reliable:
         warnings.append(
@@ -97,88 +90,19 @@ def _evidence(
             f"independent ones, and the tail of their weights has Pareto k = {shape:.2f}. Try more draws "
             "and another seed, or narrow the priors of undetermined parameters."
         )
-    warnings += search_warnings(job, landscape, missed_only=True) + data_warnings(
-        like, job.space.named(peaks[0].point)
-    )
+    warnings += search_warnings(job, landscape, shares) + data_warnings(like, job.space.named(peaks[0].point))
     modes = [
         WeighedMode(float(share), peak.value, job.space.named(peak.point))
-        for peak, share in zip(peaks, found.shares(len(peaks)), strict=True)
+        for peak, share in zip(peaks, shares, strict=True)
     ]
     return Evidence(
         **common,
         log_evidence=found.log_evidence,
         error=found.error,
-        reliable=found.reliable,
+        reliable=found.reliable and landscape.complete,
         warnings=tuple(warnings),
         evaluations=found.evaluations,
         effective_draws=size,
         pareto_k=shape,
         modes=tuple(modes),
     )
-
-
-def compare(
-    likes: Sequence[Likelihood],
-    *,
-    algorithm: str = "importance",
-    draws: int | None = None,
-    start: str | Mapping[str, float] = "model",
-    effort: float = 1.0,
-    seed: int | None = 0,
-    threads: int | None = None,
-    executor: Any = None,
-    checkpoint: PathLike | None = None,
-    progress: bool | None = None,
-) -> Comparison:
-    """The evidence of several schemes for the same data, best first.
-
-    The arguments are those of `evidence`.
-    """
-    if not isinstance(likes, list | tuple) or not likes:
-        raise InputError("compare takes a list of likelihoods, one for each scheme")
-    seed = check.seed_value(seed)
-    folders = [None if checkpoint is None else Path(checkpoint, str(index)) for index in range(len(likes))]
-    jobs = [
-        Job(like, True, seed, threads, executor, folder, progress)
-        for like, folder in zip(likes, folders, strict=True)
-    ]
-    for job in jobs:
-        job.space.require_priors()
-        with within(job.space.place):
-            _require_comparable(job.like, likes[0])
-
-    def one(job: Job) -> Evidence:
-        return _evidence(job, algorithm, draws, start, effort)
-
-    if executor is None:
-        found = list(map(one, jobs))
-    else:
-        with ThreadPoolExecutor(len(jobs)) as drivers:  # they only wait, and keep the workers fed
-            try:
-                found = list(drivers.map(one, jobs))
-            finally:
-                for job in jobs:
-                    job.runner.stop()
-    names = [result.name for result in found]
-    found = [
-        r._with(name=f"{r.name} ({job.like.model._source or index})") if names.count(r.name) > 1 else r
-        for index, (r, job) in enumerate(zip(found, jobs, strict=True))
-    ]
-    result = Comparison(tuple(sorted(found, key=lambda entry: -entry.log_evidence)))
-    for warning in result.warnings:
-        warn(warning)
-    return result
-
-
-def _require_comparable(like: Likelihood, first: Likelihood) -> None:
-    if like._data_fingerprint() != first._data_fingerprint():
-        raise InputError(
-            "its data differ from the first scheme's, and evidences of different data cannot be compared"
-        )
-    # A density's value depends on the unit that it is a density in.
-    for kind in ["current"] * bool(like._recordings) + ["time"] * (len(like._recordings) < len(like.data)):
-        if _units.factor(like.model.units[kind], first.model.units[kind]) != 1:
-            raise InputError(
-                f"its unit of {kind} is {like.model.units[kind]}, "
-                f"but the first scheme's is {first.model.units[kind]}; give them the same"
-            )

@@ -65,7 +65,7 @@ def fit(
     for name in profile:
         if name not in like.names:
             raise unknown("free parameter", name, like.names)
-    result = summarise(job, search(job, start, effort, depth=2), level, profile)
+    result = summarise(job, search(job, start, effort), level, profile)
     for warning in result.warnings:
         warn(warning)
     return result

@@ -11,7 +11,7 @@ from .._errors import InputError
 from .job import Job, generator
 from .mixture import Mixture, effective_size
 from .objective import Objective
-from .search import Peak
+from .peaks import Peak
 
 _PER_TASK = 500
 _MOST_STAGES = 24
@@ -107,7 +107,7 @@ def _adapt(job: Job, mixture: Mixture, size: int, stages: int, bar: Any) -> tupl
     """Each stage is weighted as if drawn from all the recent proposals together, which steadies the fit."""
     d = mixture.centres.shape[1]
     history: list[tuple[Mixture, np.ndarray, np.ndarray]] = []
-    good = 0
+    good, most = 0, max(_MOST_COMPONENTS, len(mixture.weights) + 16)
     for stage in range(stages):
         points, values = _stage(job, mixture, stage, size, bar)
         efficiency = effective_size(special.softmax(values - mixture.evaluate(points)[0])) / len(points)
@@ -119,7 +119,7 @@ def _adapt(job: Job, mixture: Mixture, size: int, stages: int, bar: Any) -> tupl
             [proposal.evaluate(points)[0] for proposal, _, _ in history], axis=0
         )
         for _ in range(2 if efficiency < 0.3 and stage > 0 else 0):
-            if len(mixture.weights) < _MOST_COMPONENTS:
+            if len(mixture.weights) < most:
                 # The point that adds most to the variance of the estimate.
                 mixture = mixture.split_towards(
                     points[np.argmax(log_weights + values - mixture.evaluate(points)[0])]

@@ -31,7 +31,10 @@ class Job:
         self.space = self.objective.space
         self.seed = check.seed_value(seed)
         self.progress = progress
-        saved = None if checkpoint is None else Checkpoint(checkpoint, like._fingerprint(priors))
+        saved = None
+        if checkpoint is not None:
+            (probe,) = self.objective.values(self.space.clip(self.space.point(self.space.values))[None])
+            saved = Checkpoint(checkpoint, like._fingerprint(priors), float(probe))
         self.runner = Runner(self.objective, threads, executor, saved)
 
     def bar(self, what: str, total: int | None) -> tqdm:

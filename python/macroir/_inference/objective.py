@@ -8,6 +8,7 @@ import numpy as np
 from .._errors import Failure
 from .._likelihood.likelihood import Likelihood
 from .._runner import check_stop
+from .._terms.method import Rule
 from .space import Space
 
 
@@ -29,12 +30,15 @@ class Objective:
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """The value at each row, and −inf outside the bounds."""
-        check_stop()
         inside = self.space.contains(points)
         values = np.full(len(points), -math.inf)
         with np.errstate(over="ignore"):
             values[inside] = self.space.log_prior(points[inside])[0]
-        values[inside] += self.like.batch(self.space.natural(points[inside]), threads=1)
+        # In parts of about a second, since Ctrl-C does not reach the core on a worker thread.
+        rows = np.flatnonzero(inside)
+        for part in np.array_split(rows, max(1, min(len(rows) // 8, int(len(rows) * self.like._work / 1e9)))):
+            check_stop()
+            values[part] += self.like.batch(self.space.natural(points[part]), threads=1)
         return values
 
     def fastest_rate(self, u: np.ndarray) -> float:
@@ -55,7 +59,9 @@ class Objective:
 
     @cached_property
     def _clamped(self) -> "Objective":
-        return Objective(Likelihood(self.like.model, self.like.data, **self.like._rule.ends), self.priors)
+        return Objective(
+            Likelihood._of(self.like.model, self.like.data, Rule(**self.like._rule.ends)), self.priors
+        )
 
     @cached_property
     def kinetic(self) -> np.ndarray:

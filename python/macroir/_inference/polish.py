@@ -8,34 +8,63 @@ from .ascent import Ascent
 from .curvature import information, invert, pinned
 from .job import Job
 from .objective import Objective
-from .peaks import Landscape, Peak, connected, merge
-from .symmetry import mirrors
+from .peaks import MOST_MODES, Landscape, Peak, connected, merge
+from .symmetry import compositions, mirrors
 
-_MOST_POLISHED = 8
+_FEW = 8
+_CLOSE = 5  # log units; a mode further down would need 150 times the best one's volume to match it
 
 
-def polish_best(job: Job, found: Landscape, depth: float) -> None:
-    """Modes down to `depth` log units below the best are polished, and given a covariance."""
+def polish_best(job: Job, found: Landscape, summing: bool) -> None:
+    """Polishes the best modes, and gives each a covariance.
+
+    A fit needs only the near rivals. A sum over the modes takes the best few far down, and all that are
+    close.
+    """
     rough, height = job.objective.rough(), found.peaks[0].value
-    chosen = [peak for peak in found.peaks[:_MOST_POLISHED] if peak.value > height - depth]
-    rest = found.peaks[len(chosen) :]
-    found.mirrors = mirrors(rough, chosen[0].point)
-    images = [Peak(job.space.clip(peak.point[order]), 0, 0) for peak in chosen for order in found.mirrors]
-    for image in images[:_MOST_POLISHED]:
-        image.value = rough.values(image.point[None])[0]
-        if image.value > height - depth - 10 and not any(connected(rough, peak, image) for peak in chosen):
-            chosen.append(image)
-    with job.bar("polishing", len(chosen)) as bar:
-        for peak, polish in zip(
-            chosen, job.runner.map(_polish, [(peak.point,) for peak in chosen], bar.update), strict=True
-        ):
-            peak.point = polish["point"]
-            peak.value = float(polish["value"])
-            peak.converged = bool(polish["converged"])
-            peak.covariance, peak.polish = polish["covariance"], polish
-            found.evaluations += int(polish["evaluations"])
-    chosen = merge(job.objective, chosen, by_height=not found.mirrors)
-    found.peaks = chosen + rest
+    depth, most = (12, MOST_MODES) if summing else (2, _FEW)
+    count = sum(
+        peak.value > height - (depth if i < _FEW else _CLOSE * summing) for i, peak in enumerate(found.peaks)
+    )
+    leaders, rest = found.peaks[: min(count, most)], found.peaks[min(count, most) :]
+    found.complete = count <= most
+    found.mirrors = mirrors(rough, leaders[0].point)
+    _polish_all(job, found, leaders)
+
+    others: list[Peak] = []
+    for leader in leaders:
+        if leader.equals and (summing or not _on_ridge(leader)):
+            others += leader.equals
+            leader.found, leader.equals = leader.alone().found, ()
+    for peak in [*leaders, *others]:
+        for order in compositions(found.mirrors, MOST_MODES):
+            if len(others) > most:
+                break
+            image = Peak(job.space.clip(peak.point[order]), 0, 0)
+            image.value = rough.values(image.point[None])[0]
+            if image.value > height - depth - 10 and not any(
+                connected(rough, known, image) for known in (*leaders, *others)
+            ):
+                others.append(image)
+    found.complete &= all(peak.value < height - _CLOSE for peak in others[most:])
+    _polish_all(job, found, others[:most])
+    by_height = not (summing or found.mirrors) and _on_ridge(leaders[0])
+    found.peaks = merge(job.objective, leaders + others[:most], by_height) + rest
+
+
+def _on_ridge(peak: Peak) -> bool:
+    """Then the ends at its height are probably on that ridge too."""
+    scales = peak.polish["scales"]
+    return bool(np.linalg.eigvalsh(peak.covariance / np.outer(scales, scales))[-1] > 100)
+
+
+def _polish_all(job: Job, found: Landscape, peaks: list[Peak]) -> None:
+    with job.bar("polishing", len(peaks)) as bar:
+        results = job.runner.map(_polish, [(peak.point,) for peak in peaks], bar.update)
+    for peak, polish in zip(peaks, results, strict=True):
+        peak.point, peak.value = polish["point"], float(polish["value"])
+        peak.converged, peak.covariance, peak.polish = bool(polish["converged"]), polish["covariance"], polish
+        found.evaluations += int(polish["evaluations"])
 
 
 def _polish(objective: Objective, point: np.ndarray) -> dict[str, Any]:
@@ -65,7 +94,6 @@ def _polish(objective: Objective, point: np.ndarray) -> dict[str, Any]:
     found = {
         "point": point,
         "value": value,
-        "gradient": gradient,
         "covariance": covariance,
         "converged": promise < 0.05,
     }

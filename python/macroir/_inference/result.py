@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -187,12 +187,11 @@ class Fit(Frozen):
 
     def _attached(self, like: Likelihood) -> "Fit":
         if like._data_fingerprint() != self._data_fingerprint:
-            raise InputError("this result was made from other data")
-        if (like.names, like.method, like.model.rates) != (
-            list(self.parameters),
-            self.method,
-            self.model.rates,
-        ):
+            raise InputError(
+                "this result was made from other data, or from these chosen, blanked or binned in another way"
+            )
+        ours, theirs = (_apart_from_values(model) for model in (self.model, like.model))
+        if (ours, self.method, self.options) != (theirs, like.method, like._rule.options):
             raise InputError("this result was made with another model or method")
         return self._with(likelihood=like)
 
@@ -230,6 +229,12 @@ class Fit(Frozen):
     def _facts(self) -> list[tuple[str, str]]:
         return [
             ("model", f"{self.model.name}, by the method {self.method}"),
+            ("observations", f"{self.observed:,}"),
+            (
+                "units",
+                f"{self.model.units['time']} and {self.model.units['current']}, "
+                "also for data that state none",
+            ),
             ("log-likelihood", f"{self.loglik:.4f}" + ("" if self.converged else " (not converged)")),
             ("AIC, BIC", f"{self.aic:.2f}, {self.bic:.2f}"),
             (
@@ -241,6 +246,11 @@ class Fit(Frozen):
 
     def _summary(self) -> str:
         return f"{text_table(self._facts())}\n\n{text_table(self._rows())}"
+
+
+def _apart_from_values(model: Model) -> dict[str, Any]:
+    parameters = {name: p if p.fixed else replace(p, value=0) for name, p in model.parameters.items()}
+    return model.to_dict() | {"name": None, "parameters": list(parameters.items())}
 
 
 def _with_nan(entry: dict[str, Any]) -> dict[str, Any]:

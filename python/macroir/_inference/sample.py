@@ -12,8 +12,8 @@ from .._errors import optional, warn
 from .._files import PathLike, plain
 from .._likelihood.likelihood import Likelihood
 from . import draws as arviz_data
-from .diagnostics import data_warnings, search_warnings
-from .evidence import DEPTH
+from .diagnostics import data_warnings, density_warnings, search_warnings
+from .draws import ESS, RHAT
 from .fit import checked_level, summarise
 from .importance import Weighted, importance_sample
 from .job import Job, generator
@@ -24,7 +24,6 @@ from .search import search
 _STRETCH = 500
 _MOST_STRETCHES = 6
 _LEAST_SHARE = 0.01
-RHAT, ESS = 1.01, 400
 
 Run = dict[str, np.ndarray]  # arrays by chain and draw
 
@@ -53,7 +52,7 @@ def sample(
         Per chain. By default the chains run 500 at a time, up to 3,000, until R-hat is under 1.01 and the
         effective sample size is over 400.
     tune, chains, target_accept
-        Of NUTS, in each mode that holds at least 1% of the posterior.
+        Of NUTS, in each mode that holds at least 1% as much as the largest.
 
     The other arguments are those of `fit`.
 
@@ -72,11 +71,11 @@ def sample(
     tune, chains = check.integer(tune, "tune", 20), check.integer(chains, "chains", 2)
     wanted = None if draws is None else check.integer(draws, "draws", 10)
 
-    landscape = search(job, start, effort, DEPTH)
+    landscape = search(job, start, effort, summing=True)
     peaks = landscape.polished()
     weighted = importance_sample(job, peaks, 20_000, 0.05, stages=5)
     shares = weighted.shares(len(peaks))
-    modes = [int(m) for m in np.argsort(-shares) if shares[m] >= _LEAST_SHARE]
+    modes = [int(m) for m in np.argsort(-shares) if shares[m] >= _LEAST_SHARE * shares.max()]
     runs, checks = _run_modes(
         job, {m: _shape(peaks[m], weighted, m) for m in modes}, chains, tune, wanted, accept
     )
@@ -85,13 +84,15 @@ def sample(
     rhat, ess = np.max([c[0] for c in checks], axis=0), np.min([c[1] for c in checks], axis=0)
     divergent = sum(int(run["diverging"].sum()) for run in runs)
     warnings = _warnings(like.names, rhat, ess, divergent, sum(run["lp"].size for run in runs))
-    if len(modes) > 1 and weighted.error > 0.1:
+    if len(peaks) > 1:
+        warnings += density_warnings(like)
+    if len(peaks) > 1 and (weighted.error > 0.1 or not weighted.reliable):
         warnings.append(
             "The weights of the modes are rough, because importance sampling went poorly. "
             "Compare another seed."
         )
     best = summarise(job, landscape, level)
-    warnings += search_warnings(job, landscape, missed_only=True) + data_warnings(like, best.values)
+    warnings += search_warnings(job, landscape, shares) + data_warnings(like, best.values)
     values = job.space.natural(mixed.pop("points"))
     quantiles = np.quantile(values, [0.5, (1 - level) / 2, (1 + level) / 2], axis=(0, 1))
     keys = ("median", "low", "high", "rhat", "ess")

@@ -20,13 +20,14 @@ _HOPS_PER_TASK = 4
 _BUDGET = 4e10  # of Term.work at effort 1: some minutes. A clock would make the result depend on the machine
 
 
-def search(job: Job, start: str | Mapping[str, float], effort: float, depth: float) -> Landscape:
+def search(job: Job, start: str | Mapping[str, float], effort: float, summing: bool = False) -> Landscape:
+    """`summing` says that the caller will sum over the modes, and so needs more of them."""
     if not job.space.names:
         raise InputError(f"{job.space.place}: the model has no free parameter")
     if not job.like._observed:
         raise InputError("the data hold no observation to fit")
-    found = _explore(job, starting_point(job, start), check.not_negative(effort, "effort"))
-    polish_best(job, found, depth)
+    found = _explore(job, starting_point(job, start), check.not_negative(effort, "effort"), summing)
+    polish_best(job, found, summing)
     return found
 
 
@@ -57,7 +58,7 @@ def _hop(
     }
 
 
-def _explore(job: Job, centre: np.ndarray, effort: float) -> Landscape:
+def _explore(job: Job, centre: np.ndarray, effort: float, summing: bool) -> Landscape:
     space, rough = job.space, job.objective.rough()
     scales = space.scales()
     # Nothing in the file says how large such a parameter is, so the data must.
@@ -70,7 +71,7 @@ def _explore(job: Job, centre: np.ndarray, effort: float) -> Landscape:
     chains = max(2, math.ceil(4 * math.sqrt(effort))) if effort else 1
     hops = _HOPS_PER_TASK if effort else 1
     least = max(1, round(1.5 * len(centre) * math.sqrt(effort) / hops))
-    work = sum(term.work for term, _ in rough.like._terms)
+    work = rough.like._work
     bests: list[Peak | None] = [None] * chains
     found = Landscape([], 0, chains, 0, [])
     with job.bar("searching", least * chains) as bar:
@@ -97,12 +98,9 @@ def _explore(job: Job, centre: np.ndarray, effort: float) -> Landscape:
             if found.peaks and found.evaluations * work * (turn + 2) / (turn + 1) > _BUDGET * effort:
                 break
             if found.peaks:
-                top = [peak for peak in found.peaks if peak.value > found.peaks[0].value - 1]
                 bar.set_postfix_str(f"best {found.peaks[0].value:.2f}")
-                agreeing = len(frozenset().union(*(peak.chains for peak in top)))
-                if sum(peak.found for peak in top) >= 0.75 * found.ascents or (
-                    turn + 1 >= least and agreeing >= max(2, chains / 2)
-                ):
+                unsure = summing and turn + 1 < max(3, 1.5 * least) and _seen_once(found)
+                if _agreed(found, turn + 1 >= least) and not unsure:
                     break
     if not found.peaks:
         raise InputError(
@@ -110,3 +108,18 @@ def _explore(job: Job, centre: np.ndarray, effort: float) -> Landscape:
             f"{job.like.why(space.natural(centre))}"
         )
     return found
+
+
+def _agreed(found: Landscape, long_enough: bool) -> bool:
+    """Whether most ascents have reached the best height or, after the usual work, half of the chains."""
+    top = [peak for peak in found.peaks if peak.value > found.peaks[0].value - 1]
+    agreeing = len(frozenset().union(*(peak.chains for peak in top)))
+    return sum(peak.found for peak in top) >= 0.75 * found.ascents or (
+        long_enough and agreeing >= max(2, found.chains / 2)
+    )
+
+
+def _seen_once(found: Landscape) -> bool:
+    """A high mode that only one ascent has reached suggests others that none has."""
+    high = [peak for peak in found.peaks if peak.value > found.peaks[0].value - 3]
+    return any(own.found == 1 for peak in high for own in (peak.alone(), *peak.equals))

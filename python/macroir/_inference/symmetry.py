@@ -43,3 +43,13 @@ def mirrors(objective: Objective, mode: np.ndarray) -> list[np.ndarray]:
         for order, value in zip(orders, swapped, strict=True)
         if np.isfinite(own) and abs(value - own) < 1e-9 * abs(own)
     ]
+
+
+def compositions(orders: list[np.ndarray], most: int) -> list[np.ndarray]:
+    """The group that these permutations generate, without the identity. It is cut off just past `most`."""
+    group = [tuple(range(len(order))) for order in orders[:1]]
+    for known in group:
+        for order in orders:
+            if len(group) <= most + 1 and (new := tuple(np.array(known)[order].tolist())) not in group:
+                group.append(new)
+    return [np.array(order) for order in group[1:]]

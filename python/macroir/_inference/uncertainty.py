@@ -29,7 +29,11 @@ def sandwich(
     """
     like, space = objective.like, objective.space
     sizes = np.array([size for data in like.data for size in data._sizes()])
-    cuts = 1 if len(sizes) >= max(20, 2 * len(point)) else max(40, 3 * len(point)) * sizes / sizes.sum()
+    cuts: Any = 1 if len(sizes) >= max(20, 2 * len(point)) else max(40, 3 * len(point)) * sizes / sizes.sum()
+    if not like._slots.shared:
+        # A local parameter is seen by its own recording alone, so each needs twenty blocks.
+        own = [np.array(data._sizes()) for data in like.data]
+        cuts = np.maximum(cuts, np.concatenate([20 * n / n.sum() * (len(n) < 20) for n in own]))
     offsets = np.cumsum(sizes) - sizes
     starts = np.unique(
         np.concatenate(

@@ -12,7 +12,7 @@ from .._printing import counted
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Belief(Frozen):
-    """The result of `Likelihood.advance`.
+    """The result of `macroir.advance`.
 
     Attributes
     ----------

@@ -11,13 +11,14 @@ from .. import _checks as check
 from .._data.dwells import Dwells
 from .._data.recording import Recording
 from .._dwells.term import DwellTerm
-from .._errors import Failure, InputError, warn
+from .._errors import Failure, InputError, listed, warn
 from .._fingerprint import fingerprint
 from .._frozen import Frozen
 from .._model.model import Model
 from .._model.reasons import reason
 from .._printing import counted
 from .._terms.method import Rule, make_rule
+from .._terms.stimuli import unused_stimuli
 from .._terms.tally import Tally
 from .._terms.term import Term
 from .currents import CurrentTerm
@@ -55,6 +56,7 @@ class Likelihood(Frozen):
     _terms: tuple[tuple[Term, np.ndarray], ...]  # each with the slots of the model's parameters
     _observed: int
     _said: set[str]
+    _runner: Any = None
 
     def __init__(
         self, model: Model, data: Data | Sequence[Data], method: str = "clamp", **options: Any
@@ -68,7 +70,23 @@ class Likelihood(Frozen):
                 raise InputError(
                     f"data must be a macroir.Recording or macroir.Dwells, not {type(recording).__name__}"
                 )
-        rule = make_rule(method, options, len(model.states))
+        self._build(model, recordings, make_rule(method, options, len(model.states)))
+        for recording in recordings:
+            if ignored := [name for name, varies in unused_stimuli(model, recording).items() if varies]:
+                warn(
+                    f"{recording._source or 'the data'}: {model.name} has no stimulus {listed(ignored)}, "
+                    "so its changes are "
+                    "ignored. Add it to the model, or drop it from the data"
+                )
+
+    @classmethod
+    def _of(cls, model: Model, data: tuple[Data, ...], rule: Rule) -> "Likelihood":
+        """From parts that have been checked, and warned about."""
+        like = object.__new__(cls)
+        like._build(model, data, rule)
+        return like
+
+    def _build(self, model: Model, recordings: tuple[Data, ...], rule: Rule) -> None:
         slots = Slots(model, len(recordings))
         # Recordings with the same values share their tables.
         terms: list[tuple[Term, np.ndarray]] = []
@@ -101,16 +119,14 @@ class Likelihood(Frozen):
     def __call__(self, values: Values = None) -> float:
         """The natural-log likelihood, or −inf where it cannot be computed. `why` gives the reason."""
         vector = self._slots.vector(values)
-        total = 0.0
         try:
-            for term, slots in self._terms:
-                tally = term.value(vector[slots])
-                total += tally[0]
-                if any(tally[2:]):
-                    self._warn_once(Tally(*tally))
+            tallies = [term.value(vector[slots]) for term, slots in self._terms]
         except Failure:
             return -math.inf
-        return total
+        tally = tallies[0] if len(tallies) == 1 else _total(tallies)
+        if any(tally[2:]):
+            self._warn_once(Tally(*tally))
+        return tally[0]
 
     def value_and_grad(self, values: Values = None) -> tuple[float, dict[str, float]]:
         """The log-likelihood and its derivative by each free parameter. At −inf the derivatives are zero."""
@@ -138,11 +154,13 @@ class Likelihood(Frozen):
             return sum(term.batch(rows[:, slots], threads) for term, slots in self._terms)  # type: ignore[return-value]
         from .._runner import Runner
 
+        # The workers keep the data for the next call, which an outside sampler makes at every step.
+        runner = self._runner
+        if runner is None or not runner.serves(executor):
+            self._set(_runner=(runner := Runner(self, executor=executor)))
         # No part is smaller than a vector's lanes, so each row is computed as it would be here.
         parts = np.array_split(rows, max(1, min(len(rows) // 8, 256)))
-        found = Runner(self, executor=executor).map(
-            _batch, [(term, part) for term in range(len(self._terms)) for part in parts]
-        )
+        found = runner.map(_batch, [(term, part) for term in range(len(self._terms)) for part in parts])
         return sum(np.concatenate([part["loglik"] for part in found]).reshape(len(self._terms), -1))
 
     def filter(self, values: Values = None, *, covariance: bool = False) -> Filtered:
@@ -160,11 +178,15 @@ class Likelihood(Frozen):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Only the description travels, so that each machine builds it for its own processor.
-        return _rebuild, (self.model, self.data, self._rule)
+        return Likelihood._of, (self.model, self.data, self._rule)
 
     @property
     def _recordings(self) -> tuple[Recording, ...]:
         return tuple(data for data in self.data if isinstance(data, Recording))
+
+    @property
+    def _work(self) -> float:
+        return sum(term.work for term, _ in self._terms)
 
     def _data_fingerprint(self) -> str:
         return fingerprint([data._content() for data in self.data])
@@ -186,7 +208,7 @@ class Likelihood(Frozen):
         return results
 
     def _tally(self, vector: np.ndarray, threads: int = 1) -> Tally:
-        return Tally(*map(sum, zip(*self._each("value", vector, threads), strict=True)))
+        return _total(self._each("value", vector, threads))
 
     def _value_and_gradient(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
         total, gradient = 0.0, np.zeros(len(vector))
@@ -214,9 +236,7 @@ class Likelihood(Frozen):
             columns[key][columns["duration"] == 0] = np.nan  # an instant has no average
         sizes = [size for recording in self._recordings for size in recording._sizes()]
         sweep = np.repeat(np.arange(len(sizes)), sizes)
-        return Filtered(self.model, self._recordings, sweep=sweep, **columns), Tally(
-            *map(sum, zip(*tallies, strict=True))
-        )
+        return Filtered(self.model, self._recordings, sweep=sweep, **columns), _total(tallies)
 
     def _warn_once(self, tally: Tally) -> None:
         for kind, concern in tally.concerns(self._observed).items():
@@ -225,10 +245,10 @@ class Likelihood(Frozen):
                 warn(concern)
 
 
+def _total(tallies: Sequence[tuple]) -> Tally:
+    return Tally(*map(sum, zip(*tallies, strict=True)))
+
+
 def _batch(like: Likelihood, index: int, rows: np.ndarray) -> dict[str, np.ndarray]:
     term, slots = like._terms[index]
     return {"loglik": term.batch(rows[:, slots], 1)}
-
-
-def _rebuild(model: Model, data: tuple[Data, ...], rule: Rule) -> Likelihood:
-    return Likelihood(model, data, rule.method, **rule.options)

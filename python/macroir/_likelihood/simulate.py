@@ -10,7 +10,8 @@ from .._data.recording import Recording
 from .._data.schedule import Sweep
 from .._errors import Failure
 from .._model.model import Model
-from .._terms.layout import find_stimuli, make_layout
+from .._terms.layout import make_layout
+from .._terms.stimuli import find_stimuli
 
 
 def simulate(
@@ -28,7 +29,7 @@ def simulate(
     model
         The scheme. Its number of channels is rounded to a whole number.
     data
-        A protocol, or a recording whose timing, stimuli and unobserved intervals are to be copied.
+        Its timing, stimuli and unobserved intervals are copied. `Protocol.sample` makes one without currents.
     seed
         The same seed gives the same recording, on any number of threads.
     values

@@ -143,6 +143,11 @@ class Model(Frozen):
     def _vector(self, values: Mapping[str, float] | None = None) -> np.ndarray:
         merged = self.values
         for name, value in check.table(values, "values").items():
+            if name.partition("[")[0] in merged and name not in merged:
+                raise InputError(
+                    f"{name} is one recording's copy of a parameter, and a model has just one; "
+                    "a fit's `models` are by recording"
+                )
             if name not in merged:
                 raise unknown("parameter", name, merged)
             merged[name] = check.number(value, name)

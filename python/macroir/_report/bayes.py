@@ -67,6 +67,7 @@ def predictive(
     draws: Any, like: Likelihood, ax: Axes | None = None, *, count: int = 8, seed: int = 0, axis: str = "auto"
 ) -> Axes:
     """The first recording, over simulations of its whole experiment at draws from the posterior."""
+    check.instance(like, Likelihood, "like")
     if not like._recordings:
         raise InputError("the data are all dwell lists, and have no current to predict")
     ax, values, data = canvas.axes(ax), values_of(draws), like._recordings[0]
@@ -89,6 +90,7 @@ def predictive(
 
 def bayes_factors(comparison: Comparison, ax: Axes | None = None) -> Axes:
     """Each scheme's log Bayes factor against the best. Left of the line it is over 100 times less likely."""
+    check.instance(comparison, Comparison, "comparison")
     ax, factors = canvas.axes(ax), comparison.log_bayes_factors
     rows = np.arange(len(factors))
     ax.hlines(rows, factors, 0, color=FAINT, linewidth=0.8)

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.sparse.csgraph import shortest_path
 
+from .. import _checks as check
 from .._model.model import Model
 from .canvas import ACCENT, axes, literal
 
@@ -30,6 +31,7 @@ def _layout(linked: np.ndarray) -> np.ndarray:
 
 def scheme(model: Model, ax: Axes | None = None) -> Axes:
     """The states and transitions. States that carry current are outlined in colour."""
+    check.instance(model, Model, "model")
     ax = axes(ax)
     edges = model._compiled.transitions[:, :2]
     K = len(model.states)

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FormatStrFormatter
 
+from .. import _checks as check
 from .._errors import unknown
 from .._inference.result import Fit
 from .._inference.uncertainty import score
@@ -23,6 +24,7 @@ def parameter_axis(ax: Axes, name: str, values: np.ndarray) -> None:
 
 def correlation(fit: Fit, ax: Axes | None = None) -> Axes:
     """The correlations between the estimates."""
+    check.instance(fit, Fit, "fit")
     ax = canvas.axes(ax)
     names = [literal(name, 20) for name in fit.parameters]
     image = ax.imshow(fit.correlation, cmap="RdBu_r", vmin=-1, vmax=1)
@@ -34,6 +36,7 @@ def correlation(fit: Fit, ax: Axes | None = None) -> Axes:
 
 def profile(fit: Fit, name: str, ax: Axes | None = None) -> Axes:
     """One parameter's profile. The interval is where it stays above the line."""
+    check.instance(fit, Fit, "fit")
     if name not in fit.profiles:
         raise unknown("profile", name, fit.profiles)
     ax, curve = canvas.axes(ax), fit.profiles[name]

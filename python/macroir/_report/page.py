@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
+from .. import _checks as check
 from .._data.dwells import Dwells
 from .._dwells.smooth import smooth
 from .._errors import InputError
-from .._files import PathLike, write_text
+from .._files import PathLike, require_suffix, write_text
 from .._inference import draws
 from .._inference.comparison import Comparison
 from .._inference.result import Fit
@@ -25,6 +26,13 @@ def report(result: Any, path: PathLike, like: Likelihood | None = None) -> None:
 
     Draws from `sample`, and a fit that was loaded without its data, also need their likelihood `like`.
     """
+    if like is not None:
+        check.instance(like, Likelihood, "like")
+    if not isinstance(result, Fit | Comparison) and not hasattr(result, "posterior"):
+        raise InputError(
+            f"a report is of what fit, sample or compare returned, not of {type(result).__name__}"
+        )
+    require_suffix(path, "a report is a web page", ".html", ".htm")
     if isinstance(result, Comparison):
         write_text(path, str(_comparison(result)))
         return
@@ -100,9 +108,9 @@ def _posterior(page: Page, result: Any, found: dict[str, Any], like: Likelihood)
 
 
 def _summary(page: Page, fit: Fit, like: Likelihood, warnings: tuple[str, ...]) -> None:
-    sources = ", ".join(data._source or "from Python" for data in like.data)
+    sources = [data._source or "from Python" for data in like.data]
     facts = [
-        ("data", f"{sources}; {fit.observed:,} observations"),
+        ("data", ", ".join(f"{n}: {s}" for n, s in enumerate(sources)) if len(sources) > 1 else sources[0]),
         ("made by", f"macroir {__version__}, seed {fit.seed}"),
     ]
     page.table(fit._facts() + facts, header=False)
@@ -130,7 +138,9 @@ def _fit(page: Page, fit: Fit, like: Likelihood) -> None:
         figures.grid([partial(diagram.scheme, model)], 1, height),
         "States that carry current are outlined in orange.",
     )
-    page.listing("The fitted model file", str(model))
+    for index, own in enumerate((models := fit.models)[:10]):
+        whose = f" of recording {index}" if len(models) > 1 else ""
+        page.listing(f"The fitted model file{whose}", str(own))
 
     panels: list[figures.Draw] = [partial(estimates.correlation, fit)]
     if like._recordings:

@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from .. import _checks as check
 from .._dwells.smoothed import Smoothed
 from . import canvas
 from .canvas import DATA, literal
@@ -21,6 +22,7 @@ def dwells(
     record: Smoothed, ax: Axes | None = None, *, start: float | None = None, end: float | None = None
 ) -> Axes:
     """The observed class against time. A gap is left empty."""
+    check.instance(record, Smoothed, "record")
     ax = canvas.axes(ax)
     start, end = _window(record, start, end)
     first, last = np.searchsorted(record.edges[1:-1], [start, end], side="right")
@@ -41,6 +43,7 @@ def smoothed(
     record: Smoothed, ax: Axes | None = None, *, start: float | None = None, end: float | None = None
 ) -> Axes:
     """The probability of each state against time, given the whole record."""
+    check.instance(record, Smoothed, "record")
     ax = canvas.axes(ax)
     start, end = _window(record, start, end)
     edges = record.edges[(record.edges > start) & (record.edges < end)][: canvas.MOST_POINTS]

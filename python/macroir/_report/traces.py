@@ -5,18 +5,20 @@ from itertools import pairwise
 import numpy as np
 from matplotlib.axes import Axes
 
+from .. import _checks as check
 from .. import _units
 from .._data.prepare import step_times
 from .._data.recording import Recording
 from .._errors import InputError, unknown
 from .._inference import diagnostics
 from .._likelihood.filtered import Filtered
-from .._terms.layout import find_stimuli
+from .._terms.stimuli import find_stimuli
 from . import canvas
 from .canvas import ACCENT, COLOURS, DATA, FAINT, MODEL, literal
 
 
 def _along(filtered: Filtered, ax: Axes | None, axis: str) -> tuple[Axes, np.ndarray]:
+    check.instance(filtered, Filtered, "filtered")
     ax = canvas.axes(ax)
     return ax, canvas.abscissa(ax, filtered.duration, filtered.sweep, filtered.model.units["time"], axis)
 
@@ -25,6 +27,7 @@ def recording(
     data: Recording, ax: Axes | None = None, *, stimulus: str | None = None, axis: str = "auto"
 ) -> Axes:
     """The current, or one stimulus, with the sweeps on top of each other."""
+    check.instance(data, Recording, "data")
     ax = canvas.axes(ax)
     if stimulus is not None and stimulus not in data._names:
         raise unknown("stimulus", stimulus, data._names)
@@ -42,6 +45,7 @@ def stimulus(
     filtered: Filtered, ax: Axes | None = None, *, name: str | None = None, axis: str = "auto"
 ) -> Axes:
     """One of the model's stimuli, by default the first, on the same axis as `prediction`."""
+    check.instance(filtered, Filtered, "filtered")
     model = filtered.model
     names = list(model.stimuli)
     if (name := name or next(iter(names), None)) not in names or name is None:
@@ -84,6 +88,7 @@ def prediction(filtered: Filtered, ax: Axes | None = None, *, axis: str = "auto"
 
 def responses(filtered: Filtered, ax: Axes | None = None) -> Axes:
     """Each response against the logarithm of the time since its stimulus began, data and prediction."""
+    check.instance(filtered, Filtered, "filtered")
     ax = canvas.axes(ax)
     middle, count, offset = filtered.time + filtered.duration / 2, 0, 0
     for data in filtered.recordings:
@@ -122,6 +127,7 @@ def residuals(filtered: Filtered, ax: Axes | None = None, *, axis: str = "auto")
 
 def autocorrelation(filtered: Filtered, ax: Axes | None = None, *, lags: int = 30) -> Axes:
     """Of the residuals. If the model is right, about 95% of the bars stay in the grey band."""
+    check.instance(filtered, Filtered, "filtered")
     ax = canvas.axes(ax)
     correlations, pairs = diagnostics.autocorrelation(filtered, lags)
     lag, chance = np.arange(1, lags + 1), 2 / np.sqrt(np.maximum(pairs, 4))

@@ -12,8 +12,16 @@ def central_gradient(
 ) -> np.ndarray:
     """Entries whose step is zero are skipped. One side is used where the other cannot be computed."""
     moved = np.flatnonzero(steps)
-    shifts = np.diag(steps)[moved]
-    above, below = rows_to_values(np.concatenate([x + shifts, x - shifts])).reshape(2, -1)
+    for attempt in range(6):
+        shifts = np.diag(steps)[moved]
+        above, below = rows_to_values(np.concatenate([x + shifts, x - shifts])).reshape(2, -1)
+        # In small units, such as amperes, a step may span many standard deviations.
+        bend = np.abs(above + below - 2 * value)
+        wide = np.isfinite(bend) & (bend > 1e-2 + 1e-9 * abs(value))
+        if attempt == 5 or not wide.any():
+            break
+        steps = steps.copy()
+        steps[moved[wide]] *= np.maximum(np.sqrt(1e-4 / bend[wide]), 1e-4)
     sides = np.isfinite(above).astype(int) + np.isfinite(below)
     for index in moved[sides == 0][:1]:
         raise Failure("gradient", np.nan, -1, index)
@@ -23,6 +31,7 @@ def central_gradient(
     return gradient
 
 
-def steps_for(x: np.ndarray, free: np.ndarray, linear: np.ndarray) -> np.ndarray:
+def steps_for(x: np.ndarray, typical: np.ndarray, free: np.ndarray, linear: np.ndarray) -> np.ndarray:
     """Relative steps, but not vanishing ones for a parameter that may pass through zero."""
-    return 1e-5 * free * np.where(linear | (x == 0), np.maximum(np.abs(x), 1e-2), np.abs(x))
+    least = 1e-2 * np.where(typical == 0, 1, np.abs(typical))
+    return 1e-5 * free * np.where(linear | (x == 0), np.maximum(np.abs(x), least), np.abs(x))

@@ -1,6 +1,6 @@
 """Reduces recordings to distinct levels, distinct intervals and runs, in the model's units."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,8 +8,9 @@ import numpy as np
 from .. import _units
 from .._data.recording import Recording
 from .._data.schedule import ranges
-from .._errors import InputError, listed, shown, within
+from .._errors import InputError, within
 from .._model.model import Model
+from .stimuli import find_stimuli
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,34 +46,6 @@ class Layout:
                 )
             )
             yield from pieces * repeat if len(pieces) > 1 else [(pieces[0][0], pieces[0][1] * repeat)]
-
-
-def find_stimuli(
-    model: Model, names: Sequence[str], units: Mapping[str, str]
-) -> tuple[list[int], np.ndarray]:
-    """For each of the model's stimuli, its index in `names` and the factor to the model's unit."""
-    indices, factors = [], []
-    for name, unit in model.stimuli.items():
-        found = [n for n in names if n == name] or [
-            n for n in names if n.casefold() == name.casefold() and n not in model.stimuli
-        ]
-        # Amplifiers have many names for the voltage, and a patch has only one. A ligand is never guessed.
-        if (
-            not found
-            and [_units.kind(u) for u in model.stimuli.values()].count("voltage") == 1
-            and _units.kind(unit) == "voltage"
-        ):
-            found = [n for n in names if _units.kind(units.get(n)) == "voltage"]
-        if len(found) != 1:
-            raise InputError(
-                f"the model needs the stimulus {shown(name)}, but there is no such column; the stimuli here "
-                f"are: {listed(names)}. Rename a column (--column), "
-                "give a constant (--stimulus) or add a protocol (--protocol)"
-            )
-        with within(f"stimulus {name}"):
-            factors.append(_units.factor(units.get(found[0]), unit or None))
-        indices.append(names.index(found[0]))
-    return indices, np.array(factors)
 
 
 def distinct_rows(columns: Sequence[np.ndarray], length: int) -> tuple[np.ndarray, np.ndarray]:

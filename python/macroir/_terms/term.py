@@ -41,6 +41,7 @@ class Term(ABC):
         parameters = self.model.parameters.values()
         steps = steps_for(
             x,
+            self.model._vector(),
             np.array([not p.fixed for p in parameters], dtype=bool) & self.uses,
             np.array([p.scale == "linear" for p in parameters], dtype=bool),
         )

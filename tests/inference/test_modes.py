@@ -1,0 +1,75 @@
+"""The evidence sums every mode that matters, or says that it may not have."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from macroir import Likelihood, MacroirWarning, Model, Recording, evidence, fit, simulate
+from macroir._inference import polish
+from macroir._inference.symmetry import compositions
+
+
+def signs(count, mean):
+    """Each recording sees the square of its own x, so there are 2 ** count modes. Also their exact sum."""
+    x = {"value": 2, "scale": "linear", "local": True, "prior": {"mean": mean, "sd": 2}}
+    model = Model(
+        states=["C"],
+        parameters={"x": x},
+        recording={"channels": 100, "baseline": "x**2", "constant_noise": 1},
+    )
+    currents = np.random.default_rng(0).normal(3 + np.arange(count)[:, None], 1, (count, 9))
+    grid = np.linspace(-6, 6, 6001)
+    densities = stats.norm.logpdf(currents[..., None], grid**2).sum(axis=1) + stats.norm.logpdf(grid, mean, 2)
+    exact = special.logsumexp(densities + np.log(grid[1] - grid[0]), axis=1).sum()
+    return Likelihood(model, [Recording(y, 1) for y in currents]), exact
+
+
+def test_modes_of_equal_height_are_both_counted():
+    like, exact = signs(1, mean=0)
+    found = evidence(like)
+    assert abs(found.log_evidence - exact) < 4 * found.error
+    assert [mode.share for mode in found.modes] == pytest.approx([0.5, 0.5], abs=0.03)
+    with pytest.warns(MacroirWarning, match="Another mode is only 0.00"):
+        assert len(fit(like).modes) == 2
+
+
+@pytest.mark.parametrize("mean", [0, 0.3])
+def test_sixteen_modes(mean):
+    like, exact = signs(4, mean)
+    found = evidence(like, effort=900)  # the rarest mode draws one ascent in fifty
+    assert len(found.modes) == 16
+    assert abs(found.log_evidence - exact) < 4 * found.error
+
+
+def test_modes_that_were_probably_missed_are_called_out():
+    with pytest.warns(MacroirWarning, match="reached only once"):
+        evidence(signs(6, 0.1)[0], draws=2000)
+
+
+def test_modes_that_were_left_out_are_called_out(monkeypatch):
+    monkeypatch.setattr(polish, "MOST_MODES", 2)
+    with pytest.warns(MacroirWarning, match="only the best were summed"):
+        assert not evidence(signs(2, 0.3)[0], effort=9).reliable
+
+
+def test_three_exchangeable_rates_make_six_modes():
+    rates = {"a": 10, "b": 200, "c": 4000}
+    model = Model(
+        states=["O", "A", "B", "C"],
+        parameters={
+            name: {"value": rate, "prior": {"median": 300, "gsd": 10}} for name, rate in rates.items()
+        },
+        rates={f"O -> {name.upper()}": 100 for name in rates}
+        | {f"{name.upper()} -> O": name for name in rates},
+        currents={"O": 1},
+        recording={"channels": 1000, "white_noise": 1e-5},
+        initial={"occupancy": {"O": 1}},
+    )
+    found = evidence(Likelihood(model, simulate(model, Recording(np.zeros(300), 2e-4), 1)), effort=0)
+    assert [mode.share for mode in found.modes] == pytest.approx([1 / 6] * 6, abs=0.02)
+
+
+def test_swaps_generate_their_whole_group():
+    swaps = [np.array([1, 0, 2, 3]), np.array([0, 2, 1, 3]), np.array([0, 1, 3, 2])]
+    assert len({tuple(order) for order in compositions(swaps, 64)}) == 23
+    assert (len(compositions(swaps, 5)), compositions([], 5)) == (6, [])
