@@ -1,7 +1,7 @@
 """A digest that tells whether saved work belongs to the same model, data and settings."""
 
 from collections.abc import Mapping
-from dataclasses import is_dataclass
+from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ def fingerprint(*parts: Any) -> str:
                 block = part[start : start + (1 << 20)].astype("<f8")
                 digest.update(np.where(np.isnan(block), np.nan, block).tobytes())
         elif is_dataclass(part):
-            add(vars(part))
+            add({field.name: getattr(part, field.name) for field in fields(part)})
         elif isinstance(part, Mapping):
             add(list(part.items()))
         elif isinstance(part, list | tuple):

@@ -37,7 +37,7 @@ class Filter {
   // Takes `belief` through the loaded block. A tape, if given, receives a Step per interval and then
   // the last belief.
   void run(const Tables<S>* tables, Scalar N, Belief<S>& belief, Step<S>* tape, Tally& tally) {
-    if constexpr (S::fixed)
+    if constexpr (S::fixed && !S::lanes)
       if (problem_.options.method == Method::clamp) return steps<true>(tables, N, belief, tape, tally);
     steps<false>(tables, N, belief, tape, tally);
   }
@@ -83,7 +83,8 @@ class Filter {
   template <class T>
   using Local = typename S::template Local<T>;
 
-  // Told that the method is the default, the compiler drops the branches to the others.
+  // Told that the method is the default, the compiler drops the branches to the others. Only a short step
+  // gains enough from that to be worth compiling twice.
   template <bool clamps>
   MACROIR_OUTLINE MACROIR_FLATTEN void steps(const Tables<S>* tables, Scalar N, Belief<S>& carried,
                                              Step<S>* tape, Tally& tally) {

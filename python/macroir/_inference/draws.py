@@ -66,7 +66,8 @@ def summary(draws: Any) -> dict[str, Any]:
     """What `sample` found, also after a trip through netCDF.
 
     The keys are ``parameters`` (by name: ``median``, ``low``, ``high``, and the worst ``rhat`` and ``ess``
-    within any mode), ``level``, ``divergences``, ``modes`` (each with its ``share``) and ``warnings``.
+    within any mode), ``level``, ``divergences``, ``jumps`` (whether the chains needed them), ``modes`` (each
+    with its ``share``) and ``warnings``.
     """
     found = stored(draws, "summary")
     if found.get("format") != 1:
@@ -92,10 +93,11 @@ def verdict(found: dict[str, Any]) -> str:
         if len(found["modes"]) > 1
         else ""
     )
+    jumps = " NUTS alone mixed slowly, so they also made jumps." if found.get("jumps") else ""
     agree = "agree" if rhat < RHAT else "do not yet agree"
     return (
         f"The chains {agree} (R-hat at most {rhat:.3f}), are worth at least {ess:.0f} independent draws, "
-        f"and diverged {found['divergences']} times.{modes}"
+        f"and diverged {found['divergences']} times.{jumps}{modes}"
     )
 
 

@@ -25,6 +25,7 @@ class Weighted:
     log_weights: np.ndarray
     modes: np.ndarray
     evaluations: int
+    mixture: Mixture  # that the points were drawn from
 
     @property
     def weights(self) -> np.ndarray:
@@ -103,12 +104,12 @@ def _first_mixture(job: Job, peaks: list[Peak]) -> Mixture:
     )
 
 
-def _adapt(job: Job, mixture: Mixture, size: int, stages: int, bar: Any) -> tuple[Mixture, int]:
+def _adapt(job: Job, mixture: Mixture, size: int, bar: Any) -> tuple[Mixture, int]:
     """Each stage is weighted as if drawn from all the recent proposals together, which steadies the fit."""
     d = mixture.centres.shape[1]
     history: list[tuple[Mixture, np.ndarray, np.ndarray]] = []
     good, most = 0, max(_MOST_COMPONENTS, len(mixture.weights) + 16)
-    for stage in range(stages):
+    for stage in range(_MOST_STAGES):
         points, values = _stage(job, mixture, stage, size, bar)
         efficiency = effective_size(special.softmax(values - mixture.evaluate(points)[0])) / len(points)
         bar.set_postfix_str(f"efficiency {efficiency:.0%}")
@@ -133,13 +134,11 @@ def _adapt(job: Job, mixture: Mixture, size: int, stages: int, bar: Any) -> tupl
     return mixture, (stage + 1) * size
 
 
-def importance_sample(
-    job: Job, peaks: list[Peak], draws: int, error: float, stages: int = _MOST_STAGES
-) -> Weighted:
+def importance_sample(job: Job, peaks: list[Peak], draws: int, error: float) -> Weighted:
     """Estimates from fresh draws of the final proposal: up to `draws`, until it is within `error`."""
     size = _PER_TASK * math.ceil(max(2000, 250 * len(peaks[0].point)) / _PER_TASK)
     with job.bar("importance sampling", None) as bar:
-        mixture, spent = _adapt(job, _first_mixture(job, peaks), size, stages, bar)
+        mixture, spent = _adapt(job, _first_mixture(job, peaks), size, bar)
         parts: list[tuple[np.ndarray, ...]] = []
         for stage in range(math.ceil(draws / size)):
             points, values = _stage(job, mixture, _MOST_STAGES + stage, min(size, draws - stage * size), bar)
@@ -147,7 +146,7 @@ def importance_sample(
             parts.append((points, values - density, modes))
             spent += len(points)
             points, log_weights, modes = map(np.concatenate, zip(*parts, strict=True))
-            found = Weighted(points, log_weights, modes, spent)
+            found = Weighted(points, log_weights, modes, spent, mixture)
             if stage >= 3 and found.error < error and found.reliable:
                 break
     return found

@@ -1,6 +1,8 @@
 """A mixture of Student-t densities, which adapts to weighted points."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -25,11 +27,15 @@ class Mixture:
             parts.append(centre + np.einsum("ij,nj->ni", root, standard))
         return np.concatenate(parts)
 
+    @cached_property
+    def _whiteners(self) -> np.ndarray:
+        return np.linalg.inv(np.linalg.cholesky(self.shapes))
+
     def _distances(self, points: np.ndarray) -> np.ndarray:
         """Squared, in each component's own metric: (components, points)."""
-        whiteners = np.linalg.inv(np.linalg.cholesky(self.shapes))
         whitened = (
-            (points - centre) @ whitener.T for centre, whitener in zip(self.centres, whiteners, strict=True)
+            (points - centre) @ whitener.T
+            for centre, whitener in zip(self.centres, self._whiteners, strict=True)
         )
         return np.array([np.einsum("ni,ni->n", z, z) for z in whitened])
 
@@ -64,6 +70,17 @@ class Mixture:
         # No component is starved, or a mode that began badly could never show its weight.
         total = 0.9 * shares.sum(axis=1) / shares.sum() + 0.1 / len(shares)
         return Mixture(total, centres, (shapes + shapes.transpose(0, 2, 1)) / 2, self.modes)
+
+    def folded(self, orders: Mapping[int, np.ndarray]) -> "Mixture":
+        """The components of these modes alone, each with its coordinates in that mode's order."""
+        own = [(c, orders[mode]) for c, mode in enumerate(self.modes.tolist()) if mode in orders]
+        weights = self.weights[[c for c, _ in own]]
+        return Mixture(
+            weights / weights.sum(),
+            np.array([self.centres[c, order] for c, order in own]),
+            np.array([self.shapes[c][np.ix_(order, order)] for c, order in own]),
+            np.zeros(len(own), dtype=int),
+        )
 
     def split_towards(self, point: np.ndarray) -> "Mixture":
         """With a new component at a point that is covered too thinly, shaped like the nearest one."""

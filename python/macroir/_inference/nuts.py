@@ -1,36 +1,54 @@
 """One stretch of one NUTS chain, by nutpie."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from .._errors import optional
 from .._runner import check_stop, stop_signal
+from .folded import Folded
 from .job import generator
 from .objective import Objective
 from .space import Space
 
+State = tuple[float, np.ndarray, np.ndarray]  # the log density, its gradient in z, and the point
 
-def _folded(space: Space, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+
+def _reflected(space: Space, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Reflects a point into the bounds, so that a chain bounces off them.
 
     Also returns which way each axis runs.
     """
+    outside = (u < space.low) | (u > space.high)
+    if not outside.any():
+        return u, np.ones(u.shape)
     period = 2 * (space.high - space.low)
     anchor = np.where(np.isfinite(space.low), space.low, space.high)
     with np.errstate(invalid="ignore"):
         offset = np.where(np.isfinite(period), (u - anchor + period / 2) % period - period / 2, u - anchor)
         inward = np.where(np.isfinite(space.low), 1, -1)
-        outside = (u < space.low) | (u > space.high)
         return np.where(outside, space.clip(anchor + inward * np.abs(offset)), u), np.where(
             outside, inward * np.sign(offset), 1
         )
 
 
+def whitened(target: Folded, centre: np.ndarray, root: np.ndarray) -> Callable[[np.ndarray], State]:
+    """A chain moves in z, where the point is centre + root z, so that the posterior looks round to it."""
+
+    def density(z: np.ndarray) -> State:
+        point, signs = _reflected(target.space, centre + root @ z)
+        value, gradient = target(point)
+        return value, root.T @ (signs * gradient), point
+
+    return density
+
+
 def run_chain(
     objective: Objective,
     key: tuple,
+    orders: np.ndarray,
     start: np.ndarray,
     centre: np.ndarray,
     root: np.ndarray,
@@ -38,17 +56,15 @@ def run_chain(
     draws: int,
     accept: float,
 ) -> dict[str, Any]:
-    """The chain moves in z, where the point is centre + root z, so that the posterior looks round to it."""
     nutpie, space, stop = optional("nutpie", "bayes"), objective.space, stop_signal()
+    target = whitened(Folded(objective, orders), centre, root)
     errors: list[BaseException] = []
 
     def density(z: np.ndarray) -> tuple[float, np.ndarray]:
         # An exception here would make nutpie panic, so it is kept for later.
         try:
             if not errors and not (stop and stop.is_set()) and np.isfinite(z).all():
-                point, signs = _folded(space, centre + root @ z)
-                value, gradient = objective(point)
-                return value, root.T @ (signs * gradient)
+                return target(z)[:2]
         except BaseException as error:
             errors.append(error)
         return -math.inf, np.zeros(len(z))
@@ -90,4 +106,4 @@ def run_chain(
             ("energy", "energy"),
         )
     }
-    return found | {"points": _folded(space, centre + z @ root.T)[0]}
+    return found | {"points": _reflected(space, centre + z @ root.T)[0]}

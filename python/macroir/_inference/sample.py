@@ -12,20 +12,15 @@ from .._errors import optional, warn
 from .._files import PathLike, plain
 from .._likelihood.likelihood import Likelihood
 from . import draws as arviz_data
+from .chains import Chains, Run, run_chains
 from .diagnostics import data_warnings, density_warnings, search_warnings
 from .draws import ESS, RHAT
 from .fit import checked_level, summarise
-from .importance import Weighted, importance_sample
+from .folded import Folded
+from .importance import importance_sample
 from .job import Job, generator
-from .nuts import run_chain
-from .peaks import Peak
+from .regions import find_regions
 from .search import search
-
-_STRETCH = 500
-_MOST_STRETCHES = 6
-_LEAST_SHARE = 0.01
-
-Run = dict[str, np.ndarray]  # arrays by chain and draw
 
 
 def sample(
@@ -49,10 +44,11 @@ def sample(
     Parameters
     ----------
     draws
-        Per chain. By default the chains run 500 at a time, up to 3,000, until R-hat is under 1.01 and the
+        Per chain. By default they run 500 at a time, up to 3,000, until R-hat is under 1.01 and the
         effective sample size is over 400.
     tune, chains, target_accept
-        Of NUTS, in each mode that holds at least 1% as much as the largest.
+        Of NUTS, in each mode that holds at least 1% as much as the largest. Where NUTS mixes slowly, the
+        chains go on with Hamiltonian steps and jumps.
 
     The other arguments are those of `fit`.
 
@@ -73,20 +69,24 @@ def sample(
 
     landscape = search(job, start, effort, summing=True)
     peaks = landscape.polished()
-    weighted = importance_sample(job, peaks, 20_000, 0.05, stages=5)
-    shares = weighted.shares(len(peaks))
-    modes = [int(m) for m in np.argsort(-shares) if shares[m] >= _LEAST_SHARE * shares.max()]
-    runs, checks = _run_modes(
-        job, {m: _shape(peaks[m], weighted, m) for m in modes}, chains, tune, wanted, accept
-    )
-    mixed = _mixed(runs, shares[modes] / shares[modes].sum(), generator(job.seed, 4, 0, 0))
+    weighted = importance_sample(job, peaks, 20_000, 0.05)
+    regions = find_regions(job, landscape, weighted)
+    found_chains = run_chains(job, regions, chains, tune, wanted, accept)
+    rng = generator(job.seed, 4, 0, 0)
+    runs, shares = _unfolded(job, found_chains, len(peaks), rng)
+    mixed = _mixed(runs, np.array([region.share for region in regions]), rng)
+    modes = [int(m) for m in np.argsort(-shares) if shares[m] > 0]
+    mixed["mode"] = np.argsort(np.argsort(-shares))[mixed["mode"]]
 
+    checks = [own.checks() for own in found_chains]
     rhat, ess = np.max([c[0] for c in checks], axis=0), np.min([c[1] for c in checks], axis=0)
     divergent = sum(int(run["diverging"].sum()) for run in runs)
     warnings = _warnings(like.names, rhat, ess, divergent, sum(run["lp"].size for run in runs))
     if len(peaks) > 1:
         warnings += density_warnings(like)
-    if len(peaks) > 1 and (weighted.error > 0.1 or not weighted.reliable):
+    if not set(regions[0].modes) >= set(range(len(peaks))) and (
+        weighted.error > 0.1 or not weighted.reliable
+    ):
         warnings.append(
             "The weights of the modes are rough, because importance sampling went poorly. "
             "Compare another seed."
@@ -105,6 +105,7 @@ def sample(
         },
         "level": level,
         "divergences": divergent,
+        "jumps": any(own.jumping for own in found_chains),
         "modes": [{"share": shares[m], "values": job.space.named(peaks[m].point)} for m in modes],
         "warnings": warnings,
     }
@@ -117,75 +118,24 @@ def sample(
     return arviz_data.assemble(like.names, values, mixed, attributes)
 
 
-def _shape(peak: Peak, weighted: Weighted, mode: int) -> tuple[np.ndarray, np.ndarray]:
-    """The mode, and the root of the importance sample's covariance, or the curvature's if that is thin."""
-    own = weighted.modes == mode
-    weights = weighted.weights[own] / weighted.weights[own].sum()
-    trust = 1 / (1 + 3 * len(peak.point) * (weights @ weights))
-    seen = np.atleast_2d(np.cov(weighted.points[own].T, aweights=weights, bias=True))
-    widest = np.atleast_2d(np.cov(weighted.points[own].T, bias=True)).diagonal()
-    narrowed = np.sqrt(np.minimum(1, widest / peak.covariance.diagonal() + 1e-12))
-    return peak.point, np.linalg.cholesky(
-        trust * seen + (1 - trust) * peak.covariance * np.outer(narrowed, narrowed)
-    )
-
-
-def _run_modes(
-    job: Job, shapes: dict[int, tuple], chains: int, tune: int, wanted: int | None, accept: float
-) -> tuple[list[Run], list[tuple]]:
-    """Each mode's chains, with their R-hat and effective sample size.
-
-    A stretch is one task, and so one checkpoint.
-    """
-    stretches: dict[int, list[list[Run]]] = {mode: [[] for _ in range(chains)] for mode in shapes}
-    runs: dict[int, Run] = {}
-    checks: dict[int, tuple] = {}
-    going, done = list(shapes), 0
-    with job.bar("sampling", 0) as bar:
-        while going:
-            count = min(_STRETCH, wanted - done) if wanted else _STRETCH
-            tasks, places = [], [(mode, chain) for mode in going for chain in range(chains)]
-            for mode, chain in places:
-                key = (job.seed, 3, mode, chain, done)
-                (centre, root) = shapes[mode]
-                before = stretches[mode][chain]
-                first = (
-                    before[-1]["points"][-1] if before else _dispersed(job, centre, root, generator(*key, 0))
-                )
-                tasks.append((key, first, centre, root, min(tune, 80) if before else tune, count, accept))
-            bar.total += len(tasks)
-            for (mode, chain), stretch in zip(
-                places, job.runner.map(run_chain, tasks, bar.update), strict=True
-            ):
-                stretches[mode][chain].append(stretch)
-            done += count
-            for mode in going:
-                runs[mode] = {
-                    k: np.array([np.concatenate([s[k] for s in own]) for own in stretches[mode]])
-                    for k in stretch
-                }
-                checks[mode] = arviz_data.convergence(runs[mode]["points"])
-            if wanted:
-                going = going if done < wanted else []
-            else:
-                going = [
-                    m
-                    for m in going
-                    if done < _STRETCH * _MOST_STRETCHES
-                    and not (checks[m][0].max() < RHAT and checks[m][1].min() > ESS)
-                ]
-    return list(runs.values()), list(checks.values())
-
-
-def _dispersed(job: Job, centre: np.ndarray, root: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A start away from the mode, so that R-hat has something to test, but not off in the wild."""
-    points = job.space.clip(centre + np.outer([1, 0.5, 0.2, 0.02], root @ rng.standard_normal(len(centre))))
-    values = job.objective.values(points)
-    return points[np.argmax(values >= values.max() - 3 * len(centre))]
+def _unfolded(
+    job: Job, found: list[Chains], modes: int, rng: np.random.Generator
+) -> tuple[list[Run], np.ndarray]:
+    """Each region's draws, dealt out among its mirror images; and each mode's share of the posterior."""
+    runs, shares = [], np.zeros(modes)
+    for chains in found:
+        region, run = chains.region, chains.run
+        target = Folded(job.objective, region.orders)
+        points, image, log_share = target.unfolded(run["points"], rng)
+        runs.append(run | {"points": points, "lp": run["lp"] + log_share, "mode": region.modes[image]})
+        np.add.at(
+            shares, region.modes, region.share * np.exp(target.log_shares(run["points"])).mean(axis=(0, 1))
+        )
+    return runs, shares
 
 
 def _mixed(runs: list[Run], shares: np.ndarray, rng: np.random.Generator) -> Run:
-    """Chains that hop between the modes' own chains at random, using each draw once and in order."""
+    """Chains that hop between the regions' own chains at random, using each draw once and in order."""
     chains = len(runs[0]["lp"])
     length = min(int(run["lp"].shape[1] / share) for run, share in zip(runs, shares, strict=True))
     counts = np.floor(shares * length + 1e-9).astype(int)
@@ -195,7 +145,7 @@ def _mixed(runs: list[Run], shares: np.ndarray, rng: np.random.Generator) -> Run
         kept = np.arange(count) * run["lp"].shape[1] // max(count, 1)
         for key, array in run.items():
             mixed[key][labels == index] = np.concatenate(array[:, kept])
-    return mixed | {"mode": labels}
+    return mixed
 
 
 def _warnings(names: list[str], rhat: np.ndarray, ess: np.ndarray, divergent: int, draws: int) -> list[str]:
