@@ -1,7 +1,6 @@
 """Units of time, current, voltage and concentration. Any other unit converts only to itself."""
 
 import re
-from fractions import Fraction
 
 from ._checks import number, positive
 from ._errors import InputError, shown
@@ -14,13 +13,14 @@ _BASES = {
     "voltage": ("v", "volt", "volts"),
     "concentration": ("m", "molar", "mol/l"),
 }
-# Letter case is ignored: no recording is in megavolts or petaamperes.
+# Letter case is ignored: no recording is in megavolts or petaamperes. Sizes are whole numbers of the smallest
+# unit, so that their ratios are rounded only once.
 _UNITS = {
-    prefix + base: (kind, Fraction(10) ** power)
+    prefix + base: (kind, 10 ** (power + 15))
     for kind, bases in _BASES.items()
     for base in bases
     for prefix, power in _PREFIXES.items()
-} | {"min": ("time", Fraction(60)), "h": ("time", Fraction(3600))}
+} | {"min": ("time", 60 * 10**15), "h": ("time", 3600 * 10**15)}
 _NARROW = {
     0xFF00 + code: 0x20 + code for code in range(1, 0x5F)
 }  # full-width forms, from East Asian keyboards
@@ -51,7 +51,7 @@ def factor(source: str | None, target: str | None) -> float:
     if expected is None:
         raise InputError(f"{shown(source)} cannot be converted to {shown(target)}")
     require_kind(source, expected)
-    return float(_UNITS[_key(source)][1] / _UNITS[_key(target)][1])
+    return _UNITS[_key(source)][1] / _UNITS[_key(target)][1]
 
 
 def same(a: str, b: str) -> bool:

@@ -73,3 +73,28 @@ def test_swaps_generate_their_whole_group():
     swaps = [np.array([1, 0, 2, 3]), np.array([0, 2, 1, 3]), np.array([0, 1, 3, 2])]
     assert len({tuple(order) for order in compositions(swaps, 64)}) == 23
     assert (len(compositions(swaps, 5)), compositions([], 5)) == (6, [])
+
+
+@pytest.mark.filterwarnings("ignore:The residuals are")
+def test_the_plateau_where_a_parameter_ceases_to_matter():
+    # The data fix w + 100 k sharply, and k at three standard errors above zero.
+    model = Model(
+        states=["C"],
+        stimuli={"s": ""},
+        parameters={
+            "k": {"value": 1, "prior": {"median": 0.01, "gsd": 100}},
+            "w": {"value": 0, "scale": "linear", "prior": {"mean": 0, "sd": 300}},
+        },
+        recording={"channels": 100, "baseline": "w + k * (100 + s)", "constant_noise": 1},
+    )
+    s = np.resize([-1.0, 1.0], 10)
+    y, grid = 100 + s, np.linspace(-35, 3, 20_001)
+    given_k = stats.multivariate_normal(cov=np.eye(10) + 300**2).logpdf(y - np.exp(grid)[:, None] * (100 + s))
+    density = given_k + stats.norm.logpdf(grid, np.log(0.01), np.log(100))
+    assert special.softmax(density)[grid < -3].sum() > 0.03
+    found = evidence(Likelihood(model, Recording(y, 1, {"s": s})), effort=0)
+    assert (
+        abs(found.log_evidence - special.logsumexp(density) - np.log(grid[1] - grid[0]))
+        < 3 * found.error
+        < 0.06
+    )

@@ -27,6 +27,12 @@ class Folded:
         values[inside] -= self.log_shares(points[inside])[:, 0]
         return values
 
+    def nearest(self, points: np.ndarray, centre: np.ndarray, whitener: np.ndarray) -> np.ndarray:
+        """Each point's image that is nearest to `centre`. A chain may cross a shallow valley to another."""
+        images = points[..., self.orders]
+        chosen = np.linalg.norm((images - centre) @ whitener.T, axis=-1).argmin(axis=-1)
+        return np.take_along_axis(points, self.orders[chosen], axis=-1)
+
     def log_shares(self, points: np.ndarray) -> np.ndarray:
         """How a point's density divides among its images: (..., images)."""
         return special.log_softmax(self.space.log_prior(points[..., self.orders])[0], axis=-1)

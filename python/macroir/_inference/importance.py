@@ -12,9 +12,10 @@ from .job import Job, generator
 from .mixture import Mixture, effective_size
 from .objective import Objective
 from .peaks import Peak
+from .tails import find_tails
 
 _PER_TASK = 500
-_MOST_STAGES = 24
+_MOST_STAGES = 12
 _MOST_COMPONENTS = 24
 _KEPT_STAGES = 8
 
@@ -104,26 +105,30 @@ def _first_mixture(job: Job, peaks: list[Peak]) -> Mixture:
     )
 
 
-def _adapt(job: Job, mixture: Mixture, size: int, bar: Any) -> tuple[Mixture, int]:
-    """Each stage is weighted as if drawn from all the recent proposals together, which steadies the fit."""
+def _adapt(job: Job, mixture: Mixture, tails: Mixture | None, size: int, bar: Any) -> tuple[Mixture, int]:
+    """Each stage is weighted as if drawn from all the recent proposals together, which steadies the fit.
+
+    The components of the `tails` stay as they are, since fitting would draw them into the bulk.
+    """
     d = mixture.centres.shape[1]
     history: list[tuple[Mixture, np.ndarray, np.ndarray]] = []
     good, most = 0, max(_MOST_COMPONENTS, len(mixture.weights) + 16)
     for stage in range(_MOST_STAGES):
-        points, values = _stage(job, mixture, stage, size, bar)
-        efficiency = effective_size(special.softmax(values - mixture.evaluate(points)[0])) / len(points)
+        proposal = mixture.blended(tails)
+        points, values = _stage(job, proposal, stage, size, bar)
+        efficiency = effective_size(special.softmax(values - proposal.evaluate(points)[0])) / len(points)
         bar.set_postfix_str(f"efficiency {efficiency:.0%}")
         good = good + 1 if efficiency > 0.15 else 0
-        history = [*history[1 - _KEPT_STAGES :], (mixture, points, values)]
+        history = [*history[1 - _KEPT_STAGES :], (proposal, points, values)]
         points, values = (np.concatenate([entry[k] for entry in history]) for k in (1, 2))
         log_weights = values - special.logsumexp(
-            [proposal.evaluate(points)[0] for proposal, _, _ in history], axis=0
+            [earlier.evaluate(points)[0] for earlier, _, _ in history], axis=0
         )
         for _ in range(2 if efficiency < 0.3 and stage > 0 else 0):
             if len(mixture.weights) < most:
                 # The point that adds most to the variance of the estimate.
                 mixture = mixture.split_towards(
-                    points[np.argmax(log_weights + values - mixture.evaluate(points)[0])]
+                    points[np.argmax(log_weights + values - mixture.blended(tails).evaluate(points)[0])]
                 )
         weights = _tempered(log_weights, min(10 * d * len(mixture.weights), len(points) / 10))
         useful = weights > 1e-3 / len(weights)
@@ -131,14 +136,15 @@ def _adapt(job: Job, mixture: Mixture, size: int, bar: Any) -> tuple[Mixture, in
             mixture = mixture.refitted(points[useful], weights[useful])
         if good == 3:
             break
-    return mixture, (stage + 1) * size
+    return mixture.blended(tails), (stage + 1) * size
 
 
 def importance_sample(job: Job, peaks: list[Peak], draws: int, error: float) -> Weighted:
     """Estimates from fresh draws of the final proposal: up to `draws`, until it is within `error`."""
     size = _PER_TASK * math.ceil(max(2000, 250 * len(peaks[0].point)) / _PER_TASK)
+    tails = find_tails(job, peaks, first := _first_mixture(job, peaks))
     with job.bar("importance sampling", None) as bar:
-        mixture, spent = _adapt(job, _first_mixture(job, peaks), size, bar)
+        mixture, spent = _adapt(job, first, tails, size, bar)
         parts: list[tuple[np.ndarray, ...]] = []
         for stage in range(math.ceil(draws / size)):
             points, values = _stage(job, mixture, _MOST_STAGES + stage, min(size, draws - stage * size), bar)

@@ -33,7 +33,7 @@ def covering(region: Region, points: np.ndarray, values: np.ndarray) -> Mixture:
         mixture = mixture.split_towards(points[np.argmax(values - mixture.evaluate(points)[0])])
         for _ in range(3):
             mixture = mixture.refitted(both, weights)
-    return mixture
+    return region.mixture.blended(mixture)  # fitting draws components out of the tails
 
 
 def run_jumps(
@@ -52,16 +52,28 @@ def run_jumps(
     """`lengths` are the numbers of steps that NUTS took. Without a `step`, one is tuned first."""
     target, rng = Folded(objective, orders), generator(*key)
     density, inverse = whitened(target, centre, root), np.linalg.inv(root)
-    tune, log_step = (_TUNE, math.log(0.4)) if step is None else (0, math.log(step))
+
+    def allowed(points: np.ndarray) -> np.ndarray:
+        return objective.space.contains(points) & (target.nearest(points, centre, inverse) == points).all(
+            axis=-1
+        )
+
+    tune, log_step = (_TUNE, math.log(0.6)) if step is None else (0, math.log(step))
     offers = rng.permutation(mixture.draw((tune + draws) * _JUMPS, rng))
-    gains = (target.values(offers) - mixture.evaluate(offers)[0]).reshape(-1, _JUMPS)
+    gains = np.where(allowed(offers), target.values(offers) - mixture.evaluate(offers)[0], -np.inf).reshape(
+        -1, _JUMPS
+    )
     offers = offers.reshape(*gains.shape, -1)
 
-    z = inverse @ (start - centre)
+    z = inverse @ (target.nearest(start, centre, inverse) - centre)
     value, gradient, point = density(z)
     rows = []
     for index in range(tune + draws):
-        count, size = int(rng.integers(rng.choice(lengths))) + 1, math.exp(log_step) * rng.uniform(0.7, 1.2)
+        # Some steps are short, for the places that are stiffer than the bulk.
+        count, size = (
+            int(rng.integers(rng.choice(lengths))) + 1,
+            math.exp(log_step) * 2 ** rng.uniform(-1.5, 0.3),
+        )
         momentum = rng.standard_normal(len(z))
         energy, end, state = momentum @ momentum / 2 - value, z, (value, gradient, point)
         for taken in range(1, count + 1):  # noqa: B007
@@ -72,7 +84,7 @@ def run_jumps(
                 break
         chance = math.exp(min(0.0, -float(error))) if error < _DIVERGENT else 0.0
         # A path may bounce off a bound, but must end on this side of it to be reversible.
-        if rng.random() < chance and objective.space.contains(centre + root @ end):
+        if rng.random() < chance and allowed(centre + root @ end):
             z, (value, gradient, point), energy = end, state, energy + error
         if index < tune:
             log_step += (chance - accept) / math.sqrt(index + 1)

@@ -71,6 +71,17 @@ class Mixture:
         total = 0.9 * shares.sum(axis=1) / shares.sum() + 0.1 / len(shares)
         return Mixture(total, centres, (shapes + shapes.transpose(0, 2, 1)) / 2, self.modes)
 
+    def blended(self, other: "Mixture | None") -> "Mixture":
+        """With a third of the weight given to `other`."""
+        if other is None:
+            return self
+        return Mixture(
+            np.append(self.weights * 2 / 3, other.weights / 3),
+            np.vstack([self.centres, other.centres]),
+            np.concatenate([self.shapes, other.shapes]),
+            np.append(self.modes, other.modes),
+        )
+
     def folded(self, orders: Mapping[int, np.ndarray]) -> "Mixture":
         """The components of these modes alone, each with its coordinates in that mode's order."""
         own = [(c, orders[mode]) for c, mode in enumerate(self.modes.tolist()) if mode in orders]

@@ -57,7 +57,8 @@ def run_chain(
     accept: float,
 ) -> dict[str, Any]:
     nutpie, space, stop = optional("nutpie", "bayes"), objective.space, stop_signal()
-    target = whitened(Folded(objective, orders), centre, root)
+    folded = Folded(objective, orders)
+    target = whitened(folded, centre, root)
     errors: list[BaseException] = []
 
     def density(z: np.ndarray) -> tuple[float, np.ndarray]:
@@ -106,4 +107,5 @@ def run_chain(
             ("energy", "energy"),
         )
     }
-    return found | {"points": _reflected(space, centre + z @ root.T)[0]}
+    points = _reflected(space, centre + z @ root.T)[0]
+    return found | {"points": folded.nearest(points, centre, np.linalg.inv(root))}

@@ -211,8 +211,11 @@ class Likelihood(Frozen):
         return _total(self._each("value", vector, threads))
 
     def _value_and_gradient(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
-        total, gradient = 0.0, np.zeros(len(vector))
         try:
+            if len(self._terms) == 1:  # its slots are then all of them, in order
+                total, gradient = self._terms[0][0].value_and_gradient(vector)
+                return total, gradient[self._slots.free]
+            total, gradient = 0.0, np.zeros(len(vector))
             for term, slots in self._terms:
                 value, part = term.value_and_gradient(vector[slots])
                 total += value

@@ -40,7 +40,7 @@ class Slots:
         if values is None:
             return self.defaults
         vector = self.defaults.copy()
-        if not isinstance(values, Mapping):
+        if type(values) is not dict and not isinstance(values, Mapping):
             array = check.numeric(values, "values")
             if array.shape != self.free.shape:
                 raise InputError(
@@ -51,12 +51,10 @@ class Slots:
             return vector
         # A name that sets all of a local parameter's copies gives way to a name for one of them.
         for name in values if self.shared else sorted(values, key=lambda name: name in self.parameters):
-            if name not in self._places:
+            place, value = self._places.get(name), values[name]
+            if place is None:
                 raise unknown("parameter", name, self._places)
-            value = values[name]
-            vector[self._places[name]] = (
-                value if isinstance(value, float) else check.number(value, name, finite=False)
-            )
+            vector[place] = value if isinstance(value, float) else check.number(value, name, finite=False)
         return vector
 
     def rows(self, values: object) -> np.ndarray:

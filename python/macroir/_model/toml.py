@@ -2,7 +2,6 @@
 
 import json
 import re
-import tomllib
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,6 +16,8 @@ _LONG_KEY = re.compile(
 
 
 def loads(text: str) -> dict[str, Any]:
+    import tomllib  # slow to import, and a model built in code does without
+
     if match := _LONG_KEY.search(text):
         raise InputError(f"line {text.count(chr(10), 0, match.start()) + 1}: a key has too many dotted parts")
     try:
