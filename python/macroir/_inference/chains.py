@@ -1,8 +1,5 @@
 """Runs each region's chains, a stretch at a time, until they agree."""
 
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
 
 from .draws import ESS, RHAT, convergence
@@ -17,18 +14,20 @@ _MOST_DRAWS = 3000
 Run = dict[str, np.ndarray]  # arrays by chain and draw
 
 
-@dataclass
 class Chains:
-    """The chains of one region."""
+    """The chains of one region. `index` is its place among the regions, which seeds them."""
 
-    region: Region
-    run: Run
-    jumping: tuple | None = None  # the arguments that run_jumps shares, once NUTS alone has failed
-    ends: list[tuple[np.ndarray, float | None]] | None = None  # each chain's last point and its step
+    def __init__(self, job: Job, region: Region, index: int, count: int) -> None:
+        self.region, self.seed, self.index = region, job.seed, index
+        self.run: Run = {}
+        self.jumping: tuple = ()  # the arguments that run_jumps shares, once NUTS alone has failed
+        self.ends: list[tuple[np.ndarray, float | None]] = [  # each chain's last point and its step
+            (_dispersed(job, region, generator(job.seed, 6, index, c)), None) for c in range(count)
+        ]
 
     @property
     def length(self) -> int:
-        return self.run["lp"].shape[1]
+        return self.run["lp"].shape[1] if self.run else 0
 
     def checks(self) -> tuple[np.ndarray, np.ndarray]:
         """Each parameter's R-hat and effective sample size, in the worst of the mirror images."""
@@ -56,12 +55,28 @@ class Chains:
             mixture,
             np.maximum(self.run["n_steps"].ravel(), 1).astype(int),
         )
-        self.ends = [(chain[-1], None) for chain in self.run["points"]]
-        self.run = {key: array[:, :0] for key, array in self.run.items()}
+        self.run = {}
+
+    def next_stretch(self, tune: int, most: int, accept: float) -> list[tuple]:
+        """Each chain's arguments, for run_jumps if it is jumping and otherwise for run_chain."""
+        region, done, count = self.region, self.length, min(_STRETCH, most - self.length)
+        arguments = []
+        for c, (start, step) in enumerate(self.ends):
+            key = self.seed, 5 if self.jumping else 3, self.index, c, done
+            own = (
+                (*self.jumping, step)
+                if self.jumping
+                else (region.centre, region.root, min(tune, 80) if done else tune)
+            )
+            arguments.append((key, region.orders, start, *own, count, accept))
+        return arguments
 
     def extend(self, stretches: list[Run]) -> None:
-        self.run = {k: np.concatenate([a, [s[k] for s in stretches]], axis=1) for k, a in self.run.items()}
-        self.ends = [(s["points"][-1], float(s["step"]) if "step" in s else None) for s in stretches]
+        self.ends = [(s["points"][-1], float(s["step"]) if self.jumping else None) for s in stretches]
+        new = {key: np.array([s[key] for s in stretches]) for key in stretches[0] if key != "step"}
+        self.run = {key: np.concatenate([old, new[key]], axis=1) for key, old in self.run.items()} or new
+        if not self.jumping and self.length == _STRETCH and (not self.agree() or self.missed_a_tail()):
+            self.begin_jumping()
 
 
 def run_chains(
@@ -69,62 +84,16 @@ def run_chains(
 ) -> list[Chains]:
     """Without a number of `draws`, each region goes on until its chains agree."""
     most = draws or _MOST_DRAWS
+    found = [Chains(job, region, index, chains) for index, region in enumerate(regions)]
     with job.bar("sampling", 0) as bar:
-
-        def stretch(task: Any, arguments: list[list[tuple]]) -> list[list[Run]]:
-            bar.total += chains * len(arguments)
-            found = job.runner.map(task, [own for group in arguments for own in group], bar.update)
-            return [found[first : first + chains] for first in range(0, len(found), chains)]
-
-        def nuts(index: int, done: int, starts: list[np.ndarray]) -> list[tuple]:
-            region, count = regions[index], min(_STRETCH, most - done)
-            shared = region.centre, region.root, min(tune, 80) if done else tune, count, accept
-            return [
-                ((job.seed, 3, index, c, done), region.orders, start, *shared)
-                for c, start in enumerate(starts)
-            ]
-
-        def jumps(index: int, own: Chains) -> list[tuple]:
-            count = min(_STRETCH, most - own.length)
-            return [
-                (
-                    (job.seed, 5, index, c, own.length),
-                    own.region.orders,
-                    start,
-                    *(own.jumping or ()),
-                    step,
-                    count,
-                    accept,
-                )
-                for c, (start, step) in enumerate(own.ends or ())
-            ]
-
-        starts = [
-            [_dispersed(job, r, generator(job.seed, 6, i, c)) for c in range(chains)]
-            for i, r in enumerate(regions)
-        ]
-        first = stretch(run_chain, [nuts(index, 0, own) for index, own in enumerate(starts)])
-        found = [
-            Chains(r, {k: np.array([s[k] for s in own]) for k in own[0]})
-            for r, own in zip(regions, first, strict=True)
-        ]
-        for own in found:
-            if own.length == _STRETCH and (not own.agree() or own.missed_a_tail()):
-                own.begin_jumping()
-        while going := {
-            index: own
-            for index, own in enumerate(found)
-            if own.length < most and (draws or not own.length or not own.agree())
-        }:
-            plain = {
-                i: nuts(i, own.length, list(own.run["points"][:, -1]))
-                for i, own in going.items()
-                if not own.jumping
-            }
-            jumping = {i: jumps(i, own) for i, own in going.items() if own.jumping}
-            for task, arguments in ((run_chain, plain), (run_jumps, jumping)):
-                for index, stretches in zip(arguments, stretch(task, list(arguments.values())), strict=True):
-                    found[index].extend(stretches)
+        while going := [c for c in found if c.length < most and (draws or not c.length or not c.agree())]:
+            plain, jumping = [c for c in going if not c.jumping], [c for c in going if c.jumping]
+            bar.total += chains * len(going)
+            for task, group in ((run_chain, plain), (run_jumps, jumping)):
+                arguments = [a for own in group for a in own.next_stretch(tune, most, accept)]
+                stretches = job.runner.map(task, arguments, bar.update)
+                for index, own in enumerate(group):
+                    own.extend(stretches[index * chains : (index + 1) * chains])
     return found
 
 
