@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from macroir import InputError, MacroirWarning, Recording, read
+from samples import FIXTURES
 
 CLEAN = "time (ms),ATP (µM),current (pA)\n0,0,1.5\n0.5,10,\n1,10,-1234.25\n"
 
@@ -220,3 +221,8 @@ def test_a_unit_that_contradicts_the_file_is_noticed(table):
     table(CLEAN, units={"ATP": "uM"})
     with pytest.warns(MacroirWarning, match="current is stated to be in pA, but .* nA"):
         assert table(CLEAN, units={"current": "nA"}).units["current"] == "nA"
+
+
+def test_a_saved_result_is_not_taken_for_a_table():
+    with pytest.raises(InputError, match="fit.json: this is a saved fit, not a table"):
+        read(FIXTURES / "format1" / "fit.json")

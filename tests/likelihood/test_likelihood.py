@@ -202,3 +202,23 @@ def test_rejections_are_counted_over_all_recordings():
     like = Likelihood(model, [simulate(model, jumps(), 1)] * 50, "trust", alpha_min=1)
     with pytest.warns(MacroirWarning, match="rejected"):
         like({"N": 20})
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda like: like.value_and_grad(),
+        lambda like: like.batch([[like.model.parameters[n].value for n in like.names]]),
+    ],
+)
+def test_gradients_and_batches_warn_of_rejections_too(call):
+    with pytest.warns(MacroirWarning, match="rejected"):
+        call(Likelihood(MODEL.with_values({"N": 20}), DATA, "trust", alpha_min=1))
+
+
+def test_settings_without_effect_are_named():
+    cftr, dwells = Model.load("cftr"), macroir.read_dwells(FIXTURES / "cftr_dwells.csv")
+    with pytest.warns(MacroirWarning, match="no currents, so these have no effect: method, kappa$"):
+        Likelihood(cftr, dwells, "trust", kappa=1, last_dwell="jump")
+    with pytest.warns(MacroirWarning, match="no dwell list, so these have no effect: first_dwell$"):
+        Likelihood(MODEL, DATA, "logit", first_dwell="flux")

@@ -89,6 +89,8 @@ def find_header(text: str, renames: Renames, is_header: Callable[[list[Column]],
                 if delimiter != " " and qualifies(header.names):
                     others.append(header)
     if not others:
+        if own := re.match(r'\s*{\s*"kind":\s*"macroir (\w{1,20})"', text):
+            raise InputError(f"this is a saved {own[1]}, not a table of data")
         start = shown(lines[0][0]) if lines else "no text"
         raise InputError(
             f"no header row was found that names {needs}; the table starts with {start}. "

@@ -71,6 +71,12 @@ class Likelihood(Frozen):
                     f"data must be a macroir.Recording or macroir.Dwells, not {type(recording).__name__}"
                 )
         self._build(model, recordings, make_rule(method, options, len(model.states)))
+        currents = len(self._recordings)
+        if idle := self._rule.idle(currents > 0, currents < len(recordings)):
+            warn(
+                f"the data hold no {'dwell list' if currents else 'currents'}, so these have no effect: "
+                f"{listed(idle)}"
+            )
         for recording in recordings:
             if ignored := [name for name, varies in unused_stimuli(model, recording).items() if varies]:
                 warn(
@@ -131,6 +137,7 @@ class Likelihood(Frozen):
     def value_and_grad(self, values: Values = None) -> tuple[float, dict[str, float]]:
         """The log-likelihood and its derivative by each free parameter. At −inf the derivatives are zero."""
         value, gradient = self._value_and_gradient(self._slots.vector(values))
+        self._count_once(values)
         return value, dict(zip(self._slots.names, gradient.tolist(), strict=True))
 
     def why(self, values: Values = None) -> str | None:
@@ -150,6 +157,8 @@ class Likelihood(Frozen):
         a Dask client, the rows and the recordings are spread over that instead. Neither changes the result.
         """
         rows, threads = self._slots.rows(values), check.thread_count(threads)
+        if len(rows):
+            self._count_once(rows[0, self._slots.free])
         if executor is None or not len(rows):
             return sum(term.batch(rows[:, slots], threads) for term, slots in self._terms)  # type: ignore[return-value]
         from .._runner import Runner
@@ -240,6 +249,12 @@ class Likelihood(Frozen):
         sizes = [size for recording in self._recordings for size in recording._sizes()]
         sweep = np.repeat(np.arange(len(sizes)), sizes)
         return Filtered(self.model, self._recordings, sweep=sweep, **columns), _total(tallies)
+
+    def _count_once(self, values: Values) -> None:
+        """Gradients and batches do not count the steps that a rule gives up on, so the first is rerun."""
+        if self._rule.method in ("trust", "logit") and "counted" not in self._said:
+            self._said.add("counted")
+            self(values)
 
     def _warn_once(self, tally: Tally) -> None:
         for kind, concern in tally.concerns(self._observed).items():

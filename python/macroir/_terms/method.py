@@ -34,6 +34,11 @@ class Rule:
         """Those that are not at their defaults."""
         return {f.name: getattr(self, f.name) for f in fields(self)[1:] if getattr(self, f.name) != f.default}
 
+    def idle(self, currents: bool, dwells: bool) -> list[str]:
+        """The settings that were changed, but have no effect on data of these kinds."""
+        changed = ["method"] * (self.method != METHODS[0]) + list(self.options)
+        return [name for name in changed if not (dwells if name in self.ends else currents)]
+
 
 def make_rule(method: str, options: dict[str, Any], states: int) -> Rule:
     check.choice(method, "method", METHODS)
