@@ -69,6 +69,30 @@ def test_three_exchangeable_rates_make_six_modes():
     assert [mode.share for mode in found.modes] == pytest.approx([1 / 6] * 6, abs=0.02)
 
 
+def test_steps_that_nearly_commute_are_summed_in_both_orders():
+    model = Model(
+        states=["A", "B", "O"],
+        parameters={
+            "a": {"value": 100, "prior": {"median": 200, "gsd": 5}},
+            "b": {"value": 900, "prior": {"median": 400, "gsd": 5}},
+        },
+        rates={"A -> B": "a", "B -> A": 5, "B -> O": "b", "O -> B": 1},
+        currents={"O": 1},
+        recording={"channels": 1000, "white_noise": 1e-3},
+        initial={"occupancy": {"A": 1}},
+    )
+    like = Likelihood(model, simulate(model, Recording(None, np.full(100, 3e-4)), 1))
+    axis = np.linspace(4, 8, 501)
+    grid = np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1)
+    density = like.batch(np.exp(grid).reshape(-1, 2)).reshape(501, 501)
+    density += stats.norm.logpdf(grid, np.log([200, 400]), np.log(5)).sum(axis=-1)
+    found, share = evidence(like, effort=0), np.triu(special.softmax(density)).sum()
+    assert 0.5 < share < 0.9
+    assert [mode.share for mode in found.modes] == pytest.approx([share, 1 - share], abs=0.03)
+    exact = special.logsumexp(density) + 2 * np.log(axis[1] - axis[0])
+    assert abs(found.log_evidence - exact) < 4 * found.error
+
+
 def test_swaps_generate_their_whole_group():
     swaps = [np.array([1, 0, 2, 3]), np.array([0, 2, 1, 3]), np.array([0, 1, 3, 2])]
     assert len({tuple(order) for order in compositions(swaps, 64)}) == 23

@@ -165,7 +165,7 @@ def search_warnings(job: Job, found: Landscape, shares: np.ndarray | None = None
         )
     if shares is not None:
         # As with rare species: those seen once tell how much has not been seen at all.
-        rare = shares @ [peak.found == 1 for peak in found.polished()]
+        rare = shares @ [peak.found == 1 and not peak.implied for peak in found.polished()]
         if not found.complete:
             warnings.append(
                 f"Over {MOST_MODES} modes matter, and only the best were summed. "

@@ -111,19 +111,22 @@ def _adapt(job: Job, mixture: Mixture, tails: Mixture | None, size: int, bar: An
     The components of the `tails` stay as they are, since fitting would draw them into the bulk.
     """
     d = mixture.centres.shape[1]
-    history: list[tuple[Mixture, np.ndarray, np.ndarray]] = []
+    recent: list[Mixture] = []
+    points, values, densities = np.empty((0, d)), np.empty(0), np.empty((0, 0))  # by proposal and point
     good, most = 0, max(_MOST_COMPONENTS, len(mixture.weights) + 16)
     for stage in range(_MOST_STAGES):
         proposal = mixture.blended(tails)
-        points, values = _stage(job, proposal, stage, size, bar)
-        efficiency = effective_size(special.softmax(values - proposal.evaluate(points)[0])) / len(points)
+        drawn, found = _stage(job, proposal, stage, size, bar)
+        if len(recent) == _KEPT_STAGES:
+            recent, points, values, densities = recent[1:], points[size:], values[size:], densities[1:, size:]
+        recent.append(proposal)
+        densities = np.vstack([densities, proposal.evaluate(points)[0]])
+        densities = np.hstack([densities, [earlier.evaluate(drawn)[0] for earlier in recent]])
+        points, values = np.vstack([points, drawn]), np.append(values, found)
+        efficiency = effective_size(special.softmax(found - densities[-1, -size:])) / size
         bar.set_postfix_str(f"efficiency {efficiency:.0%}")
         good = good + 1 if efficiency > 0.15 else 0
-        history = [*history[1 - _KEPT_STAGES :], (proposal, points, values)]
-        points, values = (np.concatenate([entry[k] for entry in history]) for k in (1, 2))
-        log_weights = values - special.logsumexp(
-            [earlier.evaluate(points)[0] for earlier, _, _ in history], axis=0
-        )
+        log_weights = values - special.logsumexp(densities, axis=0)
         for _ in range(2 if efficiency < 0.3 and stage > 0 else 0):
             if len(mixture.weights) < most:
                 # The point that adds most to the variance of the estimate.

@@ -18,6 +18,7 @@ class Peak:
     chains: frozenset[int] = frozenset()
     equals: tuple["Peak", ...] = ()  # as high, but across a valley; their ascents are counted in `found`
     # Set by the polish.
+    implied: bool = False  # by a swap of two rates in another mode that an ascent reached
     converged: bool = False
     covariance: np.ndarray = None  # type: ignore[assignment]
     polish: dict[str, np.ndarray] = None  # type: ignore[assignment]
@@ -55,6 +56,7 @@ def merge(objective: Objective, peaks: list[Peak], by_height: bool = True) -> li
             joined = gap < 1 and connected(objective, other, peak)
             if joined or (by_height and gap < SAME_HEIGHT):
                 other.found, other.chains = other.found + peak.found, other.chains | peak.chains
+                other.implied |= peak.implied
                 for equal in peak.equals if joined else (peak.alone(), *peak.equals):
                     _add_equal(objective, other, equal)
                 break

@@ -1,5 +1,6 @@
 """Takes the best modes of a search, and their mirror images, to full precision."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,10 @@ from .curvature import information, invert, pinned
 from .job import Job
 from .objective import Objective
 from .peaks import MOST_MODES, Landscape, Peak, connected, merge
-from .symmetry import compositions, mirrors
+from .symmetry import compositions, mirrors, swapped
 
 _FEW = 8
+_SWAP_FALL = 15  # log units below the best, from which a swapped mode is still worth climbing
 _CLOSE = 5  # log units; a mode further down would need 150 times the best one's volume to match it
 
 
@@ -49,7 +51,38 @@ def polish_best(job: Job, found: Landscape, summing: bool) -> None:
     found.complete &= all(peak.value < height - _CLOSE for peak in others[most:])
     _polish_all(job, found, others[:most])
     by_height = not (summing or found.mirrors) and _on_ridge(leaders[0])
-    found.peaks = merge(job.objective, leaders + others[:most], by_height) + rest
+    polished = merge(job.objective, leaders + others[:most], by_height)
+    found.peaks = (_with_swaps(job, found, polished) if summing else polished) + rest
+
+
+def _with_swaps(job: Job, found: Landscape, peaks: list[Peak]) -> list[Peak]:
+    """Adds the modes that an exchange of two rates leads to, from each high mode and then from those."""
+    rough, sources = job.objective.rough(), peaks
+    tried: list[Peak] = []
+    while sources := [peak for peak in sources if peak.value > peaks[0].value - _CLOSE]:
+        height = rough.values(peaks[0].point[None])[0]
+        starts: list[Peak] = []
+        for source, swaps in zip(
+            sources, job.runner.map(swapped, [(p.point,) for p in sources]), strict=True
+        ):
+            found.evaluations += len(swaps["values"])
+            for index in np.argsort(-swaps["values"])[: (swaps["values"] > height - _SWAP_FALL).sum()]:
+                start = Peak(swaps["points"][index], swaps["values"][index], 0)
+                known = next(
+                    (p for p in (source, *peaks, *tried, *starts) if connected(rough, p, start)), None
+                )
+                if known is None:
+                    starts.append(start)
+                elif known is not source and source.found:
+                    known.implied = True
+        room = max(0, MOST_MODES - len(tried))
+        found.complete &= all(start.value < height - _CLOSE for start in starts[room:])
+        tried += [replace(start) for start in starts[:room]]
+        _polish_all(job, found, starts[:room])
+        before = {peak.value for peak in peaks}
+        peaks = merge(job.objective, peaks + starts[:room], by_height=False)
+        sources = [peak for peak in peaks if not peak.found and peak.value not in before]
+    return peaks
 
 
 def _on_ridge(peak: Peak) -> bool:

@@ -1,4 +1,4 @@
-"""Finds parameters that can be swapped without changing the likelihood. Each swap mirrors every mode."""
+"""Finds parameters that can be swapped with little or no change in the likelihood. That gives other modes."""
 
 import itertools
 
@@ -43,6 +43,18 @@ def mirrors(objective: Objective, mode: np.ndarray) -> list[np.ndarray]:
         for order, value in zip(orders, swapped, strict=True)
         if np.isfinite(own) and abs(value - own) < 1e-9 * abs(own)
     ]
+
+
+def swapped(objective: Objective, point: np.ndarray) -> dict[str, np.ndarray]:
+    """The point with each pair of rate parameters exchanged, and the value at each.
+
+    Steps in a row nearly commute if they are seldom reversed, so each order of their rates is a mode.
+    """
+    pairs = list(itertools.combinations(np.flatnonzero(objective.kinetic & objective.space.log), 2))
+    points = np.tile(point, (len(pairs), 1))
+    for row, (i, j) in zip(points, pairs, strict=True):
+        row[[i, j]] = row[[j, i]]
+    return {"points": points, "values": objective.rough().values(points)}
 
 
 def compositions(orders: list[np.ndarray], most: int) -> list[np.ndarray]:
