@@ -81,7 +81,8 @@ def sample(
     checks = [own.checks() for own in found_chains]
     rhat, ess = np.max([c[0] for c in checks], axis=0), np.min([c[1] for c in checks], axis=0)
     divergent = sum(int(run["diverging"].sum()) for run in runs)
-    warnings = _warnings(like.names, rhat, ess, divergent, sum(run["lp"].size for run in runs))
+    jumps = [bool(own.jumping) for own in found_chains]
+    warnings = _warnings(like.names, rhat, ess, divergent, sum(run["lp"].size for run in runs), all(jumps))
     if len(peaks) > 1:
         warnings += density_warnings(like)
     if not set(regions[0].modes) >= set(range(len(peaks))) and (
@@ -105,7 +106,7 @@ def sample(
         },
         "level": level,
         "divergences": divergent,
-        "jumps": any(own.jumping for own in found_chains),
+        "jumps": any(jumps),
         "modes": [{"share": shares[m], "values": job.space.named(peaks[m].point)} for m in modes],
         "warnings": warnings,
     }
@@ -148,7 +149,9 @@ def _mixed(runs: list[Run], shares: np.ndarray, rng: np.random.Generator) -> Run
     return mixed
 
 
-def _warnings(names: list[str], rhat: np.ndarray, ess: np.ndarray, divergent: int, draws: int) -> list[str]:
+def _warnings(
+    names: list[str], rhat: np.ndarray, ess: np.ndarray, divergent: int, draws: int, jumps: bool
+) -> list[str]:
     found = []
     if not rhat.max() < RHAT:
         found.append(
@@ -160,7 +163,12 @@ def _warnings(names: list[str], rhat: np.ndarray, ess: np.ndarray, divergent: in
             f"The draws of {names[ess.argmin()]} are worth only {ess.min():.0f} independent ones; "
             f"over {ESS} are wanted for the ends of an interval. Take more draws."
         )
-    if divergent:
+    if divergent and jumps:
+        found.append(
+            f"{divergent:,} of {draws:,} steps diverged, so the posterior has narrow parts that only the "
+            "jumps can cross. Compare another seed before quoting its far tails."
+        )
+    elif divergent:
         found.append(
             f"{divergent:,} of {draws:,} steps diverged, so the sampler may be avoiding a narrow part of "
             "the posterior. If that is more than a few, raise target_accept to 0.95, or narrow the priors "
