@@ -7,6 +7,7 @@ from .. import _checks as check
 from .._errors import warn
 from .._files import PathLike
 from .._likelihood.likelihood import Likelihood
+from .annealing import anneal
 from .comparison import Evidence, WeighedMode
 from .diagnostics import data_warnings, density_warnings, search_warnings
 from .importance import importance_sample
@@ -39,6 +40,7 @@ def evidence(
         ``"nested"`` is a slow but independent check, and needs the ``bayes`` extra.
     draws
         For importance sampling, the most draws after adapting (100,000); it stops sooner at an error of 0.02.
+        If they cover the posterior poorly, up to a hundredth as many are annealed instead.
         For nested sampling, the live points (500).
 
     The other arguments are those of `fit`.
@@ -81,7 +83,12 @@ def run_evidence(
 
     landscape = search(job, start, effort, summing=True)
     peaks = landscape.polished()
-    found = importance_sample(job, peaks, limit or 100_000, 0.02)
+    most = limit or 100_000
+    # Fewer walks could not be reliable, and they need the exact gradient.
+    can_anneal = most >= 25_000 and job.objective.rough() is job.objective
+    found = importance_sample(job, peaks, most, 0.02, give_up=can_anneal)
+    if can_anneal and (found.wasteful or not found.reliable):
+        found = anneal(job, found, most // 100, 0.05)
     shares = found.shares(len(peaks))
     shape, size = found.tail_shape(), 1 / float(found.weights @ found.weights)
     if not found.reliable:

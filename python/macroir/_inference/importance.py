@@ -18,6 +18,7 @@ _PER_TASK = 500
 _MOST_STAGES = 12
 _MOST_COMPONENTS = 24
 _KEPT_STAGES = 8
+_LEAST_EFFICIENCY = 0.02
 
 
 @dataclass
@@ -27,6 +28,7 @@ class Weighted:
     modes: np.ndarray
     evaluations: int
     mixture: Mixture  # that the points were drawn from
+    shared_error: float = 0.0  # of a factor that all the weights have
 
     @property
     def weights(self) -> np.ndarray:
@@ -38,7 +40,13 @@ class Weighted:
 
     @property
     def error(self) -> float:
-        return math.sqrt(max(0, 1 / effective_size(self.weights) - 1 / len(self.log_weights)))
+        own = max(0, 1 / effective_size(self.weights) - 1 / len(self.log_weights))
+        return math.sqrt(own + self.shared_error**2)
+
+    @property
+    def wasteful(self) -> bool:
+        """Then the mixture has holes, and further draws find their weight too slowly."""
+        return effective_size(self.weights) < _LEAST_EFFICIENCY * len(self.log_weights)
 
     @property
     def reliable(self) -> bool:
@@ -81,12 +89,12 @@ def _stage(job: Job, mixture: Mixture, stage: int, draws: int, bar: Any) -> tupl
     return points, values
 
 
-def _tempered(log_weights: np.ndarray, least: float) -> np.ndarray:
-    """The weights, flattened until they are worth `least` points."""
+def tempering(log_weights: np.ndarray, least: float) -> float:
+    """The power that flattens the weights until they are worth `least` points."""
     for power in 0.85 ** np.arange(60):
-        if effective_size(weights := special.softmax(power * log_weights)) >= least:
+        if effective_size(special.softmax(power * log_weights)) >= least:
             break
-    return weights
+    return float(power)
 
 
 def _first_mixture(job: Job, peaks: list[Peak]) -> Mixture:
@@ -133,7 +141,8 @@ def _adapt(job: Job, mixture: Mixture, tails: Mixture | None, size: int, bar: An
                 mixture = mixture.split_towards(
                     points[np.argmax(log_weights + values - mixture.blended(tails).evaluate(points)[0])]
                 )
-        weights = _tempered(log_weights, min(10 * d * len(mixture.weights), len(points) / 10))
+        power = tempering(log_weights, min(10 * d * len(mixture.weights), len(points) / 10))
+        weights = special.softmax(power * log_weights)
         useful = weights > 1e-3 / len(weights)
         for _ in range(4):
             mixture = mixture.refitted(points[useful], weights[useful])
@@ -142,8 +151,13 @@ def _adapt(job: Job, mixture: Mixture, tails: Mixture | None, size: int, bar: An
     return mixture.blended(tails), (stage + 1) * size
 
 
-def importance_sample(job: Job, peaks: list[Peak], draws: int, error: float) -> Weighted:
-    """Estimates from fresh draws of the final proposal: up to `draws`, until it is within `error`."""
+def importance_sample(
+    job: Job, peaks: list[Peak], draws: int, error: float, give_up: bool = False
+) -> Weighted:
+    """Estimates from fresh draws of the final proposal: up to `draws`, until it is within `error`.
+
+    With `give_up`, it also ends once the draws prove wasteful.
+    """
     size = _PER_TASK * math.ceil(max(2000, 250 * len(peaks[0].point)) / _PER_TASK)
     tails = find_tails(job, peaks, first := _first_mixture(job, peaks))
     with job.bar("importance sampling", None) as bar:
@@ -156,6 +170,6 @@ def importance_sample(job: Job, peaks: list[Peak], draws: int, error: float) -> 
             spent += len(points)
             points, log_weights, modes = map(np.concatenate, zip(*parts, strict=True))
             found = Weighted(points, log_weights, modes, spent, mixture)
-            if stage >= 3 and found.error < error and found.reliable:
+            if stage >= 3 and ((found.error < error and found.reliable) or (give_up and found.wasteful)):
                 break
     return found

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .folded import Folded
+from .hamiltonian import leapfrog
 from .job import generator
 from .mixture import Mixture
 from .nuts import whitened
@@ -18,7 +19,6 @@ from .regions import Region
 
 _JUMPS = 12  # tried after each step; together they cost about as much as it does
 _TUNE = 50
-_DIVERGENT = 1000.0
 
 
 def covering(region: Region, points: np.ndarray, values: np.ndarray) -> Mixture:
@@ -70,24 +70,15 @@ def run_jumps(
     rows = []
     for index in range(tune + draws):
         # Some steps are short, for the places that are stiffer than the bulk.
-        count, size = (
-            int(rng.integers(rng.choice(lengths))) + 1,
-            math.exp(log_step) * 2 ** rng.uniform(-1.5, 0.3),
-        )
-        momentum = rng.standard_normal(len(z))
-        energy, end, state = momentum @ momentum / 2 - value, z, (value, gradient, point)
-        for taken in range(1, count + 1):  # noqa: B007
-            momentum = momentum + size / 2 * state[1]
-            state = density(end := end + size * momentum)
-            momentum = momentum + size / 2 * state[1]
-            if not (error := momentum @ momentum / 2 - state[0] - energy) < _DIVERGENT:
-                break
-        chance = math.exp(min(0.0, -float(error))) if error < _DIVERGENT else 0.0
+        count = int(rng.integers(rng.choice(lengths))) + 1
+        size = math.exp(log_step) * 2 ** rng.uniform(-1.5, 0.3)
+        path = leapfrog(density, z, (value, gradient, point), size, count, rng)
+        energy = path.energy
         # A path may bounce off a bound, but must end on this side of it to be reversible.
-        if rng.random() < chance and allowed(centre + root @ end):
-            z, (value, gradient, point), energy = end, state, energy + error
+        if rng.random() < path.chance and allowed(centre + root @ path.end):
+            z, (value, gradient, point), energy = path.end, path.state, energy + path.error
         if index < tune:
-            log_step += (chance - accept) / math.sqrt(index + 1)
+            log_step += (path.chance - accept) / math.sqrt(index + 1)
 
         # Metropolis-Hastings with independent proposals.
         own, landed = value - mixture.evaluate(point[None])[0][0], None
@@ -100,7 +91,7 @@ def run_jumps(
             energy += value
             value, gradient, point = density(z := inverse @ (landed - centre))
             energy -= value
-        rows.append((point, value, taken, energy, not error < _DIVERGENT))
+        rows.append((point, value, path.steps, energy, path.diverged))
     columns = (np.array(column[tune:]) for column in zip(*rows, strict=True))
     names = "points", "lp", "n_steps", "energy", "diverging"
     return dict(zip(names, columns, strict=True)) | {"step": math.exp(log_step)}

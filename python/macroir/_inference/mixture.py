@@ -11,6 +11,16 @@ _FREEDOM = 7.0  # tails heavier than any posterior under a normal prior
 
 
 @dataclass
+class Local:
+    """A mixture's log density at one point, and each weighted component's, with their gradients."""
+
+    value: float
+    gradient: np.ndarray
+    joint: np.ndarray
+    slopes: np.ndarray
+
+
+@dataclass
 class Mixture:
     weights: np.ndarray  # (components,)
     centres: np.ndarray  # (components, d)
@@ -18,9 +28,10 @@ class Mixture:
     modes: np.ndarray  # (components,): the mode that each one descends from
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        roots = np.linalg.cholesky(self.shapes)
         parts = []
-        for centre, root, own in zip(self.centres, roots, rng.multinomial(count, self.weights), strict=True):
+        for centre, root, own in zip(
+            self.centres, self.roots, rng.multinomial(count, self.weights), strict=True
+        ):
             standard = rng.standard_normal((own, len(centre))) * np.sqrt(
                 _FREEDOM / rng.chisquare(_FREEDOM, (own, 1))
             )
@@ -28,8 +39,12 @@ class Mixture:
         return np.concatenate(parts)
 
     @cached_property
+    def roots(self) -> np.ndarray:
+        return np.linalg.cholesky(self.shapes)
+
+    @cached_property
     def _whiteners(self) -> np.ndarray:
-        return np.linalg.inv(np.linalg.cholesky(self.shapes))
+        return np.linalg.inv(self.roots)
 
     def _distances(self, points: np.ndarray) -> np.ndarray:
         """Squared, in each component's own metric: (components, points)."""
@@ -46,13 +61,23 @@ class Mixture:
             - special.gammaln(_FREEDOM / 2)
             - d / 2 * np.log(_FREEDOM * np.pi)
         )
-        own = constant + np.log(self.weights) - np.linalg.slogdet(self.shapes)[1] / 2
+        own = constant + np.log(self.weights) - np.log(self.roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
         return own[:, None] - (_FREEDOM + d) / 2 * np.log1p(distances / _FREEDOM)
 
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each point's log density, and the mode that it most likely belongs to."""
         joint = self._joint(self._distances(points))
         return special.logsumexp(joint, axis=0), self.modes[joint.argmax(axis=0)]
+
+    def local(self, point: np.ndarray) -> Local:
+        z = np.einsum("cij,cj->ci", self._whiteners, point - self.centres)
+        distances = np.einsum("ci,ci->c", z, z)[:, None]
+        joint = self._joint(distances)[:, 0]
+        slopes = (
+            -np.einsum("cij,ci->cj", self._whiteners, z) * (_FREEDOM + len(point)) / (_FREEDOM + distances)
+        )
+        value = np.logaddexp.reduce(joint)
+        return Local(value, np.exp(joint - value) @ slopes, joint, slopes)
 
     def refitted(self, points: np.ndarray, weights: np.ndarray) -> "Mixture":
         """A step of expectation-maximisation. A component with few points moves only part of the way."""

@@ -9,11 +9,10 @@ import numpy as np
 from .._errors import optional
 from .._runner import check_stop, stop_signal
 from .folded import Folded
+from .hamiltonian import State
 from .job import generator
 from .objective import Objective
 from .space import Space
-
-State = tuple[float, np.ndarray, np.ndarray]  # the log density, its gradient in z, and the point
 
 
 def _reflected(space: Space, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
