@@ -291,6 +291,12 @@ def test_a_report_refuses_another_model_or_format(result, tmp_path):
         report(result, tmp_path / "a.pdf")
 
 
+def test_a_sample_between_two_gaps_is_drawn():
+    ax = plot.recording(Recording([1, 2, np.nan, 3, np.nan, 4], 1))
+    ax.figure.canvas.draw()
+    assert np.flatnonzero(ax.lines[0].get_markevery()).tolist() == [3, 5]
+
+
 @pytest.mark.parametrize("name", sorted(set(plot.__all__) - {"correlation", "profile", "predictive"}))
 def test_plots_refuse_the_wrong_subject(name, result):
     with pytest.raises(InputError, match="not Fit"):

@@ -56,6 +56,12 @@ def band(ax: Axes, x: np.ndarray, low: np.ndarray, high: np.ndarray, **style: An
     return ax.fill_between(x, low, high, linewidth=0, **style)
 
 
+def isolated(y: np.ndarray) -> np.ndarray:
+    """The values between two gaps, which have no segment of a line or band to show them."""
+    known = np.pad(np.isfinite(y), 1)
+    return known[1:-1] & ~known[:-2] & ~known[2:]
+
+
 def line(ax: Axes, x: np.ndarray, y: np.ndarray, **style: Any) -> Any:
     """A long line is drawn as the extremes of each short stretch, so that no spike is lost."""
     if len(x) > MOST_POINTS:
@@ -63,6 +69,8 @@ def line(ax: Axes, x: np.ndarray, y: np.ndarray, **style: Any) -> Any:
         x = np.repeat(x[starts], 2)
         y = np.column_stack([np.fmin.reduceat(y, starts), np.fmax.reduceat(y, starts)]).ravel()
     style.setdefault("linewidth", 0.9)
+    if (alone := isolated(y)).any():
+        style |= {"marker": "_", "markevery": alone}
     return ax.plot(x, y, **style)[0]
 
 

@@ -76,10 +76,7 @@ def prediction(filtered: Filtered, ax: Axes | None = None, *, axis: str = "auto"
         (canvas.line(ax, x, mean, color=MODEL, zorder=3), "prediction"),
         (canvas.band(ax, x, mean - spread, mean + spread, color=MODEL, alpha=0.25, zorder=2.5), "± 2 sd"),
     ]
-    gaps = np.isnan(np.pad(mean, 1, constant_values=np.nan))
-    if (
-        0 < (alone := gaps[:-2] & ~gaps[1:-1] & gaps[2:]).sum() < canvas.MOST_POINTS
-    ):  # a line would not show these
+    if 0 < (alone := canvas.isolated(mean)).sum() < canvas.MOST_POINTS:
         ax.errorbar(x[alone], mean[alone], spread[alone], fmt="_", color=MODEL, linewidth=0.8)
     canvas.legend(ax, entries)
     ax.set_ylabel(f"current ({filtered.model.units['current']})")
