@@ -57,9 +57,8 @@ def smooth_discrete(
     times, dwell, offset = [], [], 0.0
     for own in np.split(np.arange(len(record.kind)), np.flatnonzero(record.first)[1:]):
         ends = np.cumsum(record.duration[own], dtype=np.longdouble).astype(float)
-        before = np.maximum(np.ceil(ends / step - 1e-6), own == own[-1]).astype(
-            int
-        )  # samples before each end
+        # The samples before each end.
+        before = np.maximum(np.ceil(ends / step - 1e-6), own == own[-1]).astype(int)
         dwell.append(np.repeat(own, np.diff(before, prepend=0)))
         times.append(offset + step * np.arange(before[-1]))
         offset += ends[-1]

@@ -46,9 +46,8 @@ class Series:
     name: str
     step: float  # in seconds
     channels: list[Signal]
-    commands: dict[str, Callable[[], Signal]] = field(
-        default_factory=dict
-    )  # the first belongs to the first current
+    # The first belongs to the first current.
+    commands: dict[str, Callable[[], Signal]] = field(default_factory=dict)
 
     @property
     def sizes(self) -> list[int]:
