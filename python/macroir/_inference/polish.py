@@ -13,8 +13,8 @@ from .peaks import MOST_MODES, Landscape, Peak, connected, merge
 from .symmetry import compositions, mirrors, swapped
 
 _FEW = 8
-_SWAP_FALL = 15  # log units below the best, from which a swapped mode is still worth climbing
 _CLOSE = 5  # log units; a mode further down would need 150 times the best one's volume to match it
+_SWAP_FALL = 15  # log units below the best, from which a swapped mode is still worth climbing
 
 
 def polish_best(job: Job, found: Landscape, summing: bool) -> None:
@@ -62,9 +62,9 @@ def _with_swaps(job: Job, found: Landscape, peaks: list[Peak]) -> list[Peak]:
     while sources := [peak for peak in sources if peak.value > peaks[0].value - _CLOSE]:
         height = rough.values(peaks[0].point[None])[0]
         starts: list[Peak] = []
-        for source, swaps in zip(
-            sources, job.runner.map(swapped, [(p.point,) for p in sources]), strict=True
-        ):
+        with job.bar("swapping rates", len(sources)) as bar:
+            results = job.runner.map(swapped, [(peak.point,) for peak in sources], bar.update)
+        for source, swaps in zip(sources, results, strict=True):
             found.evaluations += len(swaps["values"])
             for index in np.argsort(-swaps["values"])[: (swaps["values"] > height - _SWAP_FALL).sum()]:
                 start = Peak(swaps["points"][index], swaps["values"][index], 0)
