@@ -1,4 +1,4 @@
-"""Annealed importance sampling (Neal, 2001), for a posterior that the mixture covers poorly.
+"""Annealed importance sampling, for a posterior that the mixture covers poorly.
 
 Each undetermined parameter bends the posterior in its own way, and no mixture has components for every
 combination. A draw is therefore walked from the mixture q to the posterior p, through q^(1 − β) p^β.
