@@ -15,15 +15,17 @@ Tally finite(const Tally& total) {
 
 }  // namespace
 
-Pool<Evaluator>::Loan Likelihood::evaluator(const double* parameters) const {
+Pool<Evaluator>::Loan Likelihood::evaluator(const double* parameters, Purpose purpose) const {
   auto loan = evaluators_.borrow([&] {
     if (!problem_.plain_average() && problem_.options.method != Method::mean &&
         !problem_.options.needs_dynamic_size())
       if (auto fixed = make_fixed_amplifier_evaluator(problem_)) return fixed;
+    if (problem_.tries_eigenbasis() && problem_.plan.windows.size() == 1)
+      return make_eigenbasis_evaluator(problem_);
     if (!problem_.fixed_size()) return make_dynamic_evaluator(problem_);
     return with_fixed_size(problem_.states(), [&](auto K) { return make_fixed_evaluator<K()>(problem_); });
   });
-  loan->set_parameters(parameters);
+  loan->set_parameters(parameters, purpose);
   return loan;
 }
 
@@ -54,7 +56,7 @@ Tally Likelihood::advance(const double* parameters, PlainBelief& carried, Interr
 Tally Likelihood::value_and_gradient(const double* parameters, double* gradient, Interrupt& interrupt) const {
   require(problem_.options.method != Method::logit, "the method logit has no reverse pass");
   const Denormals arithmetic(Denormals::flush);
-  const auto loan = evaluator(parameters);
+  const auto loan = evaluator(parameters, Purpose::gradient);
   Tally total;
   for (int sweep = 0; sweep < problem_.sweeps(); ++sweep) total += loan->add_gradient(sweep, interrupt);
   loan->finish_gradient(gradient, interrupt);
@@ -63,7 +65,7 @@ Tally Likelihood::value_and_gradient(const double* parameters, double* gradient,
 
 Tally Likelihood::filter(const double* parameters, const Trace& trace, Interrupt& interrupt) const {
   const Denormals arithmetic(Denormals::flush);
-  const auto loan = evaluator(parameters);
+  const auto loan = evaluator(parameters, Purpose::trace);
   Tally total;
   std::int64_t row = 0;
   for (int sweep = 0; sweep < problem_.sweeps(); row += problem_.layout().sweeps[sweep++].current.size)

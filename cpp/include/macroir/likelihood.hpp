@@ -38,7 +38,7 @@ class Likelihood {
                       int threads, Interrupt&) const;
 
  private:
-  Pool<Evaluator>::Loan evaluator(const double* parameters) const;
+  Pool<Evaluator>::Loan evaluator(const double* parameters, Purpose = Purpose::value) const;
   bool suits_lanes(std::int64_t rows) const;
   void single_values(const double* parameters, int first, int end, double* loglik, Interrupt&) const;
 

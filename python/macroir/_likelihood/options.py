@@ -24,6 +24,7 @@ class Options:
     kappa: float = 0.0
     first_dwell: str = FIRST_DWELL[0]
     last_dwell: str = LAST_DWELL[0]
+    eigenbasis_tolerance: float = 1e-7  # Users cannot set this one.
 
     @property
     def ends(self) -> dict[str, Any]:
@@ -42,7 +43,7 @@ class Options:
 
 def make_options(method: str, options: dict[str, Any], states: int) -> Options:
     check.choice(method, "method", METHODS)
-    defaults = {field.name: field.default for field in fields(Options)[1:]}
+    defaults = {field.name: field.default for field in fields(Options)[1:-1]}
     given: dict[str, Any] = {}
     for name, value in options.items():
         if name not in defaults:

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "macroir/filter/problem.hpp"
-#include "macroir/simd/kernels.hpp"
+#include "macroir/tables/tables.hpp"
 
 namespace macroir {
 
@@ -16,11 +16,12 @@ struct Belief {
   typename S::Matrix D;
   typename S::Vector mu;
   typename S::Vector unconditioned;  // used by Method::covariance alone
+  int basis = of_states;             // within a block it may be a level, as in observation/eigen_average.hpp
 
   explicit Belief(int K) : D(S::matrix(K)), mu(S::vector(K)), unconditioned(mu) {}
 
   int states() const { return int(D.rows()); }
-  void set_zero() { D.setZero(), mu.setZero(), unconditioned.setZero(); }
+  void set_zero() { D.setZero(), mu.setZero(), unconditioned.setZero(), basis = of_states; }
   const auto& m(const Options& options) const { return options.unconditioned() ? unconditioned : mu; }
   auto& m(const Options& options) { return options.unconditioned() ? unconditioned : mu; }
 };
@@ -28,6 +29,7 @@ struct Belief {
 // Completes the belief for independent channels whose occupancy is belief.mu: Σ = diag μ − μμᵀ.
 template <class S>
 void start(Belief<S>& belief) {
+  belief.basis = of_states;
   belief.unconditioned = belief.mu;
   belief.D.setZero();
   add_outer(belief.D, belief.mu, belief.mu, -1.0);

@@ -13,7 +13,7 @@ namespace macroir {
 class Evaluator {
  public:
   virtual ~Evaluator() = default;
-  virtual void set_parameters(const double* parameters) = 0;
+  virtual void set_parameters(const double* parameters, Purpose = Purpose::value) = 0;
 
   // Runs the rate program at every level and finds every initial occupancy, without filtering.
   virtual void check(Interrupt&) = 0;
@@ -48,6 +48,7 @@ std::unique_ptr<Evaluator> make_fixed_evaluator(const Problem&);
 template <int K>
 std::unique_ptr<LaneEvaluator> make_lane_evaluator(const Problem&);
 std::unique_ptr<Evaluator> make_fixed_amplifier_evaluator(const Problem&);  // null if no fixed size fits
+std::unique_ptr<Evaluator> make_eigenbasis_evaluator(const Problem&);
 std::unique_ptr<Evaluator> make_dynamic_evaluator(const Problem&);
 
 }  // namespace macroir

@@ -4,6 +4,8 @@
 //     μ⁻ = Pᵀμ                  Σ⁻ = PᵀDP + diag m⁻             g = PᵀDγ̄ + Gᵀm
 #pragma once
 
+#include <utility>
+
 #include "macroir/filter/belief.hpp"
 #include "macroir/tables/tables.hpp"
 
@@ -34,11 +36,33 @@ struct Scratch {
   explicit Scratch(int K) : matrix(S::matrix(K)), a(S::vector(K)), b(a) {}
 };
 
+// Sets ŷ and v from one channel's shares of them.
+template <class S>
+MACROIR_INLINE void complete(Forecast<S>& forecast, const Tables<S>& tables, typename S::Scalar N) {
+  using Scalar = typename S::Scalar;
+  forecast.mean = N * forecast.unit_mean + tables.baseline;
+  const Scalar variance = tables.noise + N * forecast.unit_variance;
+  forecast.variance = select(variance < tables.floor, tables.floor, variance);
+  forecast.precision = Scalar(1.0) / forecast.variance;
+}
+
+// Returns the adjoints of the two shares.
+template <class S, class Scalar = typename S::Scalar>
+MACROIR_INLINE std::pair<Scalar, Scalar> complete_rev(const Forecast<S>& forecast,
+                                                      const Forecast<S>& forecast_bar,
+                                                      const Tables<S>& tables, Scalar N,
+                                                      Tables<S>& tables_bar, Scalar& N_bar) {
+  const Scalar variance_bar = select(tables.floor < forecast.variance, forecast_bar.variance, Scalar(0.0));
+  tables_bar.noise += variance_bar, tables_bar.floor += forecast_bar.variance - variance_bar;
+  tables_bar.baseline += forecast_bar.mean;
+  N_bar += forecast_bar.mean * forecast.unit_mean + variance_bar * forecast.unit_variance;
+  return {N * forecast_bar.mean, N * variance_bar};
+}
+
 // Sets `forecast`, and moves `belief` to the end of the interval. belief.mu is left for condition() to set.
 template <class S>
 MACROIR_INLINE void predict(Belief<S>& belief, const Tables<S>& tables, typename S::Scalar N,
                             const Options& options, Forecast<S>& forecast, Scratch<S>& scratch) {
-  using Scalar = typename S::Scalar;
   if (options.unconditioned()) scratch.b = belief.unconditioned;
   const auto& m = options.unconditioned() ? scratch.b : belief.mu;
 
@@ -55,10 +79,7 @@ MACROIR_INLINE void predict(Belief<S>& belief, const Tables<S>& tables, typename
   forecast.unit_mean = dot(belief.mu, tables.gamma);
   forecast.unit_variance = (tables.gamma.cwiseProduct(D_gamma) + m.cwiseProduct(tables.h)).sum();
   if constexpr (!S::lanes) product(DP, belief.D, tables.P, {}, scratch.upcoming);
-  forecast.mean = N * forecast.unit_mean + tables.baseline;
-  const Scalar variance = tables.noise + N * forecast.unit_variance;
-  forecast.variance = select(variance < tables.floor, tables.floor, variance);
-  forecast.precision = Scalar(1.0) / forecast.variance;
+  complete(forecast, tables, N);
 
   // g = PᵀDγ̄ + Gᵀm      Σ⁻ = PᵀDP + diag m⁻
   if constexpr (S::lanes) {
@@ -82,12 +103,8 @@ MACROIR_INLINE void predict_rev(const Belief<S>& before, const Tables<S>& tables
   auto& DP_bar = scratch.matrix;
   product(DP_bar, tables.P, bar.D, outer(tables.gamma, forecast_bar.g), scratch.upcoming);
 
-  const bool floored = forecast.variance == tables.floor;
-  const double variance_bar = floored ? 0 : forecast_bar.variance;
-  (floored ? tables_bar.floor : tables_bar.noise) += forecast_bar.variance;
-  tables_bar.baseline += forecast_bar.mean;
-  N_bar += forecast_bar.mean * forecast.unit_mean + variance_bar * forecast.unit_variance;
-  const double unit_mean_bar = N * forecast_bar.mean, unit_variance_bar = N * variance_bar;
+  const auto [unit_mean_bar, unit_variance_bar] =
+      complete_rev(forecast, forecast_bar, tables, N, tables_bar, N_bar);
 
   // bar.D is twice the derivative, so v enters it twice.
   auto& through_gamma = scratch.a;

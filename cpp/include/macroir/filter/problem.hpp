@@ -45,6 +45,11 @@ struct Problem {
     return plain_average() && states() >= 2 && states() <= largest_fixed_size &&
            !options.needs_dynamic_size();
   }
+  // Whether the observation may be observation/eigen_average.hpp. Smaller schemes are faster without it.
+  bool tries_eigenbasis() const {
+    return plain_average() && options.method == Method::covariance && !options.clip_eigenvalues &&
+           options.eigenbasis_tolerance > 0 && states() > largest_fixed_size;
+  }
 
   // The rough size of so many padded matrices and a few vectors, as in one table or one step of the tape.
   std::size_t bytes(int matrices) const {
@@ -60,8 +65,10 @@ struct Problem {
     for (const Sweep& sweep : layout().sweeps) require(sweep.current.data, "layout: a sweep has no currents");
     require(options.method != Method::logit || instrument_states() == 0,
             "the method logit takes no low-pass filter and no coloured noise");
-    // A block's tape should stay in the second-level cache.
-    const auto block_length = std::clamp<std::size_t>((std::size_t(256) << 10) / bytes(1), 8, 256);
+    // A block's tape should stay in the second-level cache. But each block enters the eigenbasis anew, which
+    // takes as long as K / 2 steps there.
+    const std::size_t tape_bytes = tries_eigenbasis() ? 16 << 20 : 256 << 10;
+    const auto block_length = std::clamp<std::size_t>(tape_bytes / bytes(1), 8, 256);
     const int matrices = (options.method == Method::logit ? 3 : 2) + layout().lowpass_states();
     return {layout(), !plain_average(),
             int(std::clamp<std::size_t>(cache_bytes / bytes(matrices), 16, 1 << 24)), int(block_length)};
@@ -75,6 +82,9 @@ auto with_fixed_size(int states, const F& f) {
     if (states > K) return with_fixed_size<K + 1>(states, f);
   return f(std::integral_constant<int, K>{});
 }
+
+// What the tables are built for, which may decide how.
+enum class Purpose { value, gradient, trace };
 
 // A log-likelihood, with the numbers of intervals in which the update rule held back, an observation was
 // rejected, the variance was raised to its floor, or the search of Method::logit did not converge.

@@ -34,7 +34,8 @@ class Sweeps final : public Evaluator {
         belief_(observation_.blank()),
         bar_(belief_) {}
 
-  void set_parameters(const double* parameters) override {
+  void set_parameters(const double* parameters, Purpose purpose) override {
+    purpose_ = purpose;
     initial_.forget();
     window_ = -1, tables_bar_ = nullptr;
     kinetics_.set_parameters(parameters);
@@ -119,7 +120,7 @@ class Sweeps final : public Evaluator {
     if (window != window_) {
       finish_window(interrupt);
       window_ = -1;  // in case building fails
-      tables_ = observation_.build(window, interrupt);
+      tables_ = observation_.build(window, purpose_, interrupt);
       window_ = window;
     }
     return tables_;
@@ -210,6 +211,7 @@ class Sweeps final : public Evaluator {
   Initial initial_;
   Observation observation_;
   Filter<Observation> filter_;
+  Purpose purpose_ = Purpose::value;
   int window_ = -1;  // whose tables are built
   const Tables* tables_ = nullptr;
   Tables* tables_bar_ = nullptr;  // null until a reverse step adds to them

@@ -44,7 +44,7 @@ class Amplifier : public StepKind {
     return instrument_.start_rev(plain_, level, plain_bar_);
   }
 
-  const Tables* build(int window, Interrupt& interrupt) {
+  const Tables* build(int window, Purpose, Interrupt& interrupt) {
     parts_are_built_ = false;
     instrument_.build(window, interrupt);
     for (int k = 0; k < instrument_.intervals(); ++k) tables_[k].assign(instrument_.tables(k));

@@ -55,7 +55,7 @@ class LaneSweeps final : public LaneEvaluator {
       const auto& occupancy = initial_.occupancy(kinetics_, problem_.layout().sweeps[sweep].start_level);
       for (int i = 0; i < K; ++i) starts_[sweep][i].set(lane, occupancy[i]);
     }
-    const Tables<Shape<K>>* single = single_.build(0, interrupt);
+    const Tables<Shape<K>>* single = single_.build(0, Purpose::value, interrupt);
     for (int slot : problem_.plan.windows[0].channels.intervals) {
       const Tables<Shape<K>>& from = single[slot];
       Tables<S>& to = tables_[slot];

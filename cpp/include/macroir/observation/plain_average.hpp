@@ -38,6 +38,18 @@ struct PlainNoise {
   double channels = 0, white_noise = 0, constant_noise = 0;
 };
 
+// Noise that is added to each sample averages out just as white noise of this intensity does.
+inline double sample_intensity(const Problem& problem, const Kinetics& kinetics) {
+  const int noise = problem.scheme.sample_noise;
+  return noise < 0 ? 0 : kinetics[noise] * problem.layout().sample_interval;
+}
+
+inline PlainNoise read_noise(const Problem& problem, const Kinetics& kinetics) {
+  const Scheme& scheme = problem.scheme;
+  return {kinetics[scheme.channels], kinetics[scheme.white_noise] + sample_intensity(problem, kinetics),
+          kinetics[scheme.constant_noise]};
+}
+
 // Sets the instrument's variance ε²/t + ν², and the floor of the whole variance.
 template <class S>
 void add_noise(Tables<S>& x, const PlainNoise& noise) {
@@ -101,20 +113,14 @@ class PlainStep {
 };
 
 // What filter/sweeps.hpp needs in addition.
-template <class S>
+template <class S, class Spans = ChannelSpans<S>>
 class PlainAverage : public PlainStep<S> {
-  using PlainStep<S>::K_;
-  using PlainStep<S>::options_;
-
  public:
+  using Tables = typename Spans::Span;
+
   PlainAverage(const Problem& problem, Kinetics& kinetics)
-      : PlainStep<S>(problem),
-        scheme_(problem.scheme),
-        plan_(problem.plan),
-        sample_interval_(problem.layout().sample_interval),
-        kinetics_(kinetics),
-        cache_(plan_.slots, kinetics,
-               options_.method == Method::logit ? Moments::by_end_state : Moments::variance) {}
+      : PlainAverage(problem, kinetics, kinetics,
+                     problem.options.method == Method::logit ? Moments::by_end_state : Moments::variance) {}
 
   void start(const Eigen::VectorXd& occupancy, int, Belief<S>& belief) const {
     belief.mu.setZero();
@@ -128,7 +134,7 @@ class PlainAverage : public PlainStep<S> {
     return bar.mu.data();
   }
 
-  const Tables<S>* build(int window, Interrupt& interrupt) {
+  const Tables* build(int window, Purpose, Interrupt& interrupt) {
     cache_.build(plan_.windows[window].channels, interrupt);
     for (int slot : plan_.windows[window].channels.intervals) {
       average(cache_.tables()[slot]);
@@ -145,13 +151,14 @@ class PlainAverage : public PlainStep<S> {
     }
     kinetics_.bar(scheme_.channels) += bar.channels;
     kinetics_.bar(scheme_.white_noise) += bar.white_noise;
-    if (scheme_.sample_noise >= 0) kinetics_.bar(scheme_.sample_noise) += bar.white_noise * sample_interval_;
+    if (scheme_.sample_noise >= 0)
+      kinetics_.bar(scheme_.sample_noise) += bar.white_noise * problem_.layout().sample_interval;
     kinetics_.bar(scheme_.constant_noise) += bar.constant_noise;
     cache_.build_rev(plan_.windows[window].channels, interrupt);
   }
 
   // Prepares for reverse steps through the window that was built last.
-  Tables<S>* zeroed_adjoints(int window) {
+  Tables* zeroed_adjoints(int window) {
     cache_.zero_adjoints(plan_.windows[window].channels);
     if (transposes_.empty()) transposes_.assign(plan_.slots, Transposes<S>(K_));
     for (int slot : plan_.windows[window].channels.intervals) transposes_[slot].of(cache_.tables()[slot]);
@@ -166,33 +173,41 @@ class PlainAverage : public PlainStep<S> {
 
   void describe(const Step<S>& step, const Belief<S>& after, const Position& at, const Trace& out,
                 Interrupt&) {
-    const Tables<S>& tables = cache_.tables()[at.slot];
+    const Tables& tables = cache_.tables()[at.slot];
     const auto set = [&](double* column, double variance) {
       if (column) column[at.row] = variance;
     };
     set(out.open_noise, kinetics_[scheme_.channels] * dot(step.belief.m(options_), tables.open));
     set(out.instrument_noise, tables.noise);
-    set(out.sample_noise, sample_intensity() * reciprocal_duration(tables.duration));
+    set(out.sample_noise, sample_intensity(problem_, kinetics_) * reciprocal_duration(tables.duration));
     set(out.slow_noise, 0), set(out.rising_noise, 0);
     std::copy_n(after.mu.data(), K_, out.occupancy + at.row * K_);
     if (out.covariance) write_covariance(after, K_, options_, out.covariance + at.row * K_ * K_);
   }
 
- private:
-  // Noise that is added to each sample averages out just as white noise of this intensity does.
-  double sample_intensity() const {
-    return scheme_.sample_noise < 0 ? 0 : kinetics_[scheme_.sample_noise] * sample_interval_;
-  }
-  PlainNoise noise() const {
-    return {kinetics_[scheme_.channels], kinetics_[scheme_.white_noise] + sample_intensity(),
-            kinetics_[scheme_.constant_noise]};
-  }
+ protected:
+  using PlainStep<S>::K_;
+  using PlainStep<S>::options_;
 
+  // The further arguments are those of Spans.
+  template <class... Arguments>
+  PlainAverage(const Problem& problem, Kinetics& kinetics, Arguments&&... arguments)
+      : PlainStep<S>(problem),
+        cache_(problem.plan.slots, std::forward<Arguments>(arguments)...),
+        problem_(problem),
+        scheme_(problem.scheme),
+        plan_(problem.plan),
+        kinetics_(kinetics) {}
+
+  Cache<Spans> cache_;
+
+ private:
+  PlainNoise noise() const { return read_noise(problem_, kinetics_); }
+
+  const Problem& problem_;
   const Scheme& scheme_;
   const Plan& plan_;
-  double sample_interval_;
   Kinetics& kinetics_;
-  Cache<ChannelSpans<S>> cache_;
   std::vector<Transposes<S>> transposes_;
 };
 

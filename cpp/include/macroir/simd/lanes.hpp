@@ -22,6 +22,11 @@ struct Lanes {
     return out;
   }
 
+  static Lanes load(const double* from) { return of(Eigen::internal::ploadu<Packet>(from)); }
+  void store(double* to) const { Eigen::internal::pstoreu(to, packet); }
+  void add_to(double* to) const { (load(to) + *this).store(to); }
+  double sum() const { return Eigen::internal::predux(packet); }
+
   double get(int lane) const {
     double x;
     std::memcpy(&x, reinterpret_cast<const char*>(&packet) + lane * sizeof x, sizeof x);

@@ -21,6 +21,15 @@ void multiply(Out&& out, const Left& A, const Right& B) {
                            0, out.rows(), 0, B.cols() / P::size);
 }
 
+// Calls f(first column, packets) for strips of columns, each narrow enough for its sums to stay in registers.
+template <int Packs, class F>
+MACROIR_INLINE void for_strips(Eigen::Index width, const F& f, Eigen::Index first = 0) {
+  for (; tiles::takes_whole((width - first) / Lanes::size, Packs); first += Packs * Lanes::size)
+    f(first, std::integral_constant<int, Packs>{});
+  if constexpr (Packs > 1)
+    if (first < width) for_strips<Packs - 1>(width, f, first);
+}
+
 // Writes the transpose of A into the top left corner of `out`, as far as `out` has rows for it.
 template <class Matrix>
 void transpose_into(PaddedMatrix& out, const Matrix& A) {

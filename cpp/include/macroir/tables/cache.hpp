@@ -21,6 +21,8 @@ class Cache {
   explicit Cache(int slots, Arguments&&... arguments)
       : spans_(std::forward<Arguments>(arguments)...), tables_(slots, spans_.blank()) {}
 
+  Spans& spans() { return spans_; }
+
   // The tables of the latest build(), and their adjoints, by slot.
   Span* tables() { return tables_.data(); }
   Span* adjoints() { return bars_.data(); }

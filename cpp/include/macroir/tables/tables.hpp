@@ -6,6 +6,9 @@
 
 namespace macroir {
 
+// The `basis` of tables or of a belief whose entries belong to the states, and not to eigenvectors.
+inline constexpr int of_states = -1;
+
 // Which tables are wanted.
 enum class Moments {
   mean,         // only P and gamma

@@ -1,0 +1,211 @@
+#include "macroir/tables/eigenvectors.hpp"
+
+#include <Eigen/Eigenvalues>
+#include <cmath>
+#include <limits>
+#include <vector>
+
+namespace macroir {
+namespace {
+
+// Tarjan's algorithm for the classes. It lists each class after all those that it leads to.
+class Classes {
+ public:
+  std::vector<int> states, ends;
+
+  void find(const PaddedMatrix& rates) {
+    states.clear(), ends.clear();
+    earliest_.assign(rates.rows(), unseen);
+    for (int i = 0; i < rates.rows(); ++i)
+      if (earliest_[i] == unseen) visit(rates, i);
+  }
+
+ private:
+  static constexpr int unseen = -1, listed = std::numeric_limits<int>::max();
+
+  void visit(const PaddedMatrix& rates, int i) {
+    const int place = earliest_[i] = int(stack_.size());
+    stack_.push_back(i);
+    for (int j = 0; j < rates.rows(); ++j) {
+      if (rates(i, j) == 0) continue;
+      if (earliest_[j] == unseen) visit(rates, j);
+      earliest_[i] = std::min(earliest_[i], earliest_[j]);
+    }
+    if (earliest_[i] < place) return;
+    for (; int(stack_.size()) > place; stack_.pop_back())
+      states.push_back(stack_.back()), earliest_[stack_.back()] = listed;
+    ends.push_back(int(states.size()));
+  }
+
+  std::vector<int> earliest_, stack_;  // for each state, the lowest place on the stack that it leads back to
+};
+
+// The largest entry, or NaN if there is one.
+template <class Array>
+double largest(const Array& x) {
+  return x.template maxCoeff<Eigen::PropagateNaN>();
+}
+
+}  // namespace
+
+struct Eigenvectors::Workspace {
+  Classes classes;
+  Eigen::SelfAdjointEigenSolver<Eigen::MatrixXd> solver;
+  Eigen::MatrixXd symmetric;
+  std::vector<int> reached;
+  std::vector<double> root;  // the square root of each state's equilibrium occupancy within its class
+  PaddedMatrix a, b;
+  PaddedVector x, y;
+
+  explicit Workspace(int K) : a(padded_matrix(K, K)), b(a), x(Shape<Dynamic>::vector(K)), y(x) {}
+};
+
+Eigenvectors::Eigenvectors(int K)
+    : lambda(Shape<Dynamic>::vector(K)),
+      V(padded_matrix(K, K)),
+      W(V),
+      inverse_gap(V),
+      K_(K),
+      work_(std::make_unique<Workspace>(K)) {}
+
+Eigenvectors::~Eigenvectors() = default;
+
+bool Eigenvectors::decompose(const PaddedMatrix& rates) {
+  V.setZero(), W.setZero();
+  work_->classes.find(rates);
+  int first = 0;
+  for (int end : work_->classes.ends) {
+    if (!decompose_class(rates, first, end - first)) return false;
+    if (first > 0) couple_class(rates, first, end - first);
+    first = end;
+  }
+  PaddedVector& scale = work_->x;
+  scale.setZero();
+  for (int i = 0; i < K_; ++i) scale = scale.cwiseMax(V.row(i).transpose().cwiseAbs());
+  for (int a = 0; a < K_; ++a) W.row(a) *= scale[a], scale[a] = 1 / scale[a];
+  for (int a = 0; a < K_; ++a) {
+    V.row(a).array() *= scale.transpose().array();
+    // Equal eigenvalues get a huge finite number, which does no harm where it multiplies an exact zero.
+    inverse_gap.row(a) = (lambda.array() - lambda[a]).inverse().min(1e100).max(-1e100);
+    inverse_gap.row(a).tail(V.cols() - K_).setZero();
+    inverse_gap(a, a) = 0;
+  }
+  return true;
+}
+
+// Sets the eigenvalues [first, first + size), and their block of V and W.
+bool Eigenvectors::decompose_class(const PaddedMatrix& rates, int first, int size) {
+  const int* const states = &work_->classes.states[first];
+  auto& root = work_->root;
+  auto& reached = work_->reached;
+  Eigen::MatrixXd& symmetric = work_->symmetric;
+  root.assign(size, 0), root[0] = 1, reached.assign(1, 0);
+  symmetric.setZero(size, size);
+  for (std::size_t next = 0; next < reached.size(); ++next) {
+    const int i = reached[next];
+    symmetric(i, i) = -rates.row(states[i]).sum();
+    for (int j = 0; j < size; ++j) {
+      const double there = rates(states[i], states[j]);
+      if (there == 0) continue;
+      const double ratio = std::sqrt(there / rates(states[j], states[i])), balanced = root[i] * ratio;
+      if (!std::isnormal(balanced)) return false;
+      if (root[j] == 0) root[j] = balanced, reached.push_back(j);
+      if (!(std::abs(root[j] - balanced) < 1e-9 * balanced)) return false;
+      symmetric(i, j) = there / ratio;
+    }
+  }
+  if (work_->solver.compute(symmetric).info() != Eigen::Success) return false;
+  const Eigen::MatrixXd& U = work_->solver.eigenvectors();
+  for (int i = 0; i < size; ++i) {
+    V.row(states[i]).segment(first, size) = U.row(i) * (1 / root[i]);
+    W.col(states[i]).segment(first, size) = U.row(i).transpose() * root[i];
+  }
+
+  // The solver's eigenvalues have an error in proportion to the fastest rate, and the slow ones are
+  // multiplied by minutes. As a Rayleigh quotient, each is a sum of terms of one sign, and keeps its relative
+  // accuracy.
+  auto own = lambda.segment(first, size).array();
+  const auto row = [&](int state) { return V.row(state).segment(first, size).transpose().array(); };
+  own.setZero();
+  bool closed = true;
+  for (int i = 0; i < size; ++i) {
+    for (int place = 0; place < first + size; ++place) {
+      const int to = work_->classes.states[place];
+      const double flux = root[i] * root[i] * rates(states[i], to);
+      if (flux == 0 || place > first + i) continue;  // a pair within the class counts once
+      own -= flux * (row(states[i]) - row(to)).square();
+      closed &= place >= first;
+    }
+  }
+  if (closed) own[size - 1] = 0;
+  return true;
+}
+
+// Extends the eigenvectors of the earlier classes to this one, which may lead to them.
+void Eigenvectors::couple_class(const PaddedMatrix& rates, int first, int size) {
+  const int* const states = &work_->classes.states[first];
+  PaddedMatrix &driven = work_->a, &weights = work_->b;
+  driven.setZero();
+  for (int i = 0; i < size; ++i)
+    for (int place = 0; place < first; ++place)
+      if (const int to = work_->classes.states[place]; rates(states[i], to) != 0)
+        driven.row(states[i]) += rates(states[i], to) * V.row(to);
+  multiply(weights.topRows(size), W.middleRows(first, size), driven);
+  for (int a = 0; a < size; ++a)
+    for (int b = 0; b < first; ++b)
+      if (weights(a, b) != 0) weights(a, b) /= lambda[b] - lambda[first + a];
+  multiply(driven.topRows(size), weights, W.topRows(first));
+  W.middleRows(first, size) -= driven.topRows(size);
+  for (int i = 0; i < size; ++i) {
+    multiply(driven.topRows(1), V.block(states[i], first, 1, size), weights.topRows(size));
+    V.row(states[i]) += driven.row(0);
+  }
+}
+
+double Eigenvectors::error(const PaddedMatrix& rates, double longest) {
+  PaddedMatrix &residual = work_->a, &errors = work_->b;
+  PaddedVector &weight = work_->x, &lifetime = work_->y;
+  for (int i = 0; i < K_; ++i) {
+    residual.row(i) = -V.row(i).cwiseProduct(lambda.transpose());
+    for (int j = 0; j < K_; ++j)
+      if (rates(i, j) != 0) residual.row(i) += rates(i, j) * (V.row(j) - V.row(i));
+  }
+  weight.setZero();
+  weight.head(K_) = W.cwiseAbs().rowwise().sum();
+  lifetime = lambda.cwiseAbs().cwiseInverse().cwiseMin(longest);
+
+  // W (QV − VΛ) is a false rate between two modes, which acts for as long as both last.
+  multiply(errors, W, residual);
+  for (int a = 0; a < K_; ++a)
+    residual.row(a) = errors.row(a).cwiseAbs().cwiseProduct(lifetime.transpose().cwiseMin(lifetime[a]));
+  multiply(errors, W, V);
+  errors.diagonal().array() -= 1;
+  for (int a = 0; a < K_; ++a) lifetime[a] = (residual.row(a) + errors.row(a).cwiseAbs()).dot(weight);
+  return largest(lifetime.head(K_));
+}
+
+// A change of the rate from i to j turns eigenvector b towards a by W_ai (V_jb − V_ib) / (λ_b − λ_a). The
+// reverse pass multiplies round-off by that. A rate of zero still has a derivative, and counts as slow.
+double Eigenvectors::derivative_error(const PaddedMatrix& rates, const std::vector<Transition>& transitions,
+                                      double longest, double signal) {
+  PaddedMatrix &gaps = work_->a, &turns = work_->b;
+  gaps = inverse_gap.cwiseAbs();
+  for (int i = 0; i < K_; ++i) {
+    work_->x.head(K_) = W.col(i).cwiseAbs();
+    combine_rows<Shape<Dynamic>, Write::assign>(&turns(i, 0), work_->x.data(), gaps.data(), K_, V.cols(),
+                                                V.cols());
+  }
+  PaddedVector& by_state = work_->y;
+  by_state.setZero();
+  for (const auto& [i, j, rate] : transitions)
+    by_state[i] += (rates(i, j) + 1 / longest) * turns.row(i).dot((V.row(j) - V.row(i)).cwiseAbs());
+  // V_jb − V_ib has round-off of its own, which acts for as long as the flux from state i lasts. That is
+  // relative to the gradient itself, and not to its far larger terms.
+  for (int i = 0; i < K_; ++i) {
+    const auto lifetimes = lambda.head(K_).cwiseAbs().cwiseInverse().cwiseMin(longest);
+    by_state[i] = signal * by_state[i] + 300 * rates.row(i).sum() * W.col(i).cwiseAbs().dot(lifetimes);
+  }
+  return std::numeric_limits<double>::epsilon() * largest(by_state);
+}
+
+}  // namespace macroir
