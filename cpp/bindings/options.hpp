@@ -29,7 +29,7 @@ inline Options to_options(const py::handle& py_options) {
   options.alpha_min = py_options.attr("alpha_min").cast<double>();
   options.score_rejected = py_options.attr("score_rejected").cast<bool>();
   options.kappa = py_options.attr("kappa").cast<double>();
-  options.eigenbasis_tolerance = py_options.attr("eigenbasis_tolerance").cast<double>();
+  options.rough = py_options.attr("rough").cast<bool>();
   return options;
 }
 

@@ -1,9 +1,11 @@
 #include "macroir/tables/eigenvectors.hpp"
 
-#include <Eigen/Eigenvalues>
+#include <algorithm>
 #include <cmath>
 #include <limits>
 #include <vector>
+
+#include "macroir/tables/jacobi.hpp"
 
 namespace macroir {
 namespace {
@@ -50,14 +52,13 @@ double largest(const Array& x) {
 
 struct Eigenvectors::Workspace {
   Classes classes;
-  Eigen::SelfAdjointEigenSolver<Eigen::MatrixXd> solver;
-  Eigen::MatrixXd symmetric;
+  Jacobi jacobi;
   std::vector<int> reached;
-  std::vector<double> root;  // the square root of each state's equilibrium occupancy within its class
   PaddedMatrix a, b;
-  PaddedVector x, y;
+  PaddedVector x, y, root;
 
-  explicit Workspace(int K) : a(padded_matrix(K, K)), b(a), x(Shape<Dynamic>::vector(K)), y(x) {}
+  explicit Workspace(int K)
+      : jacobi(K), a(padded_matrix(K, K)), b(a), x(Shape<Dynamic>::vector(K)), y(x), root(x) {}
 };
 
 Eigenvectors::Eigenvectors(int K)
@@ -93,51 +94,77 @@ bool Eigenvectors::decompose(const PaddedMatrix& rates) {
   return true;
 }
 
-// Sets the eigenvalues [first, first + size), and their block of V and W.
-bool Eigenvectors::decompose_class(const PaddedMatrix& rates, int first, int size) {
-  const int* const states = &work_->classes.states[first];
-  auto& root = work_->root;
-  auto& reached = work_->reached;
-  Eigen::MatrixXd& symmetric = work_->symmetric;
-  root.assign(size, 0), root[0] = 1, reached.assign(1, 0);
-  symmetric.setZero(size, size);
+// Sets `root` to the square root of each state's equilibrium occupancy within its class. Returns false if the
+// class does not obey detailed balance.
+bool Eigenvectors::balance_class(const PaddedMatrix& rates, const int* states, int size) {
+  PaddedVector& root = work_->root;
+  std::vector<int>& reached = work_->reached;
+  root.setZero(), root[0] = 1, reached.assign(1, 0);
   for (std::size_t next = 0; next < reached.size(); ++next) {
     const int i = reached[next];
-    symmetric(i, i) = -rates.row(states[i]).sum();
     for (int j = 0; j < size; ++j) {
-      const double there = rates(states[i], states[j]);
-      if (there == 0) continue;
-      const double ratio = std::sqrt(there / rates(states[j], states[i])), balanced = root[i] * ratio;
+      if (rates(states[i], states[j]) == 0) continue;
+      const double balanced = root[i] * std::sqrt(rates(states[i], states[j]) / rates(states[j], states[i]));
       if (!std::isnormal(balanced)) return false;
       if (root[j] == 0) root[j] = balanced, reached.push_back(j);
       if (!(std::abs(root[j] - balanced) < 1e-9 * balanced)) return false;
-      symmetric(i, j) = there / ratio;
     }
   }
-  if (work_->solver.compute(symmetric).info() != Eigen::Success) return false;
-  const Eigen::MatrixXd& U = work_->solver.eigenvectors();
-  for (int i = 0; i < size; ++i) {
-    V.row(states[i]).segment(first, size) = U.row(i) * (1 / root[i]);
-    W.col(states[i]).segment(first, size) = U.row(i).transpose() * root[i];
-  }
+  return true;
+}
 
-  // The solver's eigenvalues have an error in proportion to the fastest rate, and the slow ones are
-  // multiplied by minutes. As a Rayleigh quotient, each is a sum of terms of one sign, and keeps its relative
-  // accuracy.
-  auto own = lambda.segment(first, size).array();
-  const auto row = [&](int state) { return V.row(state).segment(first, size).transpose().array(); };
-  own.setZero();
-  bool closed = true;
+// The class's block of Q is similar to −XᵀX. This finds X by Cholesky's method, eliminating the fastest state
+// first. As in kinetics/initial.hpp, each pivot is a sum of rates, so nothing cancels. Returns the rank,
+// which is one less than the size if nothing leaves the class.
+int Eigenvectors::factor_class(const PaddedMatrix& rates, const int* states, int size, PaddedMatrix& X) {
+  const Eigen::Index width = padded<double>(size, false);
+  PaddedMatrix& inner = work_->b;  // the rates between the states that remain
+  PaddedVector &outward = work_->x, &exit = work_->y;
+  const PaddedVector& root = work_->root;
+  inner.topLeftCorner(size, width).setZero(), X.topLeftCorner(size, width).setZero();
   for (int i = 0; i < size; ++i) {
-    for (int place = 0; place < first + size; ++place) {
-      const int to = work_->classes.states[place];
-      const double flux = root[i] * root[i] * rates(states[i], to);
-      if (flux == 0 || place > first + i) continue;  // a pair within the class counts once
-      own -= flux * (row(states[i]) - row(to)).square();
-      closed &= place >= first;
+    outward[i] = 0;
+    for (const int* to = work_->classes.states.data(); to < states; ++to) outward[i] += rates(states[i], *to);
+    for (int j = 0; j < size; ++j) inner(i, j) = rates(states[i], states[j]);
+    exit[i] = outward[i] + inner.row(i).head(width).sum();
+  }
+  for (int rank = 0; rank < size; ++rank) {
+    int k = 0;
+    const double pivot = exit.head(size).maxCoeff(&k), length = std::sqrt(pivot);
+    if (!(pivot > 0)) return rank;
+    X.row(rank).head(size) =
+        inner.row(k).head(size).cwiseQuotient(root.head(size).transpose()) * (-root[k] / length);
+    X(rank, k) = length, exit[k] = 0;
+    for (int i = 0; i < size; ++i) {
+      const double share = inner(i, k) / pivot;
+      if (share == 0 || exit[i] == 0) continue;
+      inner.row(i).head(width) += share * inner.row(k).head(width);
+      inner(i, k) = inner(i, i) = 0;
+      outward[i] += share * outward[k];
+      exit[i] = outward[i] + inner.row(i).head(width).sum();
     }
   }
-  if (closed) own[size - 1] = 0;
+  return size;
+}
+
+// Sets the eigenvalues [first, first + size), and their block of V and W.
+bool Eigenvectors::decompose_class(const PaddedMatrix& rates, int first, int size) {
+  const int* const states = &work_->classes.states[first];
+  if (!balance_class(rates, states, size)) return false;
+  PaddedMatrix& X = work_->a;
+  const PaddedVector& root = work_->root;
+  const int rank = factor_class(rates, states, size, X);
+  if (rank < size - 1 || !work_->jacobi.orthogonalise(X, size)) return false;
+  if (rank < size)
+    X.row(rank).head(size) = root.head(size);  // the equilibrium, whose eigenvalue is exactly zero
+  for (int a = 0; a < size; ++a) {
+    const double squared_length = X.row(a).head(size).squaredNorm();
+    lambda[first + a] = a < rank ? -squared_length : 0;
+    for (int i = 0; i < size; ++i) {
+      V(states[i], first + a) = X(a, i) / root[i];
+      W(first + a, states[i]) = X(a, i) * root[i] / squared_length;
+    }
+  }
   return true;
 }
 

@@ -24,7 +24,7 @@ class Options:
     kappa: float = 0.0
     first_dwell: str = FIRST_DWELL[0]
     last_dwell: str = LAST_DWELL[0]
-    eigenbasis_tolerance: float = 1e-7  # Users cannot set this one.
+    rough: bool = False  # This is for searches, and users cannot set it.
 
     @property
     def ends(self) -> dict[str, Any]:

@@ -15,8 +15,9 @@ struct Options {
   bool score_rejected = true;
   double kappa = 0;  // the floor on Σ's diagonal is κ p_min (1 − p_min)
 
-  // For Method::covariance: the round-off that the eigenbasis may have. Zero never uses it.
-  double eigenbasis_tolerance = 1e-7;
+  // For searches, which need only a few digits of a likelihood. The eigenbasis may then have more round-off,
+  // and serves Method::clamp too, although it loses the rare states that decide Tally::clamped.
+  bool rough = false;
 
   // Whether the occupancy m in D = Σ − diag m is the unconditioned one, which ignores the data, and not μ.
   bool unconditioned() const { return method == Method::covariance; }

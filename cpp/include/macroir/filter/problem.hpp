@@ -47,8 +47,9 @@ struct Problem {
   }
   // Whether the observation may be observation/eigen_average.hpp. Smaller schemes are faster without it.
   bool tries_eigenbasis() const {
-    return plain_average() && options.method == Method::covariance && !options.clip_eigenvalues &&
-           options.eigenbasis_tolerance > 0 && states() > largest_fixed_size;
+    const bool method =
+        options.method == Method::covariance || (options.method == Method::clamp && options.rough);
+    return method && plain_average() && !options.clip_eigenvalues && states() > largest_fixed_size;
   }
 
   // The rough size of so many padded matrices and a few vectors, as in one table or one step of the tape.

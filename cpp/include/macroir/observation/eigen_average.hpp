@@ -1,11 +1,12 @@
-// The plain average for Method::covariance, which stays in the eigenbasis of Q for as long as a level lasts.
+// The plain average, with the belief kept in the eigenbasis of Q for as long as a level lasts.
 //
-// There the belief is Vᵀμ, Vᵀm and VᵀDV, and P is diagonal, so a step takes O(K²). The other methods look at
-// each state's own occupancy in every step, and so cannot stay. Every block ends in the basis of the states.
+// There the belief is Vᵀμ, Vᵀm and VᵀDV, and P is diagonal, so a step of Method::covariance takes O(K²).
+// Every block ends in the basis of the states, so nothing outside this class sees another.
 #pragma once
 
 #include "macroir/filter/dynamic_extras.hpp"
 #include "macroir/observation/eigen_predict.hpp"
+#include "macroir/observation/eigen_rule.hpp"
 #include "macroir/observation/eigen_spans.hpp"
 #include "macroir/observation/plain_average.hpp"
 
@@ -17,6 +18,7 @@ class EigenAverage : public PlainAverage<Shape<Dynamic>, EigenSpans> {
  public:
   EigenAverage(const Problem& problem, Kinetics& kinetics)
       : PlainAverage(problem, kinetics, problem, kinetics),
+        rule_(K_),
         moved_(K_),
         matrix_(S::matrix(K_)),
         vector_(S::vector(K_)) {}
@@ -38,8 +40,10 @@ class EigenAverage : public PlainAverage<Shape<Dynamic>, EigenSpans> {
     if (tables.basis == of_states)
       predict(belief, tables, N, options, forecast, scratch);
     else
-      predict_in_eigenbasis(belief, tables, N, forecast, scratch);
+      predict_in_eigenbasis(belief, tables, N, options, forecast);
+    const bool removes = prepare_rule(belief, y, options);
     condition(rule_, belief, forecast, y, N, options, update, scratch);
+    if (removes) rule_.add_removed(belief.D);
   }
 
   MACROIR_INLINE void step_rev(const Step<S>& step, const Belief<S>& after, const Tables& tables,
@@ -53,24 +57,27 @@ class EigenAverage : public PlainAverage<Shape<Dynamic>, EigenSpans> {
     const bool moves = step.belief.basis != tables.basis;
     if (moves) moved_ = step.belief, leave(moved_), enter(moved_, tables.basis);
     const Belief<S>& before = moves ? moved_ : step.belief;
+    if (prepare_rule(before, y, options)) rule_.add_removed_rev(bar.D);
     condition_rev(rule_, step.forecast, y, N, options, step.update, after, bar, forecast_bar, N_bar, scratch);
     if (tables.basis == of_states)
       predict_rev<S>(before, tables, transposes, N, options, step.forecast, forecast_bar, bar, tables_bar,
                      N_bar, scratch);
     else
-      predict_in_eigenbasis_rev(before, tables, transposes, N, step.forecast, forecast_bar, bar, tables_bar,
-                                N_bar, scratch);
+      predict_in_eigenbasis_rev(before, tables, transposes, N, options, step.forecast, forecast_bar, bar,
+                                tables_bar, N_bar, scratch);
     if (moves) enter_rev(moved_, bar), leave_rev(step.belief, bar);
   }
 
   void restore_invariants(Belief<S>& belief) { leave(belief), PlainAverage::restore_invariants(belief); }
 
  private:
-  struct WholeStep : Constant<1> {
-    static void keep_occupancies(PaddedVector&) {}
-  };
-
   Eigenbasis& basis(const Belief<S>& belief) { return cache_.spans().basis(belief.basis); }
+
+  // Returns whether the rule has a term to add to D.
+  bool prepare_rule(const Belief<S>& belief, double y, const Options& options) {
+    rule_.set_basis(belief.basis == of_states ? nullptr : &basis(belief));
+    return belief.basis != of_states && !options.unconditioned() && !std::isnan(y);
+  }
 
   // x ← Aᵀx for the occupancies, and D ← AᵀDA. Adjoints move by the transposed A.
   MACROIR_OUTLINE void move(Belief<S>& belief, const PaddedMatrix& A) {
@@ -104,7 +111,7 @@ class EigenAverage : public PlainAverage<Shape<Dynamic>, EigenSpans> {
     basis(inside).F_bar += sign * matrix_;
   }
 
-  WholeStep rule_;
+  EigenRule rule_;
   Belief<S> moved_;
   PaddedMatrix matrix_;
   PaddedVector vector_;

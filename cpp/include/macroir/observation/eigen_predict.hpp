@@ -1,4 +1,4 @@
-// predict() of filter/predict.hpp for Method::covariance, where P = diag e:
+// predict() of filter/predict.hpp in an eigenbasis, where P = diag e:
 //
 //     μ⁻ = e ∘ μ      m⁻ = e ∘ m      D⁻ = eeᵀ ∘ D      g = e ∘ Dγ̄ + Gᵀm
 #pragma once
@@ -9,10 +9,10 @@
 namespace macroir {
 
 MACROIR_INLINE void predict_in_eigenbasis(Belief<Shape<Dynamic>>& belief, const BasisTables& tables, double N,
-                                          Forecast<Shape<Dynamic>>& forecast, Scratch<Shape<Dynamic>>&) {
+                                          const Options& options, Forecast<Shape<Dynamic>>& forecast) {
   const Eigen::Index K = belief.states(), width = belief.D.cols();
   const double *const e = tables.decay.data(), *const gamma = tables.gamma.data(), *const G = tables.G.data();
-  const double* const m = belief.unconditioned.data();
+  const double* const m = belief.m(options).data();
   double* const D = belief.D.data();
   Lanes mean = 0.0, variance = 0.0;
   for_strips<vector_registers / 8 + 1>(width, [&](Eigen::Index first, auto packs) {
@@ -39,13 +39,14 @@ MACROIR_INLINE void predict_in_eigenbasis(Belief<Shape<Dynamic>>& belief, const 
       (decay[j] * D_gamma[j] + G_m[j]).store(&forecast.g[at]);
     }
   });
-  belief.unconditioned.array() *= tables.decay.array();
+  if (options.unconditioned()) belief.unconditioned.array() *= tables.decay.array();
   forecast.unit_mean = mean.sum(), forecast.unit_variance = variance.sum();
   complete<Shape<Dynamic>>(forecast, tables, N);
 }
 
 MACROIR_INLINE void predict_in_eigenbasis_rev(const Belief<Shape<Dynamic>>& before, const BasisTables& tables,
                                               const Transposes<Shape<Dynamic>>& transposes, double N,
+                                              const Options& options,
                                               const Forecast<Shape<Dynamic>>& forecast,
                                               const Forecast<Shape<Dynamic>>& forecast_bar,
                                               Belief<Shape<Dynamic>>& bar, BasisTables& tables_bar,
@@ -56,7 +57,7 @@ MACROIR_INLINE void predict_in_eigenbasis_rev(const Belief<Shape<Dynamic>>& befo
   scratch.a = tables.decay.cwiseProduct(forecast_bar.g) + variance_bar * tables.gamma;  // the adjoint of Dγ̄
   const double *const e = tables.decay.data(), *const gamma = tables.gamma.data(),
                       *const u = scratch.a.data();
-  const double *const D = before.D.data(), *const m = before.unconditioned.data();
+  const double *const D = before.D.data(), *const m = before.m(options).data();
   const double *const g_bar = forecast_bar.g.data(), *const Gt = transposes.G.data();
   const double* const upcoming = scratch.upcoming->data();
   double *const D_bar = bar.D.data(), *const G_bar = tables_bar.G.data();
@@ -96,9 +97,9 @@ MACROIR_INLINE void predict_in_eigenbasis_rev(const Belief<Shape<Dynamic>>& befo
       (sums[j].e_bar + own.g_bar * sums[j].D_gamma + mu_bar * mu + m_bar * m_j).add_to(&tables_bar.decay[at]);
       (sums[j].D_u + unit_variance_bar * sums[j].D_gamma + unit_mean_bar * mu).add_to(&tables_bar.gamma[at]);
       (unit_variance_bar * m_j).add_to(&tables_bar.h[at]);
+      const Lanes through_m = sums[j].m_bar + unit_variance_bar * Lanes::load(&tables.h[at]);
       (own.e * mu_bar + unit_mean_bar * own.gamma).store(&bar.mu[at]);
-      (own.e * m_bar + sums[j].m_bar + unit_variance_bar * Lanes::load(&tables.h[at]))
-          .store(&bar.unconditioned[at]);
+      (own.e * m_bar).store(&bar.unconditioned[at]), through_m.add_to(&bar.m(options)[at]);
     }
   });
 }

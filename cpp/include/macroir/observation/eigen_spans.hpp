@@ -100,8 +100,10 @@ class EigenSpans {
   bool stays(const Recipe::Piece& piece) const { return use_->saving > 0 && whole_[piece.slot]; }
 
   void count_stays() {
-    // A step costs 1.6 products, or about 8 / K in the eigenbasis. Each block enters and leaves that anew.
-    const double per_step = 1.6 - 8.0 / K_, per_visit = 3.2, block = problem_.plan.block_length;
+    // A step costs 1.6 products. In the eigenbasis it costs about 8 / K, and 0.6 more with the clamp. Each
+    // block enters and leaves the eigenbasis anew.
+    const double per_step = (problem_.options.unconditioned() ? 1.6 : 1.0) - 8.0 / K_;
+    const double per_visit = 3.2, block = problem_.plan.block_length;
     const Layout& layout = problem_.layout();
     for (const Sweep& sweep : layout.sweeps) {
       int previous = -1;
@@ -156,7 +158,7 @@ class EigenSpans {
   // channels are shut. Both bounds are for the worst state, and are usually hundreds of times too large.
   bool is_accurate(Eigenbasis& basis) const {
     const PlainNoise noise = read_noise(problem_, kinetics_);
-    const double N = noise.channels, tolerance = problem_.options.eigenbasis_tolerance;
+    const double N = noise.channels, tolerance = problem_.options.rough ? 0.1 : 1e-7;
     double least = HUGE_VAL;
     for (const Recipe::Piece& piece : use_->pieces) {
       if (piece.duration == 0) continue;

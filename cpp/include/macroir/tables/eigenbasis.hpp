@@ -27,14 +27,15 @@ class Eigenbasis {
 
  public:
   Eigenvectors modes;
-  PaddedMatrix Vt, Wt;  // the transposes
-  PaddedMatrix F_bar;
+  PaddedMatrix Vt, Wt;         // the transposes
+  PaddedMatrix F_bar, Vt_bar;  // a use of the eigenvectors may add to either
 
   explicit Eigenbasis(int K)
       : modes(K),
         Vt(S::matrix(K)),
         Wt(Vt),
         F_bar(Vt),
+        Vt_bar(Vt),
         K_(K),
         differences_(modes),
         Gamma_(Vt),
@@ -130,12 +131,13 @@ class Eigenbasis {
   }
 
   void zero_adjoints() {
-    F_bar.setZero(), Gamma_bar_.setZero();
+    F_bar.setZero(), Vt_bar.setZero(), Gamma_bar_.setZero();
     currents_bar_.setZero(), open_noise_bar_.setZero(), lambda_bar_.setZero();
   }
 
   // Writes the level's adjoint, from everything since zero_adjoints().
   void set_level_rev(Level<S>& bar) {
+    transpose(a_, Vt_bar), product<Write::add>(F_bar, Vt, a_);
     add_commutator(Gamma_bar_, Gamma_, -1);
     add_outer(F_bar, currents_bar_, currents_, -1), add_outer(F_bar, open_noise_bar_, open_noise_, -1);
     a_ = F_bar.cwiseProduct(modes.inverse_gap);

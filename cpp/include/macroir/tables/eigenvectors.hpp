@@ -33,6 +33,8 @@ class Eigenvectors {
 
  private:
   struct Workspace;
+  bool balance_class(const PaddedMatrix& rates, const int* states, int size);
+  int factor_class(const PaddedMatrix& rates, const int* states, int size, PaddedMatrix& X);
   bool decompose_class(const PaddedMatrix& rates, int first, int size);
   void couple_class(const PaddedMatrix& rates, int first, int size);
 
