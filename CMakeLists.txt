@@ -36,8 +36,8 @@ if(CMAKE_CXX_COMPILER_ID STREQUAL GNU AND CMAKE_CXX_COMPILER_VERSION VERSION_LES
 endif()
 
 # The first share most of their templates, so they are compiled as one. The others are compiled in parallel.
-set(dynamic_sources dwells dynamic instrument likelihood simulate toolkit variance_parts)
-set(separate_sources fixed fixed_amplifier dwell_likelihood eigenbasis eigenvectors)
+set(dynamic_sources dwells dynamic instrument likelihood parts simulate toolkit variance_parts)
+set(separate_sources fixed lanes fixed_amplifier dwell_likelihood eigenbasis eigenvectors)
 foreach(group IN ITEMS dynamic_sources separate_sources)
   list(TRANSFORM ${group} REPLACE ".+" "cpp/src/\\0.cpp")
 endforeach()
@@ -53,6 +53,11 @@ foreach(set IN LISTS instruction_sets)
   target_link_libraries(macroir_${set} PUBLIC Threads::Threads)
   add_library(macroir::${set} ALIAS macroir_${set})
 endforeach()
+# In a wheel for x86-64 the baseline module serves only processors from before 2013. Leaving out its SIMD lanes
+# and its fixed sizes behind an amplifier saves a quarter of the build.
+if(MACROIR_PYTHON AND avx2 IN_LIST instruction_sets)
+  target_compile_definitions(macroir_baseline PRIVATE MACROIR_FALLBACK)
+endif()
 add_library(macroir::core ALIAS macroir_baseline)
 
 if(MACROIR_PYTHON)

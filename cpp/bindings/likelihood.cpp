@@ -10,6 +10,36 @@ py::tuple to_python(const Tally& t) {
   return py::make_tuple(t.loglik, t.clamped, t.rejected, t.floored, t.unconverged);
 }
 
+Array<double> to_array(const std::vector<double>& x) {
+  return Array<double>(py::ssize_t(x.size()), x.data());
+}
+
+// In Python a PartResult is a dictionary of arrays, as the result of any task is.
+constexpr std::pair<const char*, std::vector<double> PartResult::*> part_arrays[] = {
+    {"gradient", &PartResult::gradient},
+    {"start", &PartResult::start},
+    {"end", &PartResult::end},
+    {"start_bar", &PartResult::start_bar},
+    {"end_bar", &PartResult::end_bar}};
+
+py::dict to_python(const PartResult& result) {
+  py::dict out;
+  out["tally"] = to_python(result.tally);
+  out["has_value"] = result.has_value, out["has_gradient"] = result.has_gradient;
+  for (const auto& [name, member] : part_arrays) out[name] = to_array(result.*member);
+  return out;
+}
+
+PartResult to_part_result(const py::handle& from) {
+  const std::vector<double> t = to_vector<double>(from["tally"]);
+  const auto count = [&](int index) { return std::int64_t(t.at(index)); };
+  PartResult result{{t.at(0), count(1), count(2), count(3), count(4)},
+                    py::bool_(from["has_value"]),
+                    py::bool_(from["has_gradient"])};
+  for (const auto& [name, member] : part_arrays) result.*member = to_vector<double>(from[name]);
+  return result;
+}
+
 // A Likelihood, together with the Python arrays that it borrows its currents from.
 class Bound {
  public:
@@ -38,13 +68,51 @@ class Bound {
     return py::make_tuple(to_python(tally), from_belief(carried));
   }
 
-  py::tuple value_and_gradient(const Array<double>& parameters) const {
+  py::tuple value_and_gradient(const Array<double>& parameters, int threads) const {
     const double* values = checked(parameters);
     Array<double> gradient(parameters.size());
     double* out = gradient.mutable_data();
-    const Tally tally =
-        without_gil([&](Interrupt& interrupt) { return core_.value_and_gradient(values, out, interrupt); });
+    const Tally tally = without_gil(
+        [&](Interrupt& interrupt) { return core_.value_and_gradient(values, out, interrupt, threads); });
     return py::make_tuple(tally.loglik, gradient);
+  }
+
+  // The sweep that each part begins in.
+  py::list parts() const {
+    py::list sweeps;
+    for (const Part& part : core_.parts()) sweeps.append(part.first_sweep);
+    return sweeps;
+  }
+
+  bool rows_take_lanes(std::int64_t rows) const { return core_.rows_take_lanes(rows); }
+
+  py::list probe(const Array<double>& parameters) const {
+    const double* values = checked(parameters);
+    py::list run_ins;
+    for (const RunIn& own : without_gil([&](Interrupt& interrupt) { return core_.probe(values, interrupt); }))
+      run_ins.append(py::make_tuple(own.blocks, to_array(own.guess)));
+    return run_ins;
+  }
+
+  py::dict run_part(const Array<double>& parameters, std::size_t index, const py::tuple& py_run_in,
+                    bool gradient) const {
+    const double* values = checked(parameters);
+    const RunIn run_in{py_run_in[0].cast<std::size_t>(), to_vector<double>(py_run_in[1])};
+    const Purpose purpose = gradient ? Purpose::gradient : Purpose::value;
+    return to_python(without_gil(
+        [&](Interrupt& interrupt) { return core_.run_part(values, index, run_in, purpose, interrupt); }));
+  }
+
+  // Returns the tally, and the gradient or an empty array.
+  py::tuple join(const Array<double>& parameters, const py::list& py_results, bool gradient) const {
+    const double* values = checked(parameters);
+    std::vector<PartResult> results;
+    for (const py::handle result : py_results) results.push_back(to_part_result(result));
+    Array<double> slopes(gradient ? parameters.size() : 0);
+    double* out = gradient ? slopes.mutable_data() : nullptr;
+    const Tally tally = without_gil(
+        [&](Interrupt& interrupt) { return core_.join(values, std::move(results), out, interrupt); });
+    return py::make_tuple(to_python(tally), slopes);
   }
 
   py::tuple filter(const Array<double>& parameters, bool covariance, bool variance_parts) const {
@@ -115,7 +183,12 @@ void bind_likelihood(py::module_& module) {
       .def("check", &Bound::check)
       .def("value", &Bound::value)
       .def("advance", &Bound::advance)
-      .def("value_and_gradient", &Bound::value_and_gradient)
+      .def("value_and_gradient", &Bound::value_and_gradient, py::arg("parameters"), py::arg("threads") = 1)
+      .def("parts", &Bound::parts)
+      .def("rows_take_lanes", &Bound::rows_take_lanes)
+      .def("probe", &Bound::probe)
+      .def("run_part", &Bound::run_part)
+      .def("join", &Bound::join)
       .def("filter", &Bound::filter)
       .def("batch", &Bound::batch)
       .def("batch_gradient", &Bound::batch_gradient);

@@ -13,6 +13,4 @@ std::unique_ptr<Evaluator> make_dynamic_evaluator(const Problem& problem) {
   return std::make_unique<Sweeps<Amplifier<AmplifierStep<Shape<Dynamic>>>>>(problem);
 }
 
-int lane_count() { return Lanes::size; }
-
 }  // namespace macroir

@@ -18,8 +18,12 @@ std::unique_ptr<Evaluator> smallest_that_fits(const Problem& problem) {
 
 }  // namespace
 
-std::unique_ptr<Evaluator> make_fixed_amplifier_evaluator(const Problem& problem) {
+std::unique_ptr<Evaluator> make_fixed_amplifier_evaluator([[maybe_unused]] const Problem& problem) {
+#ifdef MACROIR_FALLBACK
+  return nullptr;
+#else
   return smallest_that_fits<4, 8, 10, 12>(problem);
+#endif
 }
 
 }  // namespace macroir

@@ -13,18 +13,25 @@ Tally finite(const Tally& total) {
   return total;
 }
 
+std::unique_ptr<Evaluator> make_evaluator(const Problem& problem) {
+  if (!problem.plain_average() && problem.options.method != Method::mean &&
+      !problem.options.needs_dynamic_size())
+    if (auto fixed = make_fixed_amplifier_evaluator(problem)) return fixed;
+  if (problem.tries_eigenbasis() && problem.plan.windows.size() == 1)
+    return make_eigenbasis_evaluator(problem);
+  if (!problem.fixed_size()) return make_dynamic_evaluator(problem);
+  return with_fixed_size(problem.states(), [&](auto K) { return make_fixed_evaluator<K()>(problem); });
+}
+
 }  // namespace
 
+Likelihood::Likelihood(Problem problem)
+    : problem_(std::move(problem)), parts_(divide(problem_, lane_count())) {}
+
 Pool<Evaluator>::Loan Likelihood::evaluator(const double* parameters, Purpose purpose) const {
-  auto loan = evaluators_.borrow([&] {
-    if (!problem_.plain_average() && problem_.options.method != Method::mean &&
-        !problem_.options.needs_dynamic_size())
-      if (auto fixed = make_fixed_amplifier_evaluator(problem_)) return fixed;
-    if (problem_.tries_eigenbasis() && problem_.plan.windows.size() == 1)
-      return make_eigenbasis_evaluator(problem_);
-    if (!problem_.fixed_size()) return make_dynamic_evaluator(problem_);
-    return with_fixed_size(problem_.states(), [&](auto K) { return make_fixed_evaluator<K()>(problem_); });
-  });
+  require(purpose != Purpose::gradient || problem_.options.method != Method::logit,
+          "the method logit has no reverse pass");
+  auto loan = evaluators_.borrow([&] { return make_evaluator(problem_); });
   loan->set_parameters(parameters, purpose);
   return loan;
 }
@@ -35,32 +42,103 @@ void Likelihood::check(const double* parameters, Interrupt& interrupt) const {
 }
 
 Tally Likelihood::value(const double* parameters, Interrupt& interrupt, int threads) const {
-  const std::int64_t sweeps = problem_.sweeps(), parts = std::clamp<std::int64_t>(threads, 1, sweeps);
-  std::vector<Tally> shared(parts > 1 ? sweeps : 0);
-  Tally total;
-  parallel_for(parts, threads, interrupt, [&](std::int64_t part, Interrupt& own) {
+  return evaluate(parameters, nullptr, threads, interrupt);
+}
+
+Tally Likelihood::value_and_gradient(const double* parameters, double* gradient, Interrupt& interrupt,
+                                     int threads) const {
+  return evaluate(parameters, gradient, threads, interrupt);
+}
+
+Tally Likelihood::evaluate(const double* parameters, double* gradient, int threads,
+                           Interrupt& interrupt) const {
+  const Purpose purpose = gradient ? Purpose::gradient : Purpose::value;
+  if (parts_.size() == 1 && !parts_[0].lanes) {  // the usual case, which allocates nothing
     const Denormals arithmetic(Denormals::flush);
-    const auto loan = evaluator(parameters);
-    for (auto sweep = sweeps * part / parts; sweep < sweeps * (part + 1) / parts; ++sweep)
-      (parts > 1 ? shared[sweep] : total) += loan->value(int(sweep), nullptr, own);
+    return finite(evaluator(parameters, purpose)->sweeps(0, problem_.sweeps(), gradient, interrupt));
+  }
+  const std::vector<RunIn> run_ins = probe(parameters, interrupt);
+  std::vector<PartResult> results(parts_.size());
+  parallel_for(std::int64_t(parts_.size()), threads, interrupt, [&](std::int64_t index, Interrupt& own) {
+    results[index] =
+        run_part(parameters, std::size_t(index), run_ins[parts_[index].first_sweep], purpose, own);
   });
-  for (const Tally& tally : shared) total += tally;
+  return join(parameters, std::move(results), gradient, interrupt);
+}
+
+std::vector<RunIn> Likelihood::probe(const double* parameters, Interrupt& interrupt) const {
+  const Denormals arithmetic(Denormals::flush);
+  std::vector<RunIn> run_ins(problem_.sweeps());
+  for (const Part& part : parts_)
+    if (part.cut && part.first_block == problem_.plan.first_block[part.first_sweep])
+      run_ins[part.first_sweep] = evaluator(parameters)->probe(part, interrupt);
+  return run_ins;
+}
+
+PartResult Likelihood::run_part(const double* parameters, std::size_t index, const RunIn& run_in,
+                                Purpose purpose, Interrupt& interrupt) const {
+  const Denormals arithmetic(Denormals::flush);
+  Part part = parts_.at(index);
+  PartResult result;
+  if (part.cut && run_in.blocks == 0) {  // the first piece stands for the whole sweep
+    if (part.first_block != problem_.plan.first_block[part.first_sweep]) return {{}, true, true};
+    part.cut = part.lanes = false;
+  }
+  // With a run-in of over a third of a segment, lanes would gain nothing.
+  if (3 * run_in.blocks * lane_count() > part.end_block - part.first_block) part.lanes = false;
+  try {
+    if (part.lanes) {
+      const auto loan = segment_evaluators_.borrow([&] { return make_segment_evaluator(problem_); });
+      loan->set_parameters(parameters, purpose);
+      loan->run(part, {run_in}, result, interrupt);
+    } else {
+      evaluator(parameters, purpose)->run(part, {run_in}, result, interrupt);
+    }
+  } catch (const Failure&) {
+    return {};  // join() runs the part again, and reports the failure unless only the guess caused it
+  }
+  result.has_value &= std::isfinite(result.tally.loglik);
+  result.has_gradient &= std::isfinite(std::accumulate(result.gradient.begin(), result.gradient.end(), 0.0));
+  return result;
+}
+
+Tally Likelihood::join(const double* parameters, std::vector<PartResult> results, double* gradient,
+                       Interrupt& interrupt) const {
+  require(results.size() == parts_.size(), "join: one result per part");
+  const Denormals arithmetic(Denormals::flush);
+  const RunIn none;
+  const auto rerun = [&](std::size_t index, Purpose purpose, const Ends& ends) {
+    PartResult result;
+    evaluator(parameters, purpose)->run(parts_[index], ends, result, interrupt);
+    return result;
+  };
+  // A sweep that was run whole leaves its other pieces with a value, but no belief.
+  const auto continues = [&](std::size_t index) {
+    return index > 0 && index < parts_.size() && parts_[index].first_sweep == parts_[index - 1].first_sweep &&
+           !results[index - 1].end.empty();
+  };
+
+  Tally total;
+  for (std::size_t i = 0; i < results.size(); total += results[i++].tally) {
+    const FlatBelief* const start = continues(i) ? &results[i - 1].end : nullptr;
+    if (!results[i].has_value || (start && !beliefs_agree(problem_, *start, results[i].start)))
+      results[i] = rerun(i, Purpose::value, {none, start});
+  }
+  if (gradient) std::fill_n(gradient, problem_.parameters(), 0.0);
+  for (std::size_t i = results.size(); gradient && i-- > 0;) {
+    PartResult& own = results[i];
+    const FlatBelief* const end_bar = continues(i + 1) ? &results[i + 1].start_bar : nullptr;
+    if (!own.has_gradient || (end_bar && !adjoints_agree(problem_, own.end, *end_bar, own.end_bar)))
+      own = rerun(i, Purpose::gradient, {none, continues(i) ? &own.start : nullptr, end_bar});
+    require(own.gradient.size() <= std::size_t(problem_.parameters()), "join: a gradient is too long");
+    for (std::size_t p = 0; p < own.gradient.size(); ++p) gradient[p] += own.gradient[p];
+  }
   return finite(total);
 }
 
 Tally Likelihood::advance(const double* parameters, PlainBelief& carried, Interrupt& interrupt) const {
   const Denormals arithmetic(Denormals::flush);
-  return evaluator(parameters)->value(0, &carried, interrupt);
-}
-
-Tally Likelihood::value_and_gradient(const double* parameters, double* gradient, Interrupt& interrupt) const {
-  require(problem_.options.method != Method::logit, "the method logit has no reverse pass");
-  const Denormals arithmetic(Denormals::flush);
-  const auto loan = evaluator(parameters, Purpose::gradient);
-  Tally total;
-  for (int sweep = 0; sweep < problem_.sweeps(); ++sweep) total += loan->add_gradient(sweep, interrupt);
-  loan->finish_gradient(gradient, interrupt);
-  return finite(total);
+  return evaluator(parameters)->advance(carried, interrupt);
 }
 
 Tally Likelihood::filter(const double* parameters, const Trace& trace, Interrupt& interrupt) const {
@@ -74,70 +152,58 @@ Tally Likelihood::filter(const double* parameters, const Trace& trace, Interrupt
 }
 
 // Lanes speed up the steps and not the tables, so they pay when intervals repeat.
-bool Likelihood::suits_lanes(std::int64_t rows) const {
+bool Likelihood::rows_take_lanes(std::int64_t rows) const {
   const Plan& plan = problem_.plan;
-  return lane_count() > 1 && 2 * rows >= lane_count() && problem_.fixed_size() && plan.windows.size() == 1 &&
+  return 2 * rows >= lane_count() && problem_.suits_lanes(lane_count()) &&
          plan.slots * problem_.bytes(2) * lane_count() <= default_cache_bytes &&
          problem_.layout().intervals() >= 4 * std::int64_t(plan.slots);
 }
 
-void Likelihood::single_values(const double* parameters, int first, int end, double* loglik,
-                               Interrupt& interrupt) const {
-  try {
-    const auto loan = evaluator(parameters);
-    for (int sweep = first; sweep < end; ++sweep)
-      loglik[sweep - first] = loan->value(sweep, nullptr, interrupt).loglik;
-  } catch (const Failure&) {
-    std::fill_n(loglik, end - first, -HUGE_VAL);
-  }
-}
-
 void Likelihood::batch(const double* parameters, std::int64_t rows, double* loglik, int threads,
                        Interrupt& interrupt) const {
-  const bool lanes = suits_lanes(rows);
-  const int width = lanes ? lane_count() : 1, sweeps = problem_.sweeps();
+  if (!rows_take_lanes(rows)) return each_row(parameters, rows, loglik, nullptr, threads, interrupt);
+  const int width = lane_count(), sweeps = problem_.sweeps();
   const std::int64_t groups = (rows + width - 1) / width;
-  if (groups == 0) return;
-  // The sweeps are divided into parts only if there are too few rows to keep the threads busy, because each
-  // part builds the tables again.
-  const int parts = int(std::clamp<std::int64_t>(threads / groups, 1, sweeps));
+  // The sweeps are divided into shares only if there are too few rows to keep the threads busy, because each
+  // share builds the tables again.
+  const int shares = int(std::clamp<std::int64_t>(threads / groups, 1, sweeps));
   // A row's sweeps are always added in order, so that the rounding does not depend on the threads.
-  std::vector<double> shared(parts > 1 ? rows * sweeps : 0);
+  std::vector<double> shared(shares > 1 ? rows * sweeps : 0);
   const auto add_up = [&](const double* by_sweep, std::int64_t row, std::int64_t count) {
     for (std::int64_t r = 0; r < count; ++r)
       loglik[row + r] = std::accumulate(by_sweep + r * sweeps, by_sweep + (r + 1) * sweeps, 0.0);
   };
 
-  parallel_for(groups * parts, threads, interrupt, [&](std::int64_t task, Interrupt& own) {
+  parallel_for(groups * shares, threads, interrupt, [&](std::int64_t task, Interrupt& own) {
     const Denormals arithmetic(Denormals::flush);
-    const std::int64_t row = task / parts * width, part = task % parts;
+    const std::int64_t row = task / shares * width, share = task % shares;
     const int count = int(std::min<std::int64_t>(width, rows - row));
-    const int first = int(sweeps * part / parts), end = int(sweeps * (part + 1) / parts);
-    std::vector<double> whole(parts > 1 ? 0 : std::size_t(count) * sweeps);
-    double* out = parts > 1 ? &shared[row * sweeps + first] : whole.data();
-    const double* values = parameters + row * problem_.parameters();
-    if (lanes) {
-      const auto loan = lane_evaluators_.borrow([&] {
-        return with_fixed_size(problem_.states(), [&](auto K) { return make_lane_evaluator<K()>(problem_); });
-      });
-      loan->values(values, count, first, end, out, sweeps, own);
-    } else {
-      single_values(values, first, end, out, own);
-    }
-    if (parts == 1) add_up(out, row, count);
+    const int first = int(sweeps * share / shares), end = int(sweeps * (share + 1) / shares);
+    std::vector<double> whole(shares > 1 ? 0 : std::size_t(count) * sweeps);
+    double* out = shares > 1 ? &shared[row * sweeps + first] : whole.data();
+    const auto loan = lane_evaluators_.borrow([&] { return make_lane_evaluator(problem_); });
+    loan->values(parameters + row * problem_.parameters(), count, first, end, out, sweeps, own);
+    if (shares == 1) add_up(out, row, count);
   });
-  if (parts > 1) add_up(shared.data(), 0, rows);
+  if (shares > 1) add_up(shared.data(), 0, rows);
 }
 
 void Likelihood::batch_gradient(const double* parameters, std::int64_t rows, double* loglik,
                                 double* gradients, int threads, Interrupt& interrupt) const {
+  each_row(parameters, rows, loglik, gradients, threads, interrupt);
+}
+
+// Threads that the rows leave idle go to the parts of each row.
+void Likelihood::each_row(const double* parameters, std::int64_t rows, double* loglik, double* gradients,
+                          int threads, Interrupt& interrupt) const {
   const int size = problem_.parameters();
   parallel_for(rows, threads, interrupt, [&](std::int64_t row, Interrupt& own) {
+    double* const gradient = gradients ? gradients + row * size : nullptr;
     try {
-      loglik[row] = value_and_gradient(parameters + row * size, gradients + row * size, own).loglik;
+      loglik[row] = evaluate(parameters + row * size, gradient, int(threads / rows), own).loglik;
     } catch (const Failure&) {
       loglik[row] = -HUGE_VAL;
-      std::fill_n(gradients + row * size, size, 0.0);
+      if (gradient) std::fill_n(gradient, size, 0.0);
     }
   });
 }

@@ -12,20 +12,20 @@ namespace macroir {
 // computed, the batch functions give −∞ and the others throw Failure.
 class Likelihood {
  public:
-  explicit Likelihood(Problem problem) : problem_(std::move(problem)) {}
+  explicit Likelihood(Problem problem);
   const Problem& problem() const { return problem_; }
 
   // Throws if the model is invalid at some level of the layout, without filtering.
   void check(const double* parameters, Interrupt&) const;
 
-  // The sweeps are divided among the threads. The result does not depend on their number.
+  // The parts of filter/parts.hpp are divided among the threads. The result does not depend on their number.
   Tally value(const double* parameters, Interrupt&, int threads = 1) const;
 
   // Filters the first sweep, going on from `carried` if that holds a belief, and leaves the last one there.
   Tally advance(const double* parameters, PlainBelief& carried, Interrupt&) const;
 
   // Method::logit has no reverse pass, and is refused.
-  Tally value_and_gradient(const double* parameters, double* gradient, Interrupt&) const;
+  Tally value_and_gradient(const double* parameters, double* gradient, Interrupt&, int threads = 1) const;
 
   // Also writes the prediction and the belief of every interval.
   Tally filter(const double* parameters, const Trace&, Interrupt&) const;
@@ -37,14 +37,28 @@ class Likelihood {
   void batch_gradient(const double* parameters, std::int64_t rows, double* loglik, double* gradients,
                       int threads, Interrupt&) const;
 
+  // The three stages of value() and value_and_gradient(), for running the parts on other machines. probe()
+  // gives a RunIn for each sweep, and run_part() takes that of its first. join() checks every join and runs
+  // again the parts that need it. Its `gradient` is null for Purpose::value.
+  const std::vector<Part>& parts() const { return parts_; }
+  std::vector<RunIn> probe(const double* parameters, Interrupt&) const;
+  PartResult run_part(const double* parameters, std::size_t index, const RunIn&, Purpose, Interrupt&) const;
+  Tally join(const double* parameters, std::vector<PartResult>, double* gradient, Interrupt&) const;
+
+  // Whether batch() would give each of so many rows a SIMD lane, and not run it in parts.
+  bool rows_take_lanes(std::int64_t rows) const;
+
  private:
   Pool<Evaluator>::Loan evaluator(const double* parameters, Purpose = Purpose::value) const;
-  bool suits_lanes(std::int64_t rows) const;
-  void single_values(const double* parameters, int first, int end, double* loglik, Interrupt&) const;
+  Tally evaluate(const double* parameters, double* gradient, int threads, Interrupt&) const;
+  void each_row(const double* parameters, std::int64_t rows, double* loglik, double* gradients, int threads,
+                Interrupt&) const;
 
   Problem problem_;
+  std::vector<Part> parts_;
   mutable Pool<Evaluator> evaluators_;
   mutable Pool<LaneEvaluator> lane_evaluators_;
+  mutable Pool<PartEvaluator> segment_evaluators_;
 };
 
 }  // namespace macroir

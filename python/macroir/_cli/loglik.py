@@ -41,7 +41,7 @@ def run(arguments: Namespace) -> options.Output:
     ]
     text = text_table([("log-likelihood", f"{tally.loglik:.4f}"), *rows[1:]])
     if arguments.grad:
-        value, result["gradient"] = like.value_and_grad(values)
+        value, result["gradient"] = like.value_and_grad(values, threads=arguments.threads)
         if value == -float("inf"):
             raise InputError(f"{arguments.model}: {like.why(values)}")
         text += "\n\n" + text_table([("parameter", "derivative"), *result["gradient"].items()])

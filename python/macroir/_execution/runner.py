@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 
 from .._checks import thread_count
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._fingerprint import fingerprint
 from .checkpoint import Checkpoint, Result
+from .mapped import Mapped, NotShared, pack
 
 # A task is a picklable function of the shared object and its own arguments, which returns named arrays.
 Task = Callable[..., dict[str, Any]]
@@ -36,6 +37,7 @@ def check_stop(signal: threading.Event | None = None) -> None:
 
 
 def _call(task: Task, shared: Any, arguments: tuple) -> Result:
+    shared = shared.value if isinstance(shared, Mapped) else shared
     return {key: np.asarray(value) for key, value in task(shared, *arguments).items()}
 
 
@@ -50,14 +52,15 @@ class Runner:
         checkpoint: Checkpoint | None = None,
     ) -> None:
         self.executor, self.checkpoint, self._stopped = executor, checkpoint, threading.Event()
+        self.shared = shared
         client = getattr(executor, "_client", executor)  # Dask's own executor wraps a client.
         self.backend: _Threads | _Dask | _Processes
         if executor is None or isinstance(executor, ThreadPoolExecutor):
             self.backend = _Threads(shared, executor, thread_count(threads))
         elif hasattr(client, "scheduler_info"):
-            self.backend = _Dask(shared, client)
+            self.backend = _Dask(pack(shared), client)
         elif isinstance(executor, Executor):
-            self.backend = _Processes(shared, executor)
+            self.backend = _Processes(pack(shared), executor)
         else:
             raise InputError(
                 "executor must be a concurrent.futures executor or a Dask client, "
@@ -93,7 +96,7 @@ class Runner:
                 results[index] = stored
                 done()
         left = {index: own for index, own in enumerate(arguments) if index not in results}
-        for index, result in self.backend.run(task, left, self._stopped) if left else ():
+        for index, result in self._run(task, left) if left else ():
             results[index] = result
             if self.checkpoint:
                 self.checkpoint.put(names[index], result)
@@ -101,6 +104,18 @@ class Runner:
                 raise CancelledError
             done()
         return [results[index] for index in range(len(arguments))]
+
+    def _run(self, task: Task, left: dict[int, tuple]) -> Finished:
+        """Run the tasks, and send the workers the data themselves if one of them cannot map its file."""
+        try:
+            for index, result in self.backend.run(task, dict(left), self._stopped):
+                del left[index]
+                yield index, result
+        except NotShared as error:
+            assert not isinstance(self.backend, _Threads)
+            warn(f"a worker cannot read {error}; every worker now gets a copy of the data instead")
+            self.backend.send(pickle.dumps(self.shared))
+            yield from self.backend.run(task, left, self._stopped)
 
 
 def _completed(futures: dict[Future, Any], stopped: threading.Event) -> Iterator[tuple[Any, Any]]:
@@ -172,8 +187,12 @@ class _Processes:
     shared object, and submitted again with it if its worker did not have it yet.
     """
 
-    def __init__(self, shared: Any, executor: Executor) -> None:
-        self.executor, self.payload, self.token = executor, pickle.dumps(shared), os.urandom(16).hex()
+    def __init__(self, payload: bytes, executor: Executor) -> None:
+        self.executor = executor
+        self.send(payload)
+
+    def send(self, payload: bytes) -> None:
+        self.payload, self.token = payload, os.urandom(16).hex()
 
     def run(self, task: Task, arguments: dict[int, tuple], stopped: threading.Event) -> Finished:
         waiting = deque(arguments)
@@ -203,11 +222,14 @@ class _Dask:
     if the workers that hold it die.
     """
 
-    def __init__(self, shared: Any, client: Any) -> None:
+    def __init__(self, payload: bytes, client: Any) -> None:
         self.client = client
+        self.send(payload)
+
+    def send(self, payload: bytes) -> None:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            self.shared = client.submit(pickle.loads, pickle.dumps(shared), pure=False)
+            self.shared = self.client.submit(pickle.loads, payload, pure=False)
 
     def run(self, task: Task, arguments: dict[int, tuple], stopped: threading.Event) -> Finished:
         futures = {

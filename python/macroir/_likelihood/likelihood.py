@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -72,9 +73,8 @@ class Likelihood(Frozen):
     _options: Options
     _slots: Slots
     _terms: tuple[tuple[Term, np.ndarray], ...]  # each with the slots that hold its parameter values
-    _observed: int
     _said: set[str]  # the kinds of warning that were already given
-    _runner: Any = None
+    _kept_remote: Any = None
 
     def __init__(
         self, model: Model, data: Data | Sequence[Data], method: str = "clamp", **options: Any
@@ -122,7 +122,6 @@ class Likelihood(Frozen):
         self._set(
             model=model, data=recordings, _options=options, _slots=slots, _terms=tuple(terms), _said=set()
         )
-        self._set(_observed=sum(recording.observed for recording in recordings))
         self._each("check", slots.defaults)
 
     @property
@@ -135,17 +134,27 @@ class Likelihood(Frozen):
         """The name of the update rule."""
         return self._options.method
 
-    def __call__(self, values: Values = None) -> float:
+    def __call__(self, values: Values = None, *, threads: int | None = 1, executor: Any = None) -> float:
         """The natural-log likelihood, or −inf where it cannot be computed; `why` gives the reason.
 
         Parameters
         ----------
         values
             Values that replace the model's: a mapping by name, or one number for each of `names`.
+        threads
+            How many threads to divide a long recording among; 1 by default, and None for one per core.
+        executor
+            A ``concurrent.futures`` executor or a Dask client, to divide it among in place of threads.
         """
-        vector = self._slots.vector(values)
+        vector, threads = self._slots.vector(values), 1 if threads == 1 else check.thread_count(threads)
         try:
-            tallies = [term.value(vector[slots]) for term, slots in self._terms]
+            if executor is None:
+                tallies = [term.value(vector[slots], threads) for term, slots in self._terms]
+            else:
+                remote = self._remote(executor)
+                tallies = [
+                    remote.evaluate(i, vector[own], False)[0] for i, (_, own) in enumerate(self._terms)
+                ]
         except Failure:
             return -math.inf
         tally = tallies[0] if len(tallies) == 1 else _total(tallies)
@@ -153,7 +162,9 @@ class Likelihood(Frozen):
             self._warn_once(Tally(*tally))
         return tally[0]
 
-    def value_and_grad(self, values: Values = None) -> tuple[float, dict[str, float]]:
+    def value_and_grad(
+        self, values: Values = None, *, threads: int | None = 1, executor: Any = None
+    ) -> tuple[float, dict[str, float]]:
         """The log-likelihood, and its derivative with respect to each free parameter, by name.
 
         Where the log-likelihood is −inf, the derivatives are zero.
@@ -162,8 +173,17 @@ class Likelihood(Frozen):
         ----------
         values
             Values that replace the model's: a mapping by name, or one number for each of `names`.
+        threads
+            How many threads to divide a long recording among; 1 by default, and None for one per core.
+        executor
+            A ``concurrent.futures`` executor or a Dask client, to divide it among in place of threads.
         """
-        value, gradient = self._value_and_gradient(self._slots.vector(values))
+        vector, threads = self._slots.vector(values), 1 if threads == 1 else check.thread_count(threads)
+        if executor is None:
+            value, gradient = self._value_and_gradient(vector, threads)
+        else:
+            logliks, gradients = self._batch_gradient(vector[None], threads, executor)
+            value, gradient = float(logliks[0]), gradients[0]
         self._count_once(values)
         return value, dict(zip(self._slots.names, gradient.tolist(), strict=True))
 
@@ -196,27 +216,18 @@ class Likelihood(Frozen):
         threads
             How many threads to use; by default, one for each core that this process may run on.
         executor
-            A ``concurrent.futures`` executor or a Dask client, to spread the rows and the recordings over in
-            place of threads.
+            A ``concurrent.futures`` executor or a Dask client, to spread the work over in place of threads.
         """
         rows, threads = self._slots.rows(values), check.thread_count(threads)
         if len(rows):
             self._count_once(rows[0, self._slots.free])
         if executor is None or not len(rows):
             return sum(term.batch(rows[:, slots], threads) for term, slots in self._terms)  # type: ignore[return-value]
-        from .._execution.runner import Runner
+        return sum(logliks for logliks, _ in self._remote(executor).batch(rows, False))
 
-        # The runner is kept so that the workers keep the data, because a sampler calls this at every step.
-        runner = self._runner
-        if runner is None or not runner.serves(executor):
-            self._set(_runner=(runner := Runner(self, executor=executor)))
-        # Each part has enough rows to fill the SIMD lanes, so that its rounding is the same as on one
-        # machine.
-        parts = np.array_split(rows, max(1, min(len(rows) // 8, 256)))
-        found = runner.map(_batch, [(term, part) for term in range(len(self._terms)) for part in parts])
-        return sum(np.concatenate([part["loglik"] for part in found]).reshape(len(self._terms), -1))
-
-    def batch_value_and_grad(self, values: Any, threads: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def batch_value_and_grad(
+        self, values: Any, threads: int | None = None, *, executor: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The log-likelihoods of many parameter sets, and their gradients as an array shaped like `values`.
 
         A set that cannot be computed gets −inf and a gradient of zeros.
@@ -227,17 +238,13 @@ class Likelihood(Frozen):
             An array of shape (n, len(names)), with one parameter set in each row.
         threads
             How many threads to use; by default, one for each core that this process may run on.
+        executor
+            A ``concurrent.futures`` executor or a Dask client, to spread the work over in place of threads.
         """
         rows, threads = self._slots.rows(values), check.thread_count(threads)
         if len(rows):
             self._count_once(rows[0, self._slots.free])
-        logliks, gradients = np.zeros(len(rows)), np.zeros(rows.shape)
-        for term, slots in self._terms:
-            own_logliks, own_gradients = term.batch_gradient(rows[:, slots], threads)
-            logliks += own_logliks
-            gradients[:, slots] += own_gradients
-        gradients[np.isinf(logliks)] = 0
-        return logliks, gradients[:, self._slots.free]
+        return self._batch_gradient(rows, threads, executor)
 
     def filter(self, values: Values = None, *, covariance: bool = False) -> Filtered:
         """Run the Kalman filter, and return the prediction, the belief and the score of every interval.
@@ -267,6 +274,11 @@ class Likelihood(Frozen):
     def _recordings(self) -> tuple[Recording, ...]:
         return tuple(data for data in self.data if isinstance(data, Recording))
 
+    @cached_property
+    def _observed(self) -> int:
+        # This reads every current, which a worker that has only a part of a file to filter should not.
+        return sum(data.observed for data in self.data)
+
     @property
     def _work(self) -> float:
         return sum(term.work for term, _ in self._terms)
@@ -295,19 +307,38 @@ class Likelihood(Frozen):
     def _tally(self, vector: np.ndarray, threads: int = 1) -> Tally:
         return _total(self._each("value", vector, threads))
 
-    def _value_and_gradient(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
+    def _value_and_gradient(self, vector: np.ndarray, threads: int = 1) -> tuple[float, np.ndarray]:
         try:
             if len(self._terms) == 1:  # a single term uses all the slots, in order
-                total, gradient = self._terms[0][0].value_and_gradient(vector)
+                total, gradient = self._terms[0][0].value_and_gradient(vector, threads)
                 return total, gradient[self._slots.free]
             total, gradient = 0.0, np.zeros(len(vector))
             for term, slots in self._terms:
-                value, part = term.value_and_gradient(vector[slots])
+                value, part = term.value_and_gradient(vector[slots], threads)
                 total += value
                 gradient[slots] += part
         except Failure:
             return -math.inf, np.zeros(len(self._slots.free))
         return total, gradient[self._slots.free]
+
+    def _batch_gradient(self, rows: np.ndarray, threads: int, executor: Any) -> tuple[np.ndarray, np.ndarray]:
+        if executor is None or not len(rows):
+            found = [term.batch_gradient(rows[:, slots], threads) for term, slots in self._terms]
+        else:
+            found = self._remote(executor).batch(rows, True)
+        logliks, gradients = np.zeros(len(rows)), np.zeros(rows.shape)
+        for (own_logliks, own_gradients), (_, slots) in zip(found, self._terms, strict=True):
+            logliks += own_logliks
+            gradients[:, slots] += own_gradients
+        gradients[np.isinf(logliks)] = 0
+        return logliks, gradients[:, self._slots.free]
+
+    def _remote(self, executor: Any) -> Any:
+        from .remote import Remote  # It is slow to import, and seldom needed.
+
+        if self._kept_remote is None or not self._kept_remote.runner.serves(executor):
+            self._set(_kept_remote=Remote(self, self._terms, executor))
+        return self._kept_remote
 
     def _filter(self, vector: np.ndarray, covariance: bool = False) -> tuple[Filtered, Tally]:
         if not self._recordings:
@@ -341,8 +372,3 @@ class Likelihood(Frozen):
 
 def _total(tallies: Sequence[tuple]) -> Tally:
     return Tally(*map(sum, zip(*tallies, strict=True)))
-
-
-def _batch(like: Likelihood, index: int, rows: np.ndarray) -> dict[str, np.ndarray]:
-    term, slots = like._terms[index]
-    return {"loglik": term.batch(rows[:, slots], 1)}

@@ -48,7 +48,7 @@ class Term(ABC):
     def parts(self, x: np.ndarray) -> np.ndarray:
         """The log-likelihood of each interval or dwell."""
 
-    def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+    def value_and_gradient(self, x: np.ndarray, threads: int = 1) -> tuple[float, np.ndarray]:
         """This uses central differences. Terms that have a reverse pass override it."""
         parameters = self.model.parameters.values()
         steps = steps_for(
@@ -58,12 +58,12 @@ class Term(ABC):
             np.array([p.scale == "linear" for p in parameters], dtype=bool),
         )
         value = self.value(x)[0]
-        return value, central_gradient(lambda rows: self.batch(rows, 1), x, value, steps)
+        return value, central_gradient(lambda rows: self.batch(rows, threads), x, value, steps)
 
     def batch_gradient(self, rows: np.ndarray, threads: int) -> tuple[np.ndarray, np.ndarray]:
         """The log-likelihood and the gradient of each row."""
         logliks, gradients = np.full(len(rows), -np.inf), np.zeros(rows.shape)
         for index, row in enumerate(rows):
             with suppress(Failure):
-                logliks[index], gradients[index] = self.value_and_gradient(row)
+                logliks[index], gradients[index] = self.value_and_gradient(row, threads)
         return logliks, gradients

@@ -2,7 +2,7 @@
 // Both are per channel, so the numbers of channels in each state have mean Nμ and covariance NΣ.
 #pragma once
 
-#include "macroir/filter/problem.hpp"
+#include "macroir/filter/parts.hpp"
 #include "macroir/tables/tables.hpp"
 
 namespace macroir {
@@ -70,20 +70,41 @@ MACROIR_OUTLINE void restore_invariants(Belief<S>& b, int K, const Options& opti
 template <class S, class Select = WholeVector>
 MACROIR_OUTLINE void restore_invariants_rev(const Belief<S>& b, int K, const Options& options, Belief<S>& bar,
                                             Select occupancies = {}) {
+  using Scalar = typename S::Scalar;
   const int rows = options.floors_diagonal() ? 0 : K;  // whose sums were set to zero
   for (int i = 0; i < b.states(); ++i)
     for (int j = 0; j < i; ++j)
       bar.D(i, j) = bar.D(j, i) =
-          (bar.D(i, j) + bar.D(j, i) - (i < rows ? bar.D(i, i) + bar.D(j, j) : 0)) / 2;
+          (bar.D(i, j) + bar.D(j, i) - (i < rows ? bar.D(i, i) + bar.D(j, j) : Scalar(0.0))) * 0.5;
   for (int i = 0; i < rows; ++i) {
-    bar.m(options)[i] -= bar.D(i, i) / 2;
-    bar.D(i, i) = 0;
+    bar.m(options)[i] -= bar.D(i, i) * 0.5;
+    bar.D(i, i) = 0.0;
   }
   const auto normalise_rev = [&](const auto& x, auto& x_bar) {
     occupancies(x_bar).array() -= occupancies(x_bar).cwiseProduct(occupancies(x)).sum();
   };
   if (options.unconditioned()) normalise_rev(b.unconditioned, bar.unconditioned);
   normalise_rev(b.mu, bar.mu);
+}
+
+template <class S>
+FlatBelief flatten(const Belief<S>& belief, const Problem& problem) {
+  const int n = belief.states();
+  FlatBelief flat(belief.mu.data(), belief.mu.data() + n);
+  for (int i = 0; i < n; ++i) flat.insert(flat.end(), &belief.D(i, 0), &belief.D(i, 0) + n);
+  const bool used = problem.options.unconditioned() || problem.options.method == Method::mean;
+  for (int i = 0; i < problem.states(); ++i) flat.push_back(used ? belief.unconditioned[i] : 0);
+  return flat;
+}
+
+template <class S>
+void unflatten(const FlatBelief& flat, int K, Belief<S>& belief) {
+  const std::size_t n = belief.states();
+  require(flat.size() == n + n * n + K, "belief: wrong number of states");
+  belief.set_zero();
+  std::copy_n(flat.data(), n, belief.mu.data());
+  for (std::size_t i = 0; i < n; ++i) std::copy_n(&flat[n + i * n], n, &belief.D(i, 0));
+  std::copy_n(&flat[n + n * n], K, belief.unconditioned.data());
 }
 
 // Writes Σ of the K occupancies. covariance: (K, K)

@@ -31,24 +31,37 @@ struct Update {
   explicit Update(int K) : step(S::vector(K)) {}
 };
 
+// A missing current is NaN. One lane cannot skip it alone, and takes a step with a precision of zero instead.
+MACROIR_INLINE Below is_observed(Lanes y) { return y < Lanes(HUGE_VAL); }
+MACROIR_INLINE bool is_observed(double y) { return !std::isnan(y); }
+
+template <class Scalar>
+MACROIR_INLINE Scalar if_observed([[maybe_unused]] Scalar y, Scalar yes, [[maybe_unused]] double no) {
+  if constexpr (std::is_same_v<Scalar, Lanes>)
+    return select(is_observed(y), yes, no);
+  else
+    return yes;
+}
+
 // Completes the belief that predict() left. If y is missing (NaN), the prediction stands and scores nothing.
 template <class S, class UpdateRule>
-MACROIR_INLINE void condition(UpdateRule& rule, Belief<S>& belief, const Forecast<S>& forecast, double y,
-                              typename S::Scalar N, const Options& options, Update<S>& update,
-                              Scratch<S>& scratch) {
+MACROIR_INLINE void condition(UpdateRule& rule, Belief<S>& belief, const Forecast<S>& forecast,
+                              typename S::Scalar y, typename S::Scalar N, const Options& options,
+                              Update<S>& update, Scratch<S>& scratch) {
   using Scalar = typename S::Scalar;
   Scalar downdate = 0.0;
-  if (std::isnan(y)) {
+  if (!any(is_observed(y))) {
     belief.mu = forecast.mu;
     update.damping = {}, update.score = {};
   } else {
     // Δ = g δ / v
-    const Scalar delta = Scalar(y) - forecast.mean, pull = delta * forecast.precision;
+    const Scalar precision = if_observed(y, forecast.precision, 0);
+    const Scalar delta = if_observed(y, y - forecast.mean, 0), pull = delta * precision;
     update.step = forecast.g * pull;
     const Move<S> move{belief.states(), forecast.mu, update.step, scratch.b};
     update.damping = rule.apply(move, options, belief.mu);
-    downdate = -update.damping.share * N * forecast.precision;
-    update.score = {Scalar(2 * double(EIGEN_PI)) * forecast.variance, delta * pull};
+    downdate = -update.damping.share * N * precision;
+    update.score = {if_observed(y, Scalar(2 * double(EIGEN_PI)) * forecast.variance, 1), delta * pull};
     if (options.inflates_variance()) {
       const Scalar confidence = update.damping.confidence;
       update.score = {select(Scalar(0.0) < confidence, update.score.spread / confidence, 1.0),
@@ -66,34 +79,39 @@ MACROIR_INLINE void condition(UpdateRule& rule, Belief<S>& belief, const Forecas
 
 // Sets forecast_bar and adds to N_bar. `bar` is the adjoint of `after`, and its μ is overwritten. The adjoint
 // of ℓ is one.
-template <class S, class UpdateRule>
-MACROIR_INLINE void condition_rev(UpdateRule& rule, const Forecast<S>& forecast, double y, double N,
-                                  const Options& options, const Update<S>& update, const Belief<S>& after,
-                                  Belief<S>& bar, Forecast<S>& forecast_bar, double& N_bar,
-                                  Scratch<S>& scratch) {
-  if (std::isnan(y)) {
+template <class S, class UpdateRule, class Scalar = typename S::Scalar>
+MACROIR_INLINE void condition_rev(UpdateRule& rule, const Forecast<S>& forecast, typename S::Scalar y,
+                                  typename S::Scalar N, const Options& options, const Update<S>& update,
+                                  const Belief<S>& after, Belief<S>& bar, Forecast<S>& forecast_bar,
+                                  Scalar& N_bar, Scratch<S>& scratch) {
+  const Scalar zero = 0.0, one = 1.0;
+  if (!any(is_observed(y))) {
     forecast_bar.mu = bar.mu;
     forecast_bar.g.setZero();
-    forecast_bar.mean = forecast_bar.variance = 0;
+    forecast_bar.mean = forecast_bar.variance = zero;
     return;
   }
-  const Damping<double>& damping = update.damping;
-  const double precision = forecast.precision, pull = (y - forecast.mean) * precision;  // δ/v
+  const Damping<Scalar>& damping = update.damping;
+  const Scalar precision = if_observed(y, forecast.precision, 0);
+  const Scalar pull = if_observed(y, y - forecast.mean, 0) * precision;  // δ/v
 
-  double mean_bar = damping.confidence * pull;
-  double variance_bar = damping.confidence > 0 ? (update.score.misfit - 1) * precision / 2 : 0;
-  double share_bar =
-      damping.share > 0 && damping.share < 1 ? (1 - update.score.misfit) / (2 * damping.share) : 0;
+  const Scalar mean_bar = damping.confidence * pull;
+  Scalar variance_bar =
+      select(zero < damping.confidence, (update.score.misfit - one) * precision * 0.5, zero);
+  Scalar share_bar = zero;
+  if (options.inflates_variance())
+    share_bar = select(zero < damping.share * (one - damping.share),
+                       (one - update.score.misfit) / (2 * damping.share), zero);
 
   forecast_bar.mu.setZero();
   if (!options.unconditioned()) {
     read_diagonal(forecast_bar.mu, bar.D);
-    forecast_bar.mu *= 0.5;
+    forecast_bar.mu *= Scalar(0.5);
     rule.keep_occupancies(forecast_bar.mu);
     bar.mu -= forecast_bar.mu;
   }
   transposed_product(forecast_bar.g, bar.D, forecast.g);
-  const double downdate_bar = -dot(forecast_bar.g, forecast.g) * precision / 2;  // of share · N
+  const Scalar downdate_bar = -dot(forecast_bar.g, forecast.g) * precision * 0.5;  // of share · N
   share_bar += downdate_bar * N;
   N_bar += downdate_bar * damping.share;
   variance_bar -= downdate_bar * damping.share * N * precision;
@@ -101,7 +119,7 @@ MACROIR_INLINE void condition_rev(UpdateRule& rule, const Forecast<S>& forecast,
   auto& step_bar = scratch.a;
   const Move<S> move{after.states(), forecast.mu, update.step, scratch.b};
   rule.apply_rev(move, options, damping, after.mu, bar.mu, share_bar, MoveBar<S>{forecast_bar.mu, step_bar});
-  const double pull_bar = dot(step_bar, forecast.g);
+  const Scalar pull_bar = dot(step_bar, forecast.g);
   forecast_bar.g = step_bar * pull - forecast_bar.g * (damping.share * N * precision);
   forecast_bar.mean = mean_bar - pull_bar * precision;
   forecast_bar.variance = variance_bar - pull_bar * pull * precision;

@@ -4,29 +4,36 @@
 
 #include <memory>
 
-#include "macroir/filter/problem.hpp"
+#include "macroir/filter/parts.hpp"
 #include "macroir/runtime/interrupt.hpp"
 
 namespace macroir {
 
 // Every function may throw Failure. The evaluator can be used again after set_parameters().
-class Evaluator {
+class PartEvaluator {
  public:
-  virtual ~Evaluator() = default;
-  virtual void set_parameters(const double* parameters, Purpose = Purpose::value) = 0;
+  virtual ~PartEvaluator() = default;
+  virtual void set_parameters(const double* parameters, Purpose) = 0;
+  virtual void run(const Part&, const Ends&, PartResult&, Interrupt&) = 0;
+};
 
+// Takes the intervals one at a time, and so can do everything.
+class Evaluator : public PartEvaluator {
+ public:
   // Runs the rate program at every level and finds every initial occupancy, without filtering.
   virtual void check(Interrupt&) = 0;
 
-  // Starts from `carried` unless that is null or empty, and leaves the last belief there.
-  virtual Tally value(int sweep, PlainBelief* carried, Interrupt&) = 0;
+  // Filters the sweeps [first, end). `gradient` is null for Purpose::value.
+  virtual Tally sweeps(int first, int end, double* gradient, Interrupt&) = 0;
+
+  // Filters the first sweep from `carried`, unless that is empty, and leaves the last belief there.
+  virtual Tally advance(PlainBelief& carried, Interrupt&) = 0;
 
   // Writes the results of the sweep's intervals into the trace, starting at its row `row`.
   virtual Tally trace(int sweep, const Trace&, std::int64_t row, Interrupt&) = 0;
 
-  // Call add_gradient() for each sweep, and then finish_gradient() once to get their sum.
-  virtual Tally add_gradient(int sweep, Interrupt&) = 0;
-  virtual void finish_gradient(double* gradient, Interrupt&) = 0;
+  // Finds how soon the filter forgets, in the sweep that this is the first piece of.
+  virtual RunIn probe(const Part&, Interrupt&) = 0;
 };
 
 // Evaluates several parameter sets at once, one in each SIMD lane.
@@ -45,8 +52,8 @@ int lane_count();
 // Each is compiled once, in src/.
 template <int K>
 std::unique_ptr<Evaluator> make_fixed_evaluator(const Problem&);
-template <int K>
 std::unique_ptr<LaneEvaluator> make_lane_evaluator(const Problem&);
+std::unique_ptr<PartEvaluator> make_segment_evaluator(const Problem&);
 std::unique_ptr<Evaluator> make_fixed_amplifier_evaluator(const Problem&);  // null if no fixed size fits
 std::unique_ptr<Evaluator> make_eigenbasis_evaluator(const Problem&);
 std::unique_ptr<Evaluator> make_dynamic_evaluator(const Problem&);

@@ -7,10 +7,10 @@
 
 namespace macroir {
 
-// The version for fixed sizes, which adds nothing. dynamic_extras.hpp has the other.
+// The version for fixed sizes and for lanes, which adds nothing. dynamic_extras.hpp has the other.
 template <class S>
 struct Extras {
-  static_assert(S::fixed, "include macroir/dynamic_extras.hpp");
+  static_assert(S::fixed || S::lanes, "include macroir/dynamic_extras.hpp");
   struct Record {
     static constexpr bool converged = true;
     explicit Record(int) {}
@@ -19,8 +19,9 @@ struct Extras {
   Extras(int, const Options&) {}
   template <class UpdateRule>
   MACROIR_INLINE void condition(UpdateRule& rule, Belief<S>& belief, const Forecast<S>& forecast,
-                                const Tables<S>&, double y, typename S::Scalar N, const Options& options,
-                                Update<S>& update, Scratch<S>& scratch, Record*, Tally&) {
+                                const Tables<S>&, typename S::Scalar y, typename S::Scalar N,
+                                const Options& options, Update<S>& update, Scratch<S>& scratch, Record*,
+                                Tally&) {
     macroir::condition(rule, belief, forecast, y, N, options, update, scratch);
   }
   void repair_rev(const Record&, Belief<S>&) {}

@@ -30,7 +30,7 @@ class Filter {
       : problem_(problem),
         observation_(observation),
         slots_(problem.plan.block_length),
-        y_(problem.plan.block_length),
+        y_(lanes, problem.plan.block_length),
         spreads_(lanes, problem.plan.block_length),
         forecast_(observation.blank().states()),
         update_(observation.blank().states()),
@@ -40,15 +40,27 @@ class Filter {
   void load(const Sweep& sweep, const Block& block) {
     count_ = block.count;
     problem_.plan.read_slots(problem_.layout(), block, slots_.data());
-    sweep.current.read(block.first, block.count, y_.data());
+    sweep.current.read(block.first, block.count, y_.data(), lanes);
+    if constexpr (S::lanes)
+      for (int i = 0; i < count_; ++i) y_.col(i) = double(y_(0, i));
   }
+
+  // Reads one lane's own currents, which are missing outside the sweep. Every step then uses slot zero.
+  void load_lane(int lane, const Samples& current, std::int64_t first, int count) {
+    count_ = count;
+    const auto begin = std::clamp<std::int64_t>(-first, 0, count);
+    const auto end = std::clamp<std::int64_t>(current.size - first, begin, count);
+    if (end - begin < count) y_.row(lane).head(count) = NAN;
+    current.read(first + begin, int(end - begin), y_.data() + begin * lanes + lane, lanes);
+  }
+
   int slot(int i) const { return slots_[i]; }
-  bool observed(int i) const { return !std::isnan(y_[i]); }
+  bool observed(int i) const { return !std::isnan(y_(0, i)); }
 
   // Takes `belief` through the loaded block. A tape, if given, receives a Step per interval and then
   // the last belief.
   void run(const Tables* tables, Scalar N, Belief<S>& belief, Step<S>* tape, Tally& tally) {
-    if constexpr (S::fixed && !S::lanes)
+    if constexpr (S::fixed)
       if (problem_.options.method == Method::clamp) return steps<true>(tables, N, belief, tape, tally);
     steps<false>(tables, N, belief, tape, tally);
   }
@@ -84,9 +96,9 @@ class Filter {
   }
 
   // Takes `carried_bar` from the end of the loaded block's tape to its start.
-  void run_rev(const Tables* tables, const Transposes<S>* transposes, double N, const Step<S>* tape,
-               Belief<S>& carried_bar, Tables* tables_bar, double& N_bar) {
-    if constexpr (S::fixed)
+  void run_rev(const Tables* tables, const Transposes<S>* transposes, Scalar N, const Step<S>* tape,
+               Belief<S>& carried_bar, Tables* tables_bar, Scalar& N_bar) {
+    if constexpr (S::fixed && !S::lanes)
       if (problem_.options.method == Method::clamp)
         return steps_rev<true>(tables, transposes, N, tape, carried_bar, tables_bar, N_bar);
     steps_rev<false>(tables, transposes, N, tape, carried_bar, tables_bar, N_bar);
@@ -95,6 +107,13 @@ class Filter {
  private:
   template <class T>
   using Local = typename S::template Local<T>;
+
+  MACROIR_INLINE static Scalar current(const double* y, int i) {
+    if constexpr (S::lanes)
+      return Lanes::load(y + i * lanes);
+    else
+      return y[i];
+  }
 
   // With `clamps` the compiler knows that the method is the default, and drops the branches to the others.
   // Only the steps of small schemes gain enough from that to be worth compiling twice.
@@ -111,36 +130,46 @@ class Filter {
     const double* const y = y_.data();
     double* const spreads = spreads_.data();
     Scalar misfit = 0.0;
+    [[maybe_unused]] Scalar clamped = 0.0, rejected = 0.0, floored = 0.0;  // lanes count without branching
     for (int i = 0; i < count; ++i) {
       const Tables& table = tables[slots[i]];
-      if (!S::lanes && tape) tape[i].belief = belief;
+      if (tape) tape[i].belief = belief;
       if constexpr (!S::fixed) scratch.upcoming = tape ? &tape[i + 1].belief.D : nullptr;
-      observation_.step(belief, table, y[i], N, options, forecast, update, scratch,
+      observation_.step(belief, table, current(y, i), N, options, forecast, update, scratch,
                         tape ? &tape[i].extras : nullptr, tally);
 
       misfit += update.score.misfit;
       std::memcpy(spreads + i * lanes, &update.score.spread, sizeof(Scalar));
-      if constexpr (!S::lanes) {
-        if (tape) tape[i].forecast = forecast, tape[i].update = update;
+      if (tape) tape[i].forecast = forecast, tape[i].update = update;
+      if constexpr (S::lanes) {
+        const Lanes seen = select(is_observed(current(y, i)), 1.0, 0.0);
+        clamped += select(update.damping.alpha < Lanes(1.0), seen, 0.0);
+        rejected += select(Lanes(0.0) < update.damping.alpha, 0.0, seen);
+        floored += select(table.floor < forecast.variance, 0.0, seen);
+      } else {
         if (update.damping.alpha < 1) ++tally.clamped, tally.rejected += is_rejected(update.damping, options);
         if (forecast.variance <= table.floor) tally.floored += observed(i);
       }
     }
+    if constexpr (S::lanes)
+      tally +=
+          {0, std::int64_t(clamped.sum()), options.method == Method::trust ? std::int64_t(rejected.sum()) : 0,
+           std::int64_t(floored.sum())};
     carried = belief;
     observation_.restore_invariants(carried);
-    if (!S::lanes && tape) tape[count].belief = carried;
+    if (tape) tape[count].belief = carried;
     misfit_ = misfit;
   }
 
   template <bool clamps>
   MACROIR_OUTLINE MACROIR_FLATTEN void steps_rev(const Tables* tables, const Transposes<S>* transposes,
-                                                 double N, const Step<S>* tape, Belief<S>& carried_bar,
-                                                 Tables* tables_bar, double& N_bar) {
+                                                 Scalar N, const Step<S>* tape, Belief<S>& carried_bar,
+                                                 Tables* tables_bar, Scalar& N_bar) {
     Options options = problem_.options;
     if (clamps) options.method = Method::clamp;
     const int* const slots = slots_.data();
     const double* const y = y_.data();
-    double sum = 0;
+    Scalar sum = 0.0;
     observation_.restore_invariants_rev(tape[count_].belief, carried_bar);
     Local<Scratch<S>> scratch = scratch_;
     Local<Forecast<S>> forecast_bar = forecast_;
@@ -148,8 +177,8 @@ class Filter {
     for (int i = count_ - 1; i >= 0; --i) {
       const int slot = slots[i];
       if constexpr (!S::fixed) scratch.upcoming = &tape[std::max(i - 1, 0)].belief.D;
-      observation_.step_rev(tape[i], tape[i + 1].belief, tables[slot], transposes[slot], y[i], N, options,
-                            bar, forecast_bar, tables_bar[slot], sum, scratch);
+      observation_.step_rev(tape[i], tape[i + 1].belief, tables[slot], transposes[slot], current(y, i), N,
+                            options, bar, forecast_bar, tables_bar[slot], sum, scratch);
     }
     carried_bar = bar;
     N_bar += sum;
@@ -158,7 +187,7 @@ class Filter {
   const Problem& problem_;
   Observation& observation_;
   std::vector<int> slots_;
-  std::vector<double> y_;
+  Eigen::Array<double, lanes, Dynamic> y_;
   int count_ = 0;
   Eigen::Array<double, lanes, Dynamic> spreads_;
   Scalar misfit_ = 0.0;

@@ -78,11 +78,12 @@ MACROIR_INLINE void predict(Belief<S>& belief, const Tables<S>& tables, typename
   // ŷ = N μᵀγ̄ + baseline      v = noise + N (γ̄ᵀDγ̄ + mᵀh)
   forecast.unit_mean = dot(belief.mu, tables.gamma);
   forecast.unit_variance = (tables.gamma.cwiseProduct(D_gamma) + m.cwiseProduct(tables.h)).sum();
-  if constexpr (!S::lanes) product(DP, belief.D, tables.P, {}, scratch.upcoming);
+  constexpr bool fused = S::lanes && S::fixed;
+  if constexpr (!fused) product(DP, belief.D, tables.P, {}, scratch.upcoming);
   complete(forecast, tables, N);
 
   // g = PᵀDγ̄ + Gᵀm      Σ⁻ = PᵀDP + diag m⁻
-  if constexpr (S::lanes) {
+  if constexpr (fused) {
     congruence(belief.D, forecast.g, tables.P, tables.gamma);
   } else {
     transposed_product<Write::add>(forecast.g, DP, tables.gamma);
@@ -94,9 +95,9 @@ MACROIR_INLINE void predict(Belief<S>& belief, const Tables<S>& tables, typename
 // to tables_bar and N_bar.
 template <class S>
 MACROIR_INLINE void predict_rev(const Belief<S>& before, const Tables<S>& tables,
-                                const Transposes<S>& transposes, double N, const Options& options,
+                                const Transposes<S>& transposes, typename S::Scalar N, const Options& options,
                                 const Forecast<S>& forecast, const Forecast<S>& forecast_bar, Belief<S>& bar,
-                                Tables<S>& tables_bar, double& N_bar, Scratch<S>& scratch) {
+                                Tables<S>& tables_bar, typename S::Scalar& N_bar, Scratch<S>& scratch) {
   const auto& m = before.m(options);
 
   // Σ⁻ and g, which both come from DP

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cmath>
 #include <cstdint>
 #include <type_traits>
 #include <utility>
@@ -51,6 +52,16 @@ struct Problem {
         options.method == Method::covariance || (options.method == Method::clamp && options.rough);
     return method && plain_average() && !options.clip_eigenvalues && states() > largest_fixed_size;
   }
+  // Whether the steps gain from so many SIMD lanes. The matrices of larger schemes would leave the
+  // first-level cache, and the eigenbasis saves more where it makes a step O(K²).
+  bool suits_lanes(int lanes) const {
+    const int most = options.unconditioned() ? 12 : 24;
+    return lanes > 1 && plain_average() && !options.needs_dynamic_size() && states() >= 2 &&
+           states() <= most && plan.windows.size() == 1;
+  }
+
+  // The rough number of multiplications in a step.
+  double step_work() const { return 2 * std::pow(state_size(), 3) + std::pow(states(), 2) + 200; }
 
   // The rough size of so many padded matrices and a few vectors, as in one table or one step of the tape.
   std::size_t bytes(int matrices) const {

@@ -64,7 +64,8 @@ struct Clamp {
         const auto clamped = step < Scalar(-0.75) * p;
         if (!any(clamped)) continue;
         mu[j] = select(clamped, p * (p / (Scalar(-16.0) * step - Scalar(8.0) * p)), mu[j]);
-        if constexpr (!S::lanes) damping.alpha = std::min(damping.alpha, (mu[j] - p) / step);
+        const Scalar taken = select(clamped, (mu[j] - p) / step, Scalar(1.0));
+        damping.alpha = select(taken < damping.alpha, taken, damping.alpha);
       }
     }
     // The sum is nearly always one to round-off. Skipping the division then lets the next step start sooner.
@@ -78,17 +79,22 @@ struct Clamp {
   }
 
   template <class S>
-  MACROIR_INLINE static void apply_rev(const Move<S>& move, const Options&, const Damping<double>& damping,
-                                       const typename S::Vector& mu, const typename S::Vector& mu_bar, double,
-                                       MoveBar<S> bar) {
+  MACROIR_INLINE static void apply_rev(const Move<S>& move, const Options&,
+                                       const Damping<typename S::Scalar>& damping,
+                                       const typename S::Vector& mu, const typename S::Vector& mu_bar,
+                                       typename S::Scalar, MoveBar<S> bar) {
+    using Scalar = typename S::Scalar;
     bar.step = mu_bar;
-    if (damping.rescale != 1) bar.step = (mu_bar.array() - dot(mu_bar, mu)) * damping.rescale;
+    const Scalar excess = damping.rescale - Scalar(1.0);
+    if (const auto rescaled = Scalar(0.0) < excess * excess; any(rescaled))
+      bar.step = (mu_bar.array() - select(rescaled, dot(mu_bar, mu), Scalar(0.0))) * damping.rescale;
     bar.prior += bar.step;
     if (!any_clamped(move)) return;
     for (int j = 0; j < move.states; ++j) {
-      const double p = move.prior[j], step = move.step[j];
-      if (!(step < -0.75 * p)) continue;
-      const double r = p / (-16 * step - 8 * p);
+      const Scalar p = move.prior[j], step = move.step[j];
+      const auto clamped = step < -0.75 * p;
+      if (!any(clamped)) continue;
+      const Scalar r = select(clamped, p / (-16 * step - 8 * p), Scalar(0.25));  // a quarter changes nothing
       bar.prior[j] += bar.step[j] * (2 * r + 8 * r * r - 1);
       bar.step[j] *= 16 * r * r;
     }
@@ -125,17 +131,22 @@ struct Trust {
 
   template <class S>
   MACROIR_INLINE static void apply_rev(const Move<S>& move, const Options& options,
-                                       const Damping<double>& damping, const typename S::Vector&,
-                                       const typename S::Vector& mu_bar, double share_bar, MoveBar<S> bar) {
+                                       const Damping<typename S::Scalar>& damping, const typename S::Vector&,
+                                       const typename S::Vector& mu_bar, typename S::Scalar share_bar,
+                                       MoveBar<S> bar) {
     bar.prior += mu_bar;
     bar.step = damping.alpha * mu_bar;
-    if (damping.alpha == 0 || damping.alpha == 1) return;
-    int tightest = 0;
-    for (int j = 1; j < move.states; ++j)
-      if (room(move, options, j) < room(move, options, tightest)) tightest = j;
-    const double limit_bar = (share_bar + dot(mu_bar, move.step)) / move.step[tightest];
-    bar.prior[tightest] -= limit_bar;
-    bar.step[tightest] -= limit_bar * damping.alpha;
+    // Only the first of the states that set α takes its adjoint.
+    using Scalar = typename S::Scalar;
+    const Scalar zero = 0.0, alpha = damping.alpha;
+    Scalar left = select(zero < alpha * (1 - alpha), share_bar + dot(mu_bar, move.step), zero);
+    for (int j = 0; j < move.states && any(zero < alpha * (1 - alpha)); ++j) {
+      const auto has_room = alpha < room(move, options, j);
+      const Scalar limit_bar = select(has_room, zero, select(zero < left * left, left / move.step[j], zero));
+      left = select(has_room, left, zero);
+      bar.prior[j] -= limit_bar;
+      bar.step[j] -= limit_bar * alpha;
+    }
   }
 };
 
@@ -151,11 +162,11 @@ struct Constant {
   }
 
   template <class S>
-  MACROIR_INLINE static void apply_rev(const Move<S>&, const Options&, const Damping<double>&,
-                                       const typename S::Vector&, const typename S::Vector& mu_bar, double,
-                                       MoveBar<S> bar) {
+  MACROIR_INLINE static void apply_rev(const Move<S>&, const Options&, const Damping<typename S::Scalar>&,
+                                       const typename S::Vector&, const typename S::Vector& mu_bar,
+                                       typename S::Scalar, MoveBar<S> bar) {
     bar.prior += mu_bar;
-    bar.step = double(Alpha) * mu_bar;
+    bar.step = typename S::Scalar(Alpha) * mu_bar;
   }
 };
 

@@ -9,6 +9,7 @@
 //     describe()                               an interval's occupancy and the parts of its variance
 #pragma once
 
+#include <algorithm>
 #include <cmath>
 #include <vector>
 
@@ -45,15 +46,25 @@ class Sweeps final : public Evaluator {
     for (int level = 0; level < problem_.layout().levels; ++level)
       kinetics_.set_level(level), interrupt.tick(problem_.scheme.program.registers());
     for (int sweep = 0; sweep < problem_.sweeps(); ++sweep)
-      initial_.occupancy(kinetics_, start_level(sweep)), interrupt.tick(step_work());
+      initial_.occupancy(kinetics_, start_level(sweep)), interrupt.tick(problem_.step_work());
   }
 
-  Tally value(int sweep, PlainBelief* carried, Interrupt& interrupt) override {
-    carried && !carried->occupancy.empty() ? observation_.read(*carried, belief_) : begin(sweep, interrupt);
-    Tally tally;
-    for (std::size_t b = plan_.first_block[sweep]; b < plan_.first_block[sweep + 1]; ++b)
-      score(sweep, b, nullptr, tally, interrupt);
-    if (carried) observation_.write(belief_, *carried);
+  Tally sweeps(int first, int end, double* gradient, Interrupt& interrupt) override {
+    Tally total;
+    for (int sweep = first; sweep < end; ++sweep) {
+      const std::size_t from = plan_.first_block[sweep], to = plan_.first_block[sweep + 1];
+      begin(sweep, interrupt);
+      total += gradient ? forward(sweep, from, to, to, interrupt) : value(sweep, from, to, interrupt);
+      if (gradient) bar_.set_zero(), reverse(sweep, from, to, interrupt), begin_rev(sweep);
+    }
+    if (gradient) finish_gradient(gradient, interrupt);
+    return total;
+  }
+
+  Tally advance(PlainBelief& carried, Interrupt& interrupt) override {
+    carried.occupancy.empty() ? begin(0, interrupt) : observation_.read(carried, belief_);
+    const Tally tally = value(0, 0, plan_.first_block[1], interrupt);
+    observation_.write(belief_, carried);
     return tally;
   }
 
@@ -72,47 +83,129 @@ class Sweeps final : public Evaluator {
     return tally;
   }
 
-  // Reverse mode with checkpointing, since a tape of a whole sweep may not fit in memory. The forward pass
-  // keeps only the belief at the start of each segment. The reverse pass runs each segment forwards again to
-  // fill the tape, except for the last, which was taped the first time.
-  Tally add_gradient(int sweep, Interrupt& interrupt) override {
-    cut_segments(sweep);
-    const std::size_t last = segments_.size() - 2;
+  // Runs two beliefs through the middle of the sweep until they agree: its first, and one with every state
+  // equally occupied. If they never do, this has cost a sixteenth of a value.
+  RunIn probe(const Part& part, Interrupt& interrupt) override {
+    const int sweep = part.first_sweep, K = problem_.states();
+    const std::size_t blocks = plan_.first_block[sweep + 1] - part.first_block;
+    const std::size_t most = std::min(blocks / 32, (part.end_block - part.first_block) / 12);
     begin(sweep, interrupt);
-    Tally tally;
-    for (std::size_t s = 0; s <= last; ++s) {
-      if (s == checkpoints_.size()) checkpoints_.push_back(belief_);
-      checkpoints_[s] = belief_;
-      Step<S>* steps = tape_.data();
-      for (std::size_t b = segments_[s]; b < segments_[s + 1]; ++b) {
-        score(sweep, b, s == last ? steps : nullptr, tally, interrupt);
-        if (s == last) steps += plan_.blocks[b].count;
-      }
+    Belief<S> other = belief_;
+    observation_.start(Eigen::VectorXd::Constant(K, 1.0 / K), start_level(sweep), other);
+    for (std::size_t count = 1; count <= most; ++count) {
+      Tally ignored;
+      for (int both = 0; both < 2; ++both, std::swap(belief_, other))
+        run(sweep, part.first_block + blocks / 2 + count, nullptr, ignored, interrupt);
+      FlatBelief guess = flatten(belief_, problem_);
+      // Other places may forget more slowly than this one.
+      if (beliefs_agree(problem_, guess, flatten(other, problem_)))
+        return {count + count / 2 + 1, std::move(guess)};
     }
-    bar_.set_zero();
-    for (std::size_t s = last + 1; s-- > 0;) segment_rev(sweep, s, s == last, interrupt);
-    initial_.occupancy_rev(kinetics_, observation_.start_rev(checkpoints_[0], start_level(sweep), bar_));
-    return tally;
+    return {};
   }
 
-  void finish_gradient(double* gradient, Interrupt& interrupt) override {
-    finish_window(interrupt);
-    kinetics_.set_parameters_rev(gradient);
-    for (int p = 0; p < problem_.parameters(); ++p)
-      if (!std::isfinite(gradient[p])) throw Failure(Cause::gradient, gradient[p], -1, p);
+  void run(const Part& part, const Ends& ends, PartResult& out, Interrupt& interrupt) override {
+    const bool reverses = purpose_ == Purpose::gradient;
+    out.gradient.resize(reverses ? problem_.parameters() : 0);
+    if (part.cut)
+      run_piece(part, ends, out, interrupt);
+    else
+      out.tally =
+          sweeps(part.first_sweep, part.end_sweep, reverses ? out.gradient.data() : nullptr, interrupt);
+    out.has_value = true, out.has_gradient = reverses;
   }
 
  private:
   double channels() const { return kinetics_[problem_.scheme.channels]; }
-  double step_work() const {
-    return 2 * std::pow(belief_.states(), 3) + std::pow(problem_.states(), 2) + 200;
-  }
   int start_level(int sweep) const { return problem_.layout().sweeps[sweep].start_level; }
 
   void begin(int sweep, Interrupt& interrupt) {
     const int level = start_level(sweep);
     tables_of(plan_.blocks[plan_.first_block[sweep]].window, interrupt);  // an instrument starts from them
     observation_.start(initial_.occupancy(kinetics_, level), level, belief_);
+  }
+
+  // Call this after reverse() has reached the start of the sweep.
+  void begin_rev(int sweep) {
+    initial_.occupancy_rev(kinetics_, observation_.start_rev(checkpoints_[0], start_level(sweep), bar_));
+  }
+
+  void finish_gradient(double* gradient, Interrupt& interrupt) {
+    finish_window(interrupt);
+    kinetics_.set_parameters_rev(gradient);
+    for (int p = 0; p < problem_.parameters(); ++p)
+      if (!std::isfinite(gradient[p])) throw Failure(Cause::gradient, gradient[p], -1, p);
+  }
+
+  void run_piece(const Part& part, const Ends& ends, PartResult& out, Interrupt& interrupt) {
+    const int sweep = part.first_sweep;
+    const std::size_t from = part.first_block, to = part.end_block, extra = ends.run_in.blocks;
+    const bool begins = from == plan_.first_block[sweep];
+    begins ? begin(sweep, interrupt)
+           : unflatten(ends.start ? *ends.start : ends.run_in.guess, problem_.states(), belief_);
+    if (!begins && !ends.start)
+      value(sweep, from - std::min(extra, from - plan_.first_block[sweep]), from, interrupt);
+    out.start = flatten(belief_, problem_);
+    if (purpose_ != Purpose::gradient) {
+      out.tally = value(sweep, from, to, interrupt);
+      out.end = flatten(belief_, problem_);
+      return;
+    }
+
+    const std::size_t beyond = ends.end_bar ? to : std::min(to + extra, plan_.first_block[sweep + 1]);
+    out.tally = forward(sweep, from, to, beyond, interrupt);
+    ends.end_bar ? unflatten(*ends.end_bar, problem_.states(), bar_) : bar_.set_zero();
+    if (beyond > to) {
+      reverse(sweep, to, beyond, interrupt);
+      belief_ = checkpoints_[segment_at(to)];
+      tables_bar_ = nullptr, kinetics_.zero_adjoints();  // those intervals count in the next piece
+    }
+    out.end = flatten(belief_, problem_), out.end_bar = flat_adjoint(belief_);
+    reverse(sweep, from, to, interrupt);
+    out.start_bar = flat_adjoint(checkpoints_[0]);
+    if (begins) begin_rev(sweep);
+    finish_gradient(out.gradient.data(), interrupt);
+  }
+
+  // Without the parts that have no effect on the gradient, and that differ with the lengths of the blocks.
+  FlatBelief flat_adjoint(const Belief<S>& belief) {
+    Belief<S> bar = bar_;
+    observation_.restore_invariants_rev(belief, bar);
+    return flatten(bar, problem_);
+  }
+
+  Tally value(int sweep, std::size_t from, std::size_t to, Interrupt& interrupt) {
+    Tally tally;
+    for (std::size_t b = from; b < to; ++b) score(sweep, b, nullptr, tally, interrupt);
+    return tally;
+  }
+
+  // Reverse mode with checkpointing, since a tape of a whole sweep may not fit in memory. The forward pass
+  // keeps only the belief at the start of each segment. The reverse pass runs each segment forwards again to
+  // fill the tape, except for the last, which was taped the first time. Blocks from `to` on are not counted.
+  Tally forward(int sweep, std::size_t from, std::size_t to, std::size_t beyond, Interrupt& interrupt) {
+    cut_segments(from, to, beyond);
+    const std::size_t last = segments_.size() - 2;
+    Tally tally, ignored;
+    for (std::size_t s = 0; s <= last; ++s) {
+      if (s == checkpoints_.size()) checkpoints_.push_back(belief_);
+      checkpoints_[s] = belief_;
+      Step<S>* steps = tape_.data();
+      for (std::size_t b = segments_[s]; b < segments_[s + 1]; ++b) {
+        score(sweep, b, s == last ? steps : nullptr, b < to ? tally : ignored, interrupt);
+        if (s == last) steps += plan_.blocks[b].count;
+      }
+    }
+    return tally;
+  }
+
+  void reverse(int sweep, std::size_t from, std::size_t to, Interrupt& interrupt) {
+    for (std::size_t s = segment_at(to), first = segment_at(from); s-- > first;)
+      segment_rev(sweep, s, s + 2 == segments_.size(), interrupt);
+  }
+
+  std::size_t segment_at(std::size_t block) const {
+    return std::size_t(std::lower_bound(segments_.begin(), segments_.end(), block) - segments_.begin());
   }
 
   // The tables of a window, by slot. Only one window's are held at a time.
@@ -136,7 +229,7 @@ class Sweeps final : public Evaluator {
     const Block& block = plan_.blocks[b];
     filter_.load(problem_.layout().sweeps[sweep], block);
     filter_.run(tables_of(block.window, interrupt), channels(), belief_, tape, tally);
-    interrupt.tick(block.count * step_work());
+    interrupt.tick(block.count * problem_.step_work());
   }
 
   void score(int sweep, std::size_t b, Step<S>* tape, Tally& tally, Interrupt& interrupt) {
@@ -161,17 +254,16 @@ class Sweeps final : public Evaluator {
       if (!tables_bar_) tables_bar_ = observation_.zeroed_adjoints(window_);
       filter_.run_rev(tables, observation_.transposes(), channels(), steps, bar_, tables_bar_,
                       kinetics_.bar(problem_.scheme.channels));
-      interrupt.tick(2 * block.count * step_work());
+      interrupt.tick(2 * block.count * problem_.step_work());
     }
   }
 
-  // Divides a sweep into segments for add_gradient(). Small schemes get short segments, so that the tape
+  // Divides blocks into segments for forward(). Small schemes get short segments, so that the tape
   // stays in the processor's cache. For large ones, running a step again costs more than fetching it from
   // memory, so a sweep is taped whole if it fits. If the checkpoints would take too much memory, segments
-  // grow, up to the square root of the sweep's length. No segment spans two windows.
-  void cut_segments(int sweep) {
+  // grow, up to the square root of the sweep's length. No segment spans two windows, or the block `stop`.
+  void cut_segments(std::size_t first, std::size_t stop, std::size_t end) {
     constexpr double budget = 32 << 20;
-    const std::size_t first = plan_.first_block[sweep], end = plan_.first_block[sweep + 1];
     const double blocks = double(end - first), step_bytes = double(problem_.bytes(1));
     const bool whole = blocks * plan_.block_length * step_bytes <= (S::fixed ? 1 << 20 : budget);
     const auto length = std::size_t(
@@ -180,7 +272,7 @@ class Sweeps final : public Evaluator {
     reserve_tape(length);
     segments_.assign(1, first);
     for (std::size_t b = first + 1; b < end; ++b)
-      if (b - segments_.back() == length || plan_.blocks[b].window != plan_.blocks[b - 1].window)
+      if (b - segments_.back() == length || b == stop || plan_.blocks[b].window != plan_.blocks[b - 1].window)
         segments_.push_back(b);
     segments_.push_back(end);
   }

@@ -29,10 +29,12 @@ class Kinetics {
   double operator[](int reg) const { return value_[reg]; }
   double& bar(int reg) { return bar_[reg]; }
 
+  void zero_adjoints() { std::fill(bar_.begin(), bar_.end(), 0.0); }
+
   void set_parameters(const double* parameters) {
     level_ = -1;
     std::copy_n(parameters, program_.parameters, value_.begin());
-    std::fill(bar_.begin(), bar_.end(), 0.0);
+    zero_adjoints();
     run(program_, 0, program_.steady, value_.data());
     if (value_[scheme_.channels] == 0) throw Failure(Cause::channels, 0);
     not_negative(scheme_.channels, Cause::channels);

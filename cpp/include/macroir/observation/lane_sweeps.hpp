@@ -6,14 +6,14 @@
 #include "macroir/filter/evaluator.hpp"
 #include "macroir/filter/filter.hpp"
 #include "macroir/kinetics/initial.hpp"
-#include "macroir/observation/plain_average.hpp"
+#include "macroir/observation/lane_tables.hpp"
 
 namespace macroir {
 
 // The tables are computed for one parameter set at a time and interleaved, so the plan must have one window.
-template <int K>
+template <int Size>
 class LaneSweeps final : public LaneEvaluator {
-  using S = Shape<K, Lanes>;
+  using S = Shape<Size, Lanes>;
 
  public:
   explicit LaneSweeps(const Problem& problem)
@@ -23,9 +23,9 @@ class LaneSweeps final : public LaneEvaluator {
         single_(problem, kinetics_),
         step_(problem),
         filter_(problem, step_),
-        tables_(problem.plan.slots, Tables<S>(K)),
-        starts_(problem.sweeps(), S::vector(K)),
-        belief_(K) {}
+        tables_(problem.plan.slots, Tables<S>(problem.states())),
+        starts_(problem.sweeps(), S::vector(problem.states())),
+        belief_(problem.states()) {}
 
   void values(const double* parameters, int rows, int first, int end, double* loglik, std::size_t stride,
               Interrupt& interrupt) override {
@@ -53,18 +53,10 @@ class LaneSweeps final : public LaneEvaluator {
     channels_.set(lane, kinetics_[problem_.scheme.channels]);
     for (int sweep = first; sweep < end; ++sweep) {
       const auto& occupancy = initial_.occupancy(kinetics_, problem_.layout().sweeps[sweep].start_level);
-      for (int i = 0; i < K; ++i) starts_[sweep][i].set(lane, occupancy[i]);
+      for (int i = 0; i < problem_.states(); ++i) starts_[sweep][i].set(lane, occupancy[i]);
     }
-    const Tables<Shape<K>>* single = single_.build(0, Purpose::value, interrupt);
-    for (int slot : problem_.plan.windows[0].channels.intervals) {
-      const Tables<Shape<K>>& from = single[slot];
-      Tables<S>& to = tables_[slot];
-      for (int i = 0; i < K; ++i) {
-        for (int j = 0; j < K; ++j) to.P(i, j).set(lane, from.P(i, j)), to.G(i, j).set(lane, from.G(i, j));
-        to.gamma[i].set(lane, from.gamma[i]), to.h[i].set(lane, from.h[i]);
-      }
-      to.baseline.set(lane, from.baseline), to.noise.set(lane, from.noise), to.floor.set(lane, from.floor);
-    }
+    const Tables<Shape<Size>>* single = single_.build(0, Purpose::value, interrupt);
+    for (int slot : problem_.plan.windows[0].channels.intervals) set_lane(tables_[slot], lane, single[slot]);
   }
 
   Eigen::Array<double, Lanes::size, 1> run(int sweep, Interrupt& interrupt) {
@@ -77,7 +69,7 @@ class LaneSweeps final : public LaneEvaluator {
       filter_.load(problem_.layout().sweeps[sweep], plan.blocks[b]);
       filter_.run(tables_.data(), channels_, belief_, nullptr, ignored);
       total += filter_.loglik();
-      interrupt.tick(2e3 * plan.blocks[b].count);
+      interrupt.tick(problem_.step_work() * Lanes::size * plan.blocks[b].count);
     }
     return total;
   }
@@ -85,7 +77,7 @@ class LaneSweeps final : public LaneEvaluator {
   const Problem& problem_;
   Kinetics kinetics_;
   Initial initial_;
-  PlainAverage<Shape<K>> single_;  // builds the tables of one parameter set
+  PlainAverage<Shape<Size>> single_;  // builds the tables of one parameter set
   PlainStep<S> step_;
   Filter<PlainStep<S>> filter_;
   std::vector<Tables<S>> tables_;

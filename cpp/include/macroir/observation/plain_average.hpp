@@ -74,13 +74,14 @@ class PlainStep {
  public:
   using Shape = S;
   using Tables = macroir::Tables<S>;
+  using Scalar = typename S::Scalar;
 
   explicit PlainStep(const Problem& problem)
       : K_(problem.states()), options_(problem.options), extras_(K_, options_) {}
 
   Belief<S> blank() const { return Belief<S>(K_); }
 
-  MACROIR_INLINE void step(Belief<S>& belief, const Tables& tables, double y, typename S::Scalar N,
+  MACROIR_INLINE void step(Belief<S>& belief, const Tables& tables, Scalar y, Scalar N,
                            const Options& options, Forecast<S>& forecast, Update<S>& update,
                            Scratch<S>& scratch, typename Extras<S>::Record* record, Tally& tally) {
     predict(belief, tables, N, options, forecast, scratch);
@@ -89,8 +90,8 @@ class PlainStep {
 
   // On entry `bar` is the adjoint of `after`, and on return it is that of step.belief.
   MACROIR_INLINE void step_rev(const Step<S>& step, const Belief<S>& after, const Tables& tables,
-                               const Transposes<S>& transposes, double y, double N, const Options& options,
-                               Belief<S>& bar, Forecast<S>& forecast_bar, Tables& tables_bar, double& N_bar,
+                               const Transposes<S>& transposes, Scalar y, Scalar N, const Options& options,
+                               Belief<S>& bar, Forecast<S>& forecast_bar, Tables& tables_bar, Scalar& N_bar,
                                Scratch<S>& scratch) {
     extras_.repair_rev(step.extras, bar);
     condition_rev(rule_, step.forecast, y, N, options, step.update, after, bar, forecast_bar, N_bar, scratch);

@@ -8,13 +8,14 @@
 namespace macroir {
 
 template <class Vector>
-MACROIR_INLINE tiles::Outer<double> outer(const Vector& x, const Vector& y) {
+MACROIR_INLINE tiles::Outer<typename Vector::Scalar> outer(const Vector& x, const Vector& y) {
   return {x.data(), y.data()};
 }
 
 // out = A B + plus. Meanwhile `upcoming` is fetched into the cache.
 template <Write write = Write::assign, class Matrix>
-MACROIR_INLINE void product(Matrix& out, const Matrix& A, const Matrix& B, tiles::Outer<double> plus = {},
+MACROIR_INLINE void product(Matrix& out, const Matrix& A, const Matrix& B,
+                            tiles::Outer<typename Matrix::Scalar> plus = {},
                             const Matrix* upcoming = nullptr) {
   tiles::product<write, tiles::Result::matrix>(out.data(), A.data(), A.cols(), 1, B, plus, upcoming);
 }
@@ -22,7 +23,7 @@ MACROIR_INLINE void product(Matrix& out, const Matrix& A, const Matrix& B, tiles
 // out = Aᵀ B + plus
 template <Write write = Write::assign, class Matrix>
 MACROIR_INLINE void transposed_product(Matrix& out, const Matrix& A, const Matrix& B,
-                                       tiles::Outer<double> plus = {}) {
+                                       tiles::Outer<typename Matrix::Scalar> plus = {}) {
   tiles::product<write, tiles::Result::matrix>(out.data(), A.data(), 1, A.cols(), B, plus);
 }
 
@@ -35,7 +36,7 @@ MACROIR_INLINE void transposed_product(Vector& out, const Matrix& A, const Vecto
 // out = A B + plus, where that is known to be symmetric.
 template <class Matrix>
 MACROIR_INLINE void symmetric_product(Matrix& out, const Matrix& A, const Matrix& B,
-                                      tiles::Outer<double> plus) {
+                                      tiles::Outer<typename Matrix::Scalar> plus) {
   tiles::product<Write::assign, tiles::Result::symmetric>(out.data(), A.data(), A.cols(), 1, B, plus);
 }
 
@@ -92,10 +93,11 @@ MACROIR_INLINE void add_outer(Matrix& A, const Vector& x, const Vector& y,
   }
 }
 
-// A += factor · x xᵀ, for a symmetric A. With Lanes this also completes a symmetric product.
+// A += factor · x xᵀ, for a symmetric A. With Lanes at a fixed size, this also completes congruence().
 template <class Matrix, class Vector>
 MACROIR_INLINE void add_square(Matrix& A, const Vector& x, const typename Matrix::Scalar factor) {
-  if constexpr (std::is_same_v<typename Matrix::Scalar, Lanes>) {
+  constexpr bool lanes = std::is_same_v<typename Matrix::Scalar, Lanes>;
+  if constexpr (lanes && Matrix::RowsAtCompileTime != Dynamic) {
     const Vector local = x;
     MACROIR_UNROLL for (Eigen::Index i = 0; i < Matrix::RowsAtCompileTime; ++i) {
       const Lanes scaled = factor * local[i];
@@ -165,10 +167,14 @@ template <class Matrix, class Vector>
 MACROIR_INLINE void read_diagonal(Vector& out, const Matrix& A) {
   using P = RowPacket<Matrix>;
   for (Eigen::Index j = 0; j < A.cols(); j += P::size) {
-    auto sum = P::broadcast(0.0);
-    for (Eigen::Index i = j; i < std::min<Eigen::Index>(j + P::size, A.rows()); ++i)
-      sum = pmadd(P::load(one_hot(i - j)), P::load(&A(i, j)), sum);
-    P::store(out.data() + j, sum);
+    if constexpr (P::size == 1) {
+      out[j] = A(j, j);
+    } else {
+      auto sum = P::broadcast(0.0);
+      for (Eigen::Index i = j; i < std::min<Eigen::Index>(j + P::size, A.rows()); ++i)
+        sum = pmadd(P::load(one_hot(i - j)), P::load(&A(i, j)), sum);
+      P::store(out.data() + j, sum);
+    }
   }
 }
 

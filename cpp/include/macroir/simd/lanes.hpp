@@ -68,8 +68,13 @@ MACROIR_INLINE bool any(const Below& c) { return any_below(c.a.packet, c.b.packe
 
 MACROIR_INLINE double select(bool condition, double yes, double no) { return condition ? yes : no; }
 MACROIR_INLINE Lanes select(const Below& c, Lanes yes, Lanes no) {
+#ifdef EIGEN_VECTORIZE_AVX512
+  return Lanes::of(
+      _mm512_mask_blend_pd(_mm512_cmp_pd_mask(c.a.packet, c.b.packet, _CMP_LT_OQ), no.packet, yes.packet));
+#else
   using namespace Eigen::internal;
   return Lanes::of(pselect(pcmp_lt(c.a.packet, c.b.packet), yes.packet, no.packet));
+#endif
 }
 
 }  // namespace macroir

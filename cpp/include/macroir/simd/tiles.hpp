@@ -106,35 +106,35 @@ MACROIR_INLINE void fixed(const Operands<Scalar>& o) {
 }
 
 // Rows [row, end) of a strip that is Packs packets wide.
-template <Write write, class P, int Packs, int Height = rows_per_tile(Packs)>
-MACROIR_INLINE void strip(const Operands<double>& o, Index row, Index end, Index pack) {
+template <Write write, class P, int Packs, int Height = rows_per_tile(Packs), class Scalar>
+MACROIR_INLINE void strip(const Operands<Scalar>& o, Index row, Index end, Index pack) {
   for (; takes_whole(end - row, Height); row += Height) tile<write, P, Height, Packs>(o, row, pack);
   if constexpr (Height > 1)
     if (row < end) strip<write, P, Packs, Height - 1>(o, row, end, pack);
 }
 
 // Rows [row, end) and packets [pack, packs).
-template <Write write, class P, int Packs = packs_per_tile>
-MACROIR_OUTLINE void dynamic(const Operands<double>& operands, Index row, Index end, Index pack,
+template <Write write, class P, int Packs = packs_per_tile, class Scalar = double>
+MACROIR_OUTLINE void dynamic(const Operands<Scalar>& operands, Index row, Index end, Index pack,
                              Index packs) {
-  const Operands<double> o = operands;  // a local copy cannot be aliased by the stores
+  const Operands<Scalar> o = operands;  // a local copy cannot be aliased by the stores
   for (; takes_whole(packs - pack, Packs); pack += Packs) strip<write, P, Packs>(o, row, end, pack);
   if constexpr (Packs > 1)
     if (pack < packs) dynamic<write, P, Packs - 1>(operands, row, end, pack, packs);
 }
 
 // The product of a row vector and a matrix. One row has few independent sums, so its tiles are very wide.
-template <Write write, class P, int Packs = 8>
-MACROIR_INLINE void one_row(const Operands<double>& o, Index pack, Index packs) {
+template <Write write, class P, int Packs = 8, class Scalar>
+MACROIR_INLINE void one_row(const Operands<Scalar>& o, Index pack, Index packs) {
   for (; takes_whole(packs - pack, Packs); pack += Packs) tile<write, P, 1, Packs>(o, 0, pack);
   if constexpr (Packs > 1)
     if (pack < packs) one_row<write, P, Packs - 1>(o, pack, packs);
 }
 
-template <Write write, class P>
-MACROIR_OUTLINE void dynamic_row(double* out, const double* left, const double* right, Index depth,
+template <Write write, class P, class Scalar>
+MACROIR_OUTLINE void dynamic_row(Scalar* out, const Scalar* left, const Scalar* right, Index depth,
                                  Index width) {
-  one_row<write, P>({out, left, right, 0, 1, depth, width}, 0, width / P::size);
+  one_row<write, P>(Operands<Scalar>{out, left, right, 0, 1, depth, width}, 0, width / P::size);
 }
 
 // Columns [0, End) of y += (DA)ᵀx and of the lower triangle of D ← AᵀDA, for Lanes. A few columns of DA are
@@ -193,6 +193,18 @@ MACROIR_OUTLINE void symmetric_dynamic(const Operands<double>& o) {
     for (Index i = row; i < end; i += P::size)
       for (Index j = 0; j < row; j += P::size)
         transpose_block<P>(o.out + j * width + i, o.out + i * width + j, K - i, P::size, width);
+  }
+}
+
+// With Lanes a packet is one entry, so the bands can be narrower.
+template <class P>
+MACROIR_OUTLINE void symmetric_dynamic(const Operands<Lanes>& o) {
+  const Index K = o.depth, bands = (K + packs_per_tile - 1) / packs_per_tile;
+  for (Index band = 0; band < bands; ++band) {
+    const Index first = K * band / bands, end = K * (band + 1) / bands;
+    dynamic<Write::assign, P>(o, first, K, first, end);
+    for (Index j = first; j < end; ++j)
+      for (Index i = end; i < K; ++i) o.out[j * K + i] = o.out[i * K + j];
   }
 }
 

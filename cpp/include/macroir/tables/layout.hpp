@@ -25,24 +25,25 @@ struct Samples {
   std::int64_t size = 0;
   double scale = 1;  // converts a stored value to the model's unit
 
-  void read(std::int64_t first, int count, double* out) const {
+  void read(std::int64_t first, int count, double* out, int out_stride = 1) const {
     switch (type) {
       case Type::float64:
-        return read_as<double>(first, count, out);
+        return read_as<double>(first, count, out, out_stride);
       case Type::float32:
-        return read_as<float>(first, count, out);
+        return read_as<float>(first, count, out, out_stride);
       case Type::int16:
-        return read_as<std::int16_t>(first, count, out);
+        return read_as<std::int16_t>(first, count, out, out_stride);
     }
   }
 
  private:
   template <class T>
-  void read_as(std::int64_t first, int count, double* out) const {
+  void read_as(std::int64_t first, int count, double* out, int out_stride) const {
+    const double factor = scale;  // `out` might alias the member
     for (int i = 0; i < count; ++i) {
       T stored;  // copied, because a mapped file need not be aligned
       std::memcpy(&stored, static_cast<const char*>(data) + (first + i) * stride, sizeof stored);
-      out[i] = scale * double(stored);
+      out[i * out_stride] = factor * double(stored);
     }
   }
 };

@@ -67,7 +67,7 @@ class DwellTerm(Term):
         parts[self.record.rows] = scored
         return parts
 
-    def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+    def value_and_gradient(self, x: np.ndarray, threads: int = 1) -> tuple[float, np.ndarray]:
         if not x[self._differenced_at_zero].all():
             return super().value_and_gradient(x)
         return self._explaining(self.core.value_and_gradient, x)

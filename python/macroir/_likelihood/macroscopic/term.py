@@ -69,11 +69,11 @@ class CurrentTerm(Term):
     def parts(self, x: np.ndarray) -> np.ndarray:
         return self.core.filter(x, False, False)[1]["loglik"]
 
-    def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+    def value_and_gradient(self, x: np.ndarray, threads: int = 1) -> tuple[float, np.ndarray]:
         return (
-            super().value_and_gradient(x)
+            super().value_and_gradient(x, threads)
             if self.options.method == "logit"
-            else self.core.value_and_gradient(x)
+            else self.core.value_and_gradient(x, threads)
         )
 
     def batch_gradient(self, rows: np.ndarray, threads: int) -> tuple[np.ndarray, np.ndarray]:

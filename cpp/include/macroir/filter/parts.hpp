@@ -1,0 +1,54 @@
+// The division of a recording into parts that are filtered side by side. It depends on the data alone, so no
+// result depends on the number of threads or workers.
+//
+// A part is some whole sweeps, or a piece of one long sweep. The filter usually forgets where it began, so
+// such a piece can start early from a guess. If its belief after that run-in equals the one that the piece
+// before ends with, the join is exact, and otherwise the piece is run again. The adjoint forgets likewise,
+// backwards.
+#pragma once
+
+#include <cstddef>
+#include <vector>
+
+#include "macroir/filter/problem.hpp"
+
+namespace macroir {
+
+struct Part {
+  int first_sweep, end_sweep;
+  std::size_t first_block, end_block;
+  bool cut;    // whether it is a piece of one sweep, possibly the only one
+  bool lanes;  // whether its sweeps, or equal segments of the piece, can each take a SIMD lane
+};
+
+std::vector<Part> divide(const Problem&, int lanes);
+
+// A belief or its adjoint as it is compared at a join: the n entries of the filter's state vector, the
+// (n, n) matrix D, and the K unconditioned occupancies.
+using FlatBelief = std::vector<double>;
+
+bool beliefs_agree(const Problem&, const FlatBelief&, const FlatBelief&);
+// `belief` is the one that both are adjoints of.
+bool adjoints_agree(const Problem&, const FlatBelief& belief, const FlatBelief&, const FlatBelief&);
+
+// How the pieces of one sweep start.
+struct RunIn {
+  std::size_t blocks = 0;  // zero if the filter does not forget soon enough, or the sweep is not cut
+  FlatBelief guess{};
+};
+
+// What a piece is told of its neighbours. Where a pointer is null, it runs in or out instead.
+struct Ends {
+  const RunIn& run_in;
+  const FlatBelief *start = nullptr, *end_bar = nullptr;
+};
+
+struct PartResult {
+  Tally tally;
+  // Whether the tally holds if `start` is right, and the gradient if `end_bar` is right too.
+  bool has_value = false, has_gradient = false;
+  std::vector<double> gradient{};
+  FlatBelief start{}, end{}, start_bar{}, end_bar{};  // of a piece
+};
+
+}  // namespace macroir

@@ -1,0 +1,106 @@
+#include "macroir/filter/parts.hpp"
+
+#include <cmath>
+
+namespace macroir {
+namespace {
+
+constexpr double shortest_cut = 1 << 15;     // intervals; a shorter sweep leaves no time to probe a join
+constexpr double longest_in_lane = 1 << 18;  // longer sweeps are cut, so that threads have parts to share
+constexpr int most_lanes = 8;
+
+class Divider {
+ public:
+  Divider(const Problem& problem, int lanes) : layout_(problem.layout()), plan_(problem.plan), lanes_(lanes) {
+    // Each part builds the tables again, and should take long enough to be worth a thread.
+    tables_ = 20.0 * plan_.slots + 40.0 * std::min(layout_.levels, plan_.slots);
+    least_ = std::max(30 * tables_, 2e7 / problem.step_work());
+    if (!problem.suits_lanes(lanes)) lanes_ = 0;
+    while (sweep_ < problem.sweeps()) add_next(std::min(sweep_ + lanes_, problem.sweeps()));
+  }
+
+  std::vector<Part> parts;
+
+ private:
+  double length(int sweep) const { return double(layout_.sweeps[sweep].current.size); }
+
+  // A lane's tables are replaced whenever its interval changes, so that must be rare.
+  bool has_long_runs(int first, int end, double steps) const {
+    return steps >= 32.0 * double(layout_.sweeps[end - 1].end_run - layout_.sweeps[first].first_run);
+  }
+
+  void add_next(int end_of_group) {
+    double steps = 0, longest = 0;
+    for (int s = sweep_; s < end_of_group; ++s) steps += length(s), longest = std::max(longest, length(s));
+    if (steps >= std::max(0.7 * lanes_ * longest, 4 * tables_) && longest <= longest_in_lane &&
+        has_long_runs(sweep_, end_of_group, steps))
+      return add_sweeps(end_of_group, steps, true);
+    if (!add_pieces()) add_sweeps(sweep_ + 1, length(sweep_), false);
+  }
+
+  void add_sweeps(int end, double steps, bool lanes) {
+    if (parts.empty() || parts.back().cut || parts.back().lanes != lanes || steps_ >= least_)
+      parts.push_back({sweep_, sweep_, plan_.first_block[sweep_], 0, false, lanes}), steps_ = 0;
+    parts.back().end_sweep = sweep_ = end, parts.back().end_block = plan_.first_block[end];
+    steps_ += steps;
+  }
+
+  // Both the number of pieces and their length grow with the sweep: the one for more workers, and the other
+  // to make the run-ins count for less.
+  bool add_pieces() {
+    const double steps = length(sweep_), most = std::min(std::sqrt(steps / shortest_cut), steps / least_);
+    const bool lanes = lanes_ && has_long_runs(sweep_, sweep_ + 1, steps);
+    if (most < (lanes ? 1 : 2)) return false;
+    const std::size_t first = plan_.first_block[sweep_], end = plan_.first_block[sweep_ + 1];
+    const double units = double(end - first) / most_lanes / std::ldexp(1.0, std::ilogb(most));
+    const std::size_t blocks = most_lanes * std::size_t(std::ceil(units));
+    for (std::size_t b = first; b < end; b += blocks)
+      parts.push_back({sweep_, sweep_ + 1, b, std::min(b + blocks, end), true, lanes});
+    ++sweep_;
+    return true;
+  }
+
+  const Layout& layout_;
+  const Plan& plan_;
+  int lanes_, sweep_ = 0;
+  double tables_, least_;  // the cost of the tables and the least work of a part, in steps
+  double steps_ = 0;       // in the latest part
+};
+
+// The size against which a difference in each entry of a FlatBelief is measured.
+std::vector<double> scales(const Problem& problem, const FlatBelief& belief) {
+  const std::size_t K = problem.states(), n = std::size_t(std::sqrt(double(belief.size() - K)));
+  const Method method = problem.options.method;
+  // An empty state's occupancy need not be relatively accurate, except where a rule divides by it.
+  const double least = method == Method::trust || method == Method::logit ? 0 : 0.1;
+  std::vector<double> sizes(belief.size(), 1);
+  for (std::size_t i = 0; i < n; ++i)
+    sizes[i] = std::sqrt(belief[i] * belief[i] + std::abs(belief[n + i * n + i])) +
+               (method != Method::mean && i < K ? least : 0);
+  for (std::size_t i = 0; i < n; ++i)
+    for (std::size_t j = 0; j < n; ++j) sizes[n + i * n + j] = sizes[i] * sizes[j];
+  return sizes;
+}
+
+}  // namespace
+
+std::vector<Part> divide(const Problem& problem, int lanes) { return Divider(problem, lanes).parts; }
+
+bool beliefs_agree(const Problem& problem, const FlatBelief& a, const FlatBelief& b) {
+  const std::vector<double> sizes = scales(problem, a);
+  bool agree = a.size() == b.size();
+  for (std::size_t i = 0; agree && i < a.size(); ++i) agree = std::abs(a[i] - b[i]) <= 1e-11 * sizes[i];
+  return agree;
+}
+
+bool adjoints_agree(const Problem& problem, const FlatBelief& belief, const FlatBelief& a,
+                    const FlatBelief& b) {
+  const std::vector<double> sizes = scales(problem, belief);
+  if (a.size() != sizes.size() || b.size() != sizes.size()) return false;
+  double size = 0, difference = 0;
+  for (std::size_t i = 0; i < a.size(); ++i)
+    size += std::abs(a[i]) * sizes[i], difference += std::abs(a[i] - b[i]) * sizes[i];
+  return difference <= 1e-11 * size;
+}
+
+}  // namespace macroir

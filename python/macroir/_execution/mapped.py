@@ -1,0 +1,98 @@
+"""Sends a memory-mapped array to a worker as its place in its file, which the worker then maps."""
+
+import io
+import mmap
+import pickle
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+_SAMPLES = 64  # how many entries a worker compares, to tell whether it sees the same file
+
+
+class NotShared(Exception):
+    """A worker cannot map a file. The argument says which, and why."""
+
+
+@dataclass(frozen=True)
+class _Place:
+    """Where an array of one dimension lies in a file. The offset and the stride are in bytes."""
+
+    path: str
+    dtype: str
+    offset: int
+    stride: int
+    length: int
+    samples: bytes
+
+    def array(self) -> np.ndarray:
+        try:
+            whole = np.memmap(self.path, np.uint8, "r")
+            found: np.ndarray = np.ndarray((self.length,), self.dtype, whole, self.offset, (self.stride,))
+        except (OSError, ValueError, TypeError) as error:
+            raise NotShared(f"{self.path}: {getattr(error, 'strerror', None) or 'it is too short'}") from None
+        if _samples(found) != self.samples:
+            raise NotShared(f"{self.path}: it holds other numbers there")
+        return found
+
+
+def _samples(array: np.ndarray) -> bytes:
+    return array[np.linspace(0, len(array) - 1, _SAMPLES).astype(int)].tobytes()
+
+
+def _place_of(array: np.ndarray) -> _Place | None:
+    """None if the array is not what some file holds now, as with a copy-on-write map or a deleted file."""
+    root = array
+    while isinstance(root.base, np.ndarray):
+        root = root.base
+    is_map = isinstance(root, np.memmap) and isinstance(root.base, mmap.mmap)
+    if not (is_map and array.ndim == 1 and len(array)):
+        return None
+    assert isinstance(root, np.memmap)
+    if root.filename is None or root.mode == "c":
+        return None
+    if root.mode != "r":
+        root.flush()  # Other machines see only what has been written out.
+    offset = root.offset + array.ctypes.data - root.ctypes.data
+    place = _Place(str(root.filename), array.dtype.str, offset, array.strides[0], len(array), _samples(array))
+    try:
+        place.array()
+    except NotShared:
+        return None
+    return place
+
+
+class _Pickler(pickle.Pickler):
+    found_a_map = False
+
+    def reducer_override(self, value: Any) -> Any:
+        if not (isinstance(value, np.ndarray) and (place := _place_of(value))):
+            return NotImplemented
+        self.found_a_map = True
+        return _Place.array, (place,)
+
+
+class Mapped:
+    """A pickled object that refers to files. It is unpickled on first use, in each process that it reaches.
+
+    Dask copies an object from one worker to another by pickling it again, which would copy the arrays.
+    """
+
+    def __init__(self, pickled: bytes) -> None:
+        self.pickled = pickled
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Mapped, (self.pickled,)
+
+    @cached_property
+    def value(self) -> Any:
+        return pickle.loads(self.pickled)
+
+
+def pack(shared: Any) -> bytes:
+    """The pickle of an object, or that of a `Mapped` one if it holds memory-mapped arrays."""
+    pickler = _Pickler(stream := io.BytesIO())
+    pickler.dump(shared)
+    return pickle.dumps(Mapped(stream.getvalue())) if pickler.found_a_map else stream.getvalue()

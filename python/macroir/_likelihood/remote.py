@@ -1,0 +1,88 @@
+"""Evaluates the terms of a likelihood on an executor, with the same results as on one machine.
+
+Many parameter sets are divided among the workers. For a few, the parts of a long recording are divided
+instead, which the core's filter/parts.hpp explains.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._errors import Failure
+from .._execution.runner import Runner
+from .macroscopic.term import CurrentTerm
+from .term import Term
+
+Terms = Sequence[tuple[Term, np.ndarray]]
+
+_LANES = 8  # A task with so many rows fills the SIMD lanes, and so rounds as one machine would.
+
+
+class Remote:
+    """Keeps its runner, so that the workers keep the data between a sampler's calls.
+
+    `like` is sent to the workers, which find the same `terms` in it.
+    """
+
+    def __init__(self, like: Any, terms: Terms, executor: Any) -> None:
+        self.terms, self.runner = terms, Runner(like, executor=executor)
+
+    def evaluate(self, index: int, x: np.ndarray, gradient: bool) -> tuple[tuple, np.ndarray]:
+        """One term's tally, and its gradient or an empty array. Raises Failure as the term would."""
+        term = self.terms[index][0]
+        if not _has_parts(term, gradient):
+            if not gradient:
+                return term.value(x), np.empty(0)
+            value, slopes = term.value_and_gradient(x)
+            return (value,), slopes
+        assert isinstance(term, CurrentTerm)
+        run_ins = term.core.probe(x)
+        tasks = [(index, x, part, run_ins[sweep], gradient) for part, sweep in enumerate(term.core.parts())]
+        return term.core.join(x, self.runner.map(_part, tasks), gradient)
+
+    def batch(self, rows: np.ndarray, gradient: bool) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each term, the log-likelihood of each row, and its gradient or an empty array."""
+        whole = [index for index in range(len(self.terms)) if not self._goes_by_parts(index, rows, gradient)]
+        shares = np.array_split(rows, max(1, min(len(rows) // (1 if gradient else _LANES), 256)))
+        results = iter(self.runner.map(_rows, [(i, share, gradient) for i in whole for share in shares]))
+        found = []
+        for index, (_, slots) in enumerate(self.terms):
+            own = (
+                [next(results) for _ in shares]
+                if index in whole
+                else [self._row(index, row[slots], gradient) for row in rows]
+            )
+            found.append(
+                (np.concatenate([r["loglik"] for r in own]), np.concatenate([r["slopes"] for r in own]))
+            )
+        return found
+
+    def _goes_by_parts(self, index: int, rows: np.ndarray, gradient: bool) -> bool:
+        term = self.terms[index][0]
+        if not (_has_parts(term, gradient) and isinstance(term, CurrentTerm)):
+            return False
+        return len(rows) < len(term.core.parts()) and (gradient or not term.core.rows_take_lanes(len(rows)))
+
+    def _row(self, index: int, x: np.ndarray, gradient: bool) -> dict[str, np.ndarray]:
+        try:
+            tally, slopes = self.evaluate(index, x, gradient)
+        except Failure:
+            tally, slopes = (-math.inf,), np.zeros(len(x) * gradient)
+        return {"loglik": np.array(tally[:1]), "slopes": slopes[None]}
+
+
+def _has_parts(term: Term, gradient: bool) -> bool:
+    return isinstance(term, CurrentTerm) and not (gradient and term.options.method == "logit")
+
+
+def _part(like: Any, index: int, x: np.ndarray, part: int, run_in: tuple, gradient: bool) -> dict[str, Any]:
+    return like._terms[index][0].core.run_part(x, part, run_in, gradient)
+
+
+def _rows(like: Any, index: int, rows: np.ndarray, gradient: bool) -> dict[str, np.ndarray]:
+    term, slots = like._terms[index]
+    if gradient:
+        return dict(zip(("loglik", "slopes"), term.batch_gradient(rows[:, slots], 1), strict=True))
+    return {"loglik": term.batch(rows[:, slots], 1), "slopes": np.empty((len(rows), 0))}
