@@ -121,3 +121,24 @@ def chain(states: int) -> macroir.Model:
         currents={names[-1]: "-i"},
         recording={"channels": "N", "white_noise": "eps2"},
     )
+
+
+# A reversible chain of six states with rates near 1,000/s, which forgets within about 0.1 s.
+FAST = macroir.Model(
+    states=[f"S{i}" for i in range(6)],
+    parameters={f"up{i}": 900 + 50 * i for i in range(5)}
+    | {f"down{i}": 1100 - 30 * i for i in range(5)}
+    | {"i": 1, "N": 300, "eps2": 3e-4},
+    rates={f"S{i} -> S{i + 1}": f"up{i}" for i in range(5)}
+    | {f"S{i + 1} -> S{i}": f"down{i}" for i in range(5)},
+    currents={"S5": "-i"},
+    recording={"channels": "N", "white_noise": "eps2"},
+)
+
+
+def long_trace(
+    model: macroir.Model, count: int, stimuli: dict[str, float] | None = None
+) -> macroir.Recording:
+    """`count` intervals of 0.1 ms, made by repeating a simulation of 10⁵."""
+    short = macroir.simulate(model, macroir.Recording(None, np.full(10**5, 1e-4), stimuli), seed=1)
+    return macroir.Recording(np.resize(short.current, count), 1e-4, stimuli)

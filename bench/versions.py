@@ -6,6 +6,7 @@ Each version runs in its own process on the same core, and they take turns.
 import argparse
 import json
 import os
+import re
 import subprocess
 import sys
 from collections.abc import Callable
@@ -18,20 +19,43 @@ import timing
 from timing import row, spell
 
 
-def _likelihood(states: int, count: int) -> macroir.Likelihood:
+def _likelihood(states: int, count: int, method: str = "clamp") -> macroir.Likelihood:
     model = timing.chain(states)
-    return macroir.Likelihood(model, timing.two_levels(model, count))
+    return macroir.Likelihood(model, timing.two_levels(model, count), method)
 
 
-def _on_p2x2(name: str) -> macroir.Likelihood:
-    return macroir.Likelihood(macroir.Model.load(name), timing.p2x2_record())
+def _on_p2x2(name: str, method: str = "clamp") -> macroir.Likelihood:
+    return macroir.Likelihood(macroir.Model.load(name), timing.p2x2_record(), method)
+
+
+def _family() -> macroir.Likelihood:
+    model, levels = timing.chain(6), np.geomspace(1, 100, 16)
+    sweeps = [
+        macroir.Recording(None, 1e-4, {"ATP": np.repeat([0, ATP, 0], [500, 2500, 2000])}) for ATP in levels
+    ]
+    return macroir.Likelihood(model, macroir.simulate(model, macroir.Recording.combine(sweeps), seed=1))
+
+
+def _unforgetting() -> macroir.Likelihood:
+    model = macroir.Model.load("p2x2_I")
+    return macroir.Likelihood(model, timing.long_trace(model, 10**6, {"ATP": 20}))
 
 
 LIKELIHOODS: dict[str, Callable[[], macroir.Likelihood]] = {
-    "P2X2 record, scheme I": partial(_on_p2x2, "p2x2_I"),
-    "P2X2 record, scheme IX": partial(_on_p2x2, "p2x2_IX"),
+    **{f"P2X2 record, scheme {n}": partial(_on_p2x2, f"p2x2_{n}") for n in ("I", "IX")},
+    **{
+        f"P2X2 record, scheme {n}, `covariance`": partial(_on_p2x2, f"p2x2_{n}", "covariance")
+        for n in ("IX", "VII")
+    },
     "hERG sine wave": lambda: macroir.Likelihood(macroir.Model.load("herg"), timing.herg_record()),
-    **{f"10⁴ even intervals, K = {K}": partial(_likelihood, K, 10**4) for K in (2, 4, 6, 8, 16, 32)},
+    **{f"10⁴ intervals, K = {K}": partial(_likelihood, K, 10**4) for K in (4, 8, 9, 10, 12, 16, 32)},
+    **{
+        f"10⁴ intervals, K = {K}, `covariance`": partial(_likelihood, K, 10**4, "covariance")
+        for K in (16, 48)
+    },
+    "16 sweeps of 5,000 intervals, K = 6": _family,
+    "10⁶ intervals, K = 6": lambda: macroir.Likelihood(timing.FAST, timing.long_trace(timing.FAST, 10**6)),
+    "10⁶ intervals, scheme I, which never forgets": _unforgetting,
 }
 
 
@@ -42,9 +66,11 @@ def serve() -> None:
         if name not in built:
             built[name] = LIKELIHOODS[name]()
         like = built[name]
-        rows = np.tile([like.model.values[own] for own in like.names], (8, 1))
+        values = np.array([like.model.values[own] for own in like.names])
+        rows = np.tile(values, (8, 1))
         calls = [like, like.value_and_grad, partial(like.batch, rows, 1)]
-        results = [like(), *like.value_and_grad()[1].values(), like.batch(rows, 1)[0]]
+        slopes = values * list(like.value_and_grad()[1].values())
+        results = [[like(), like.batch(rows, 1)[0]], slopes.tolist()]
         print(json.dumps([results, list(map(timing.least_cpu_time, calls))]), flush=True)
 
 
@@ -52,6 +78,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("python", help="the interpreter of an environment that has the other version")
     parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--only", default="", help="a regular expression that chooses the rows")
     arguments = parser.parse_args()
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
@@ -67,14 +94,17 @@ def main() -> None:
         print(json.dumps(name), file=server.stdin, flush=True)
         return json.loads(server.stdout.readline())
 
-    print(timing.machine(), "; each time is followed by its ratio to the other version's", sep="")
-    timing.table("work", "value", "with gradient", "batch of 8", "largest relative difference")
-    for name in LIKELIHOODS:
+    print(timing.machine(), "; each time is followed by how many times as fast it is as the other's", sep="")
+    timing.table("work", "value", "with gradient", "batch of 8", "difference in value", "in gradient")
+    for name in (name for name in LIKELIHOODS if re.search(arguments.only, name)):
         answers = [[ask(server, name) for server in servers] for _ in range(arguments.rounds)]
         ours, theirs = np.min([[times for _, times in pair] for pair in answers], axis=0)
-        new, old = (np.array(results) for results, _ in answers[0])
-        cells = (f"{spell(own)}, {own / other:.2f}" for own, other in zip(ours, theirs, strict=True))
-        row(name, *cells, f"{np.max(np.abs(new - old) / np.maximum(np.abs(old), 1e-300)):.0e}")
+        cells = (f"{spell(own)}, {other / own:.2f}×" for own, other in zip(ours, theirs, strict=True))
+        differences = (
+            np.abs(np.subtract(new, old)).max() / np.abs(old).max()
+            for new, old in zip(answers[0][0][0], answers[0][1][0], strict=True)
+        )
+        row(name, *cells, *(f"{own:.0e}" if own else "0" for own in differences))
     for server in servers:
         server.communicate()
 

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import macroir
-from macroir._algorithms.annealing import Anneal
 from macroir._algorithms.folding import Frame
 from macroir._algorithms.importance import DrawAndEvaluate
 from macroir._algorithms.jumps import JumpKernel, JumpSegment
@@ -129,7 +128,6 @@ TASKS = [
     ProfileSide(POINT, COVARIANCE, ONES, index=1, sign=-1, depth=2.5),
     FollowTail(POINT, COVARIANCE / 25, ONES, index=0, sign=1, floor=-68.0),
     DrawAndEvaluate(Streams.IMPORTANCE.at(7, 2, 3), MIXTURE),
-    Anneal(Streams.ANNEALING.at(7, 10), MIXTURE, betas=np.array([0.5, 0.75, 1]), starts=POINT[None]),
     NestedRun(Streams.NESTED.at(7, 1), live_points=10),
     NutsSegment(Streams.NUTS.at(7, 0, 1, 500), FRAME, POINT + 0.125, tune=20, draws=10, target_accept=0.8),
     JumpSegment(

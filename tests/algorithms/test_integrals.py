@@ -1,16 +1,18 @@
 """Importance sampling, annealing and nested sampling, on functions whose integrals are known."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-import reference
-from macroir._algorithms.annealing import anneal
+from macroir._algorithms.annealing import anneal, bridge
 from macroir._algorithms.importance import WeightedSample, importance_sample
+from macroir._algorithms.integral import integrate
 from macroir._algorithms.mixture import Mixture
+from macroir._algorithms.moves import Histograms, Particles
 from macroir._algorithms.nested import nested_sample
 from macroir._algorithms.tails import find_tails
 from macroir._algorithms.weights import effective_size, pareto_k, tempering_power
@@ -25,15 +27,13 @@ POOR = Mixture(
 )
 
 
-def test_a_mixture_has_the_density_of_its_components_and_the_right_gradient():
+def test_a_mixture_has_the_density_of_its_components():
     points = np.random.default_rng(0).normal(size=(5, 2))
     parts = [
         stats.multivariate_t(c, s, df=7).pdf(points) for c, s in zip(POOR.centres, POOR.shapes, strict=True)
     ]
     assert_allclose(POOR.log_density(points), np.log(POOR.weights @ parts))
-    assert POOR.at(points[0]).value == pytest.approx(POOR.log_density(points)[0])
-    slope = reference.gradient(lambda u: POOR.log_density(u[None])[0], points[0])
-    assert_allclose(POOR.at(points[0]).gradient, slope, rtol=1e-6)
+    assert_allclose(POOR.joint(points), np.log(POOR.weights * np.transpose(parts)))
 
 
 def test_refitting_recovers_the_mixture_that_made_the_points():
@@ -98,14 +98,71 @@ def test_annealing_mends_a_poor_proposal():
     points = POOR.draw(5000, np.random.default_rng(0))
     density, modes = POOR.log_density_and_mode(points)
     plain = WeightedSample(points, target.values(points) - density, modes, POOR)
-    annealed = anneal(target, plain, paths=300, error=0)
+    annealed = anneal(target, plain, error=0, effort=0.5)
     x = stats.truncnorm(-0.6, 1)
     assert plain.inefficient
-    assert not annealed.inefficient
+    assert annealed.reliable
     assert (
         abs(annealed.log_evidence - np.log(np.diff(stats.norm.cdf([-0.6, 1]))[0])) < 3 * annealed.error < 0.25
     )
     assert_allclose(annealed.weights @ annealed.points, [x.mean(), x.moment(2)], atol=0.1)
+
+
+@pytest.mark.parametrize("move", ["hamiltonian", "warp", "redraw"])
+def test_each_move_keeps_the_posterior(move):
+    target, rng = Posterior(banana, low=[-0.6, -np.inf]), np.random.default_rng(0)
+    x = stats.truncnorm.rvs(-0.6, np.inf, size=4000, random_state=rng)
+    start = np.column_stack([x, x**2 + 0.5 * rng.normal(size=len(x))])
+    wide = replace(POOR, centres=np.array([[0.0, 0], [1, 1.5]]), shapes=10 * POOR.shapes)
+    particles = Particles(target, wide, start, rng)
+    arguments = {"hamiltonian": [0.6], "warp": [1], "redraw": [Histograms.of(target, start[:100]), 1]}[move]
+    for _ in range(15):
+        getattr(particles, move)(*arguments)
+    x, y = particles.points.T
+    assert (particles.points != start).any(axis=1).mean() > 0.8
+    assert stats.kstest(x, stats.truncnorm(-0.6, np.inf).cdf).pvalue > 0.01
+    assert stats.kstest((y - x**2) / 0.5, "norm").pvalue > 0.01
+
+
+def test_the_bridge_counts_what_the_draws_miss():
+    # A third of p lies where q has no draws at all.
+    rng = np.random.default_rng(0)
+
+    def log_weights(x):
+        return np.logaddexp(np.log(2) + stats.norm.logpdf(x), stats.norm.logpdf(x, 30)) - stats.norm.logpdf(
+            x, 0, 1.5
+        )
+
+    of_posterior = log_weights(rng.normal(size=30_000) + np.resize([0, 0, 30], 30_000))
+    assert bridge(of_posterior, log_weights(1.5 * rng.normal(size=30_000)))[0] == pytest.approx(
+        np.log(3), abs=0.02
+    )
+
+
+@pytest.mark.slow
+def test_the_error_of_annealing_covers_the_scatter_between_seeds():
+    target = Posterior(banana)
+    mixture = replace(POOR, shapes=4 * POOR.shapes)
+    scores = []
+    for seed in range(12):
+        points = mixture.draw(2000, np.random.default_rng(seed))
+        density, modes = mixture.log_density_and_mode(points)
+        drawn = WeightedSample(points, target.values(points) - density, modes, mixture)
+        found = anneal(target, drawn, error=1, effort=0, seed=seed)
+        scores.append(found.log_evidence / found.error)
+    assert 0.3 < np.sqrt(np.mean(np.square(scores))) < 1.5
+
+
+def test_a_mode_that_only_one_chain_found_adds_to_the_error():
+    target = three_bumps()
+    search = find_modes(target, effort=4)
+    assert integrate(target, search, draws=2000).search_error == 0
+    lucky = replace(
+        search, modes=tuple(replace(m, chains=frozenset([i])) for i, m in enumerate(search.polished))
+    )
+    found = integrate(target, lucky, draws=2000)
+    assert found.error > 0.3
+    assert not found.reliable
 
 
 @pytest.mark.slow

@@ -31,5 +31,5 @@ def test_evidence_anneals_when_the_draws_are_inefficient(curved, monkeypatch):
     monkeypatch.setattr(importance, "_LEAST_EFFICIENCY", 1)
     found = evidence(like, effort=0, threads=1)
     assert found.reliable
-    assert found.effective_draws <= 1000
+    assert (found.algorithm, found.estimator) == ("importance", "annealed")
     assert abs(found.log_evidence - exact) < 3 * found.error < 0.15

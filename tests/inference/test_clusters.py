@@ -3,6 +3,7 @@
 import json
 import multiprocessing
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -12,8 +13,19 @@ from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPool
 import numpy as np
 import pytest
 
-from macroir import InputError, Likelihood, compare, evidence, fit, sample, simulate
+from macroir import (
+    InputError,
+    Likelihood,
+    MacroirWarning,
+    Recording,
+    compare,
+    evidence,
+    fit,
+    sample,
+    simulate,
+)
 from macroir._execution.checkpoint import Checkpoint
+from macroir._execution.mapped import pack
 from macroir._execution.runner import Runner
 from samples import FIXTURES, changed, jumps, only_free
 
@@ -50,6 +62,53 @@ def executor(request):
             else ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool
         ):
             yield pool
+
+
+def mapped_trace(path, count=300_000, mode="r"):
+    current = simulate(MODEL, Recording(None, np.full(5000, 2e-4), {"agonist": 5}), 1).current
+    np.save(path, np.column_stack([np.zeros(count), np.resize(current, count)]).astype(np.float32))
+    return Likelihood(MODEL, Recording(np.load(path, mmap_mode=mode)[1000:, 1], 2e-4, {"agonist": 5}))
+
+
+@pytest.mark.slow
+def test_one_long_trace_is_divided_among_the_workers(executor, tmp_path):
+    like = mapped_trace(tmp_path / "long.npy")
+    rows = np.array([[10, 100, 200], [-1, 100, 200]])
+    assert len(like._terms[0][0].core.parts()) > 1
+    assert like(executor=executor) == like()
+    assert like.value_and_grad(executor=executor) == like.value_and_grad()
+    for some in (rows[:1], rows[1:], rows):
+        assert np.array_equal(like.batch(some, executor=executor), like.batch(some))
+        np.testing.assert_equal(
+            like.batch_value_and_grad(some, executor=executor), like.batch_value_and_grad(some)
+        )
+    np.testing.assert_equal(
+        LOCAL.batch_value_and_grad(ROWS, executor=executor), LOCAL.batch_value_and_grad(ROWS)
+    )
+
+
+def test_a_mapped_file_is_not_copied_to_workers(tmp_path):
+    like = mapped_trace(tmp_path / "long.npy")
+    sent = pickle.loads(pickle.dumps(pickle.loads(pack(like))))
+    assert len(pack(like)) < 20_000
+    assert sent.value() == like()
+    assert len(pickle.dumps(sent)) < 20_000
+    # A private map, or one whose file has gone, holds numbers that no worker could find.
+    assert len(pack(mapped_trace(tmp_path / "private.npy", mode="c"))) > 1e6
+    (tmp_path / "long.npy").unlink()
+    assert pickle.loads(pack(like))() == like()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fate", ["missing", "different"])
+def test_workers_that_cannot_map_the_file_get_the_data(client, tmp_path, fate):
+    like = mapped_trace(tmp_path / "long.npy")
+    like._remote(client)
+    (tmp_path / "long.npy").unlink()
+    if fate == "different":
+        np.save(tmp_path / "long.npy", np.zeros((300_000, 2), np.float32))
+    with pytest.warns(MacroirWarning, match="a worker cannot read .*long.npy"):
+        assert like(executor=client) == like()
 
 
 @pytest.mark.slow

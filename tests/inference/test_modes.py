@@ -32,13 +32,16 @@ def test_modes_of_equal_height_are_both_counted():
         assert len(fit(like).modes) == 2
 
 
+@pytest.mark.filterwarnings("ignore:.*reached only once")
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("mean", [0, 0.3])
 @pytest.mark.slow
-def test_sixteen_modes(mean):
+def test_sixteen_modes(mean, seed):
     like, exact = signs(4, mean)
-    found = evidence(like, effort=900)  # the rarest mode draws one ascent in fifty
+    found = evidence(like, seed=seed)  # the rarest mode draws one ascent in fifty
+    assert found.reliable
     assert len(found.modes) == 16
-    assert abs(found.log_evidence - exact) < 4 * found.error
+    assert abs(found.log_evidence - exact) < 3 * found.error
 
 
 @pytest.mark.slow

@@ -22,7 +22,7 @@ def case(K, method, rows=19):
 
 @pytest.mark.usefixtures("each_module")
 @pytest.mark.parametrize("method", ["clamp", "trust", "covariance", "independent"])
-@pytest.mark.parametrize("K", range(2, 10))
+@pytest.mark.parametrize("K", [*range(2, 11), 13, 17])
 def test_lanes_agree_with_single_calls(K, method):
     like, rows = case(K, method)
     np.testing.assert_allclose(like.batch(rows), [like(row) for row in rows], rtol=1e-10)

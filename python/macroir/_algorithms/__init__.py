@@ -5,8 +5,9 @@
 | find the modes      | `search.basin_hopping`         | `bfgs`, `starts`, `modes`                       |
 | refine them         | `polish.polish`                | `curvature`, `symmetry`                         |
 | profile a parameter | `profiles.profile`             | `bfgs`                                          |
-| integrate           | `importance.importance_sample` | `mixture`, `tails`, `weights`                   |
-|                     | `annealing.anneal`             | `hamiltonian`                                   |
+| integrate           | `integral.integrate`           | the next two                                    |
+|                     | `importance.importance_sample` | `mixture`, `tails`, `weights`                   |
+|                     | `annealing.anneal`             | `moves`                                         |
 |                     | `nested.nested_sample`         | dynesty                                         |
 | draw                | `mcmc.draw_posterior`          | `regions`, `folding`, `chains`, `nuts`, `jumps` |
 

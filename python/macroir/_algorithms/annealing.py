@@ -1,157 +1,234 @@
-"""Annealed importance sampling, for a posterior that a mixture covers poorly.
+"""The integral of a posterior that a mixture covers poorly, from particles that are annealed to it.
 
 Each poorly determined coordinate bends the posterior in its own way, and no mixture has components for every
-combination. Each draw is therefore moved by HMC from the mixture q to the posterior p, through the densities
-q^(1 − β) p^β with β rising to 1, and gathers its importance weight along that path.
+combination. Importance sampling then misses mass, and cannot tell. So particles are annealed from the mixture
+q to the posterior p, and go on moving there. Bridge sampling compares them with the mixture's draws: the
+more of them lie where the mixture is thin, the more the draws have missed.
 
-Reference: Neal (2001), Annealed importance sampling, Statistics and Computing 11, 125.
+The particles form independent replicates, each with its own share of the draws, whose scatter is the error.
+
+References:
+Del Moral, Doucet and Jasra (2006), Sequential Monte Carlo samplers, J. R. Stat. Soc. B 68, 411.
+Meng and Wong (1996), Simulating ratios of normalizing constants via a simple identity, Stat. Sinica 6, 831.
 """
 
 import itertools
 import math
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from .hamiltonian import State, leapfrog
 from .importance import WeightedSample
-from .mixture import Mixture, MixtureAtPoint
+from .mixture import Mixture
+from .moves import Histograms, Particles, systematic
 from .streams import Stream, Streams
 from .target import Target
 from .tasks import SERIAL, Task, TaskMap
-from .weights import tempering_power
+from .weights import jackknife_error, tempering_power
 
-_PATHS_PER_TASK = 10
-_TASKS_PER_STAGE = 25
-_TEMPERATURES = 24
-_LEAPFROG_STEPS = 6
-# From a higher first β, the paths would hide a heavy tail in the weights of the draws that they start from.
-_HIGHEST_START = 0.6
+_REPLICATES = 8
+_TEMPERATURES = 6
+_ROUNDS_PER_STAGE, _WARPS, _REDRAWS = 3, 12, 6  # A round is one trajectory and so many of the other moves.
+_STAGE_COST = 45  # in gradients, for each particle
+_LEAST_STAGES = 8
+_BUDGET = 3e10  # in the units of `Hints.cost`
+_CORRELATION = 10  # About so many records of a particle are worth one independent draw.
+
+
+@dataclass(frozen=True, eq=False)
+class Annealed:
+    """The result of `anneal`, which can stand in for a `WeightedSample`.
+
+    Attributes
+    ----------
+    log_evidence, error
+        The logarithm of the integral, and its standard error.
+    drift
+        How much the estimate has risen since the run was half as long. Half of it counts in `error`.
+    points, modes
+        The equally weighted draws from the posterior, and the index of the mode that each belongs to.
+    effective_draws, pareto_k
+        Those of the mixture's draws under the weights of the bridge.
+    """
+
+    log_evidence: float
+    error: float
+    drift: float
+    points: np.ndarray
+    modes: np.ndarray
+    effective_draws: float
+    pareto_k: float
+
+    @property
+    def weights(self) -> np.ndarray:
+        return np.full(len(self.points), 1 / len(self.points))
+
+    @property
+    def reliable(self) -> bool:
+        """Whether the particles have settled, the replicates agree, and enough draws lie among them."""
+        return self.error < 0.3 and abs(self.drift) < 0.4 and self.effective_draws > 30
+
+    def shares(self, modes: int) -> np.ndarray:
+        """The fraction of the integral that belongs to each of this many modes."""
+        return np.bincount(self.modes, minlength=modes) / len(self.modes)
 
 
 def anneal(
     target: Target,
     drawn: WeightedSample,
     *,
-    paths: int,
     error: float,
+    effort: float = 1.0,
     seed: int = 0,
     task_map: TaskMap = SERIAL,
-) -> WeightedSample:
-    """Improve on an importance sample by annealing points that are resampled from it.
-
-    The paths start at the highest β that the sample represents well, which saves most of the way.
+) -> Annealed:
+    """Improve on an importance sample.
 
     Parameters
     ----------
     drawn
         The result of `importance_sample`.
-    paths
-        The most points to anneal.
     error
-        Annealing stops early once the log evidence is reliable and has a smaller standard error than this.
+        The particles stop once the log evidence has a smaller standard error than this.
+    effort
+        The most work that is done grows in proportion to this.
     """
-    first = min(_HIGHEST_START, tempering_power(drawn.log_weights, len(drawn.points) / 10))
-    tempered = replace(drawn, log_weights=first * drawn.log_weights)
-    # The parts that the mixture misses gain their mass late, so the values of β are closer there.
-    betas = 1 - (1 - first) * np.linspace(1, 0, _TEMPERATURES + 1) ** 1.5
-    starts = Streams.ANNEALING_STARTS.at(seed).generator().choice(drawn.points, paths, p=tempered.weights)
-    tasks = [
-        Anneal(Streams.ANNEALING.at(seed, i), drawn.proposal, betas, starts[i : i + _PATHS_PER_TASK])
-        for i in range(0, paths, _PATHS_PER_TASK)
-    ]
-    parts: list[Annealed] = []
-    with task_map.progress("annealing", len(tasks)) as progress:
-        for index in range(0, len(tasks), _TASKS_PER_STAGE):
-            parts += task_map(target, tasks[index : index + _TASKS_PER_STAGE], progress.advance)
-            points = np.concatenate([part.points for part in parts])
-            sample = WeightedSample(
-                points=points,
-                log_weights=tempered.log_evidence + np.concatenate([part.log_weights for part in parts]),
-                modes=drawn.proposal.log_density_and_mode(points)[1],
-                proposal=drawn.proposal,
-                evaluations=drawn.evaluations + sum(part.evaluations for part in parts),
-                shared_error=tempered.error,
-            )
-            if sample.error < error and sample.reliable:
-                break
-    return sample
+    affordable = effort * _BUDGET / max(target.hints.cost, 1) / (_STAGE_COST * _REPLICATES)
+    # What the mixture misses is found with time, not with numbers, so a costly target gets fewer particles.
+    count = 16 if affordable >= 16 * 2 * _LEAST_STAGES else 8
+    most = int(max(_LEAST_STAGES, min(24 * effort, affordable / count)))
+    rng = Streams.ANNEALING_STARTS.at(seed).generator()
+    shares = np.array_split(rng.permutation(len(drawn.points)), _REPLICATES)
+    # From a higher first β, the particles would all descend from the few heaviest draws.
+    first = tempering_power(drawn.log_weights, min(30 * count * _REPLICATES, len(drawn.points) / 10))
+    histograms = Histograms.of(target, drawn.points[systematic(first * drawn.log_weights, 3000, rng)])
+    points = [drawn.points[own[systematic(first * drawn.log_weights[own], count, rng)]] for own in shares]
+
+    step_size, stages = 0.6 * drawn.points.shape[1] ** -0.25, []
+    with task_map.progress("annealing", _LEAST_STAGES * _REPLICATES) as progress:
+        for stage in range(most):
+            progress.expect(max(_LEAST_STAGES, stage + 1) * _REPLICATES)
+            tasks = [
+                MoveParticles(
+                    Streams.PARTICLES.at(seed, stage, replicate),
+                    drawn.proposal,
+                    histograms,
+                    start,
+                    beta=first if stage == 0 else 1.0,
+                    step_size=step_size,
+                )
+                for replicate, start in enumerate(points)
+            ]
+            moved = task_map(target, tasks, progress.advance)
+            stages.append(moved)
+            points = [own.points[-1] for own in moved]
+            step_size *= math.exp(2 * (np.mean([own.acceptance for own in moved]) - 0.7))
+            if stage + 1 >= _LEAST_STAGES:
+                result = _estimate(stages, [drawn.log_weights[own] for own in shares], drawn.proposal)
+                progress.note(f"error {result.error:.2f}")
+                if result.error < error:
+                    break
+    return result
 
 
 @dataclass(frozen=True, eq=False)
-class Annealed:
-    """The ends of some paths, and the log weight that each gathered."""
+class Moved:
+    """One replicate's particles and their ln (p / q), recorded twice a round, and the acceptance of HMC."""
 
-    points: np.ndarray
-    log_weights: np.ndarray = field(metadata={"stored_as": "gains"})
-    evaluations: int
-
-
-@dataclass(frozen=True, eq=False, slots=True)
-class _Densities:
-    """The log posterior with its gradient, and the mixture, at one point."""
-
-    point: np.ndarray
-    value: float
-    gradient: np.ndarray
-    mixture: MixtureAtPoint
+    points: np.ndarray  # (records, particles, d)
+    log_weights: np.ndarray  # (records, particles)
+    acceptance: float
 
 
 @dataclass(frozen=True, eq=False)
-class Anneal(Task[Annealed]):
-    """Moves each of `starts` through the `betas`, with one HMC transition at each."""
+class MoveParticles(Task[Moved]):
+    """One stage of one replicate. It anneals from `beta` up to 1, and then moves at the posterior."""
 
     stream: Stream
     mixture: Mixture
-    betas: np.ndarray
+    histograms: Histograms
     starts: np.ndarray
+    beta: float
+    step_size: float
 
-    stored_name = "_walk"
-    result_type = Annealed
+    stored_name = "_move_particles"
+    result_type = Moved
+    revision = 2
 
     def stored_key(self) -> tuple:
-        return self.stream.key, self.mixture.stored_key(), self.betas, self.starts
+        proposals = self.mixture.stored_key(), self.histograms.edges, self.histograms.chances
+        return self.stream.key, *proposals, self.starts, self.beta, self.step_size
 
-    def run(self, target: Target) -> Annealed:
-        rng = self.stream.generator()
-        ends, log_weights, evaluations = self.starts.copy(), np.zeros(len(self.starts)), len(self.starts)
-        for index, start in enumerate(self.starts):
-            here = self._evaluate(target, start)
-            for previous, beta in itertools.pairwise(self.betas):
-                log_weights[index] += (beta - previous) * (here.value - here.mixture.value)
-                here, steps = self._transition(target, here, beta, rng)
-                evaluations += steps
-            ends[index] = here.point
-        return Annealed(ends, log_weights, evaluations)
+    def run(self, target: Target) -> Moved:
+        particles = Particles(target, self.mixture, self.starts, self.stream.generator())
+        records, acceptances = [], []
 
-    def _evaluate(self, target: Target, point: np.ndarray) -> _Densities:
-        inside = target.contains(point)
-        value, gradient = target.value_and_gradient(point) if inside else (-math.inf, np.zeros(len(point)))
-        return _Densities(point, value, gradient, self.mixture.at(point))
+        def leap(beta: float) -> None:
+            for _ in range(_REDRAWS):
+                particles.redraw(self.histograms, beta)
+            for _ in range(_WARPS):
+                particles.warp(beta)
 
-    def _transition(
-        self, target: Target, here: _Densities, beta: float, rng: np.random.Generator
-    ) -> tuple[_Densities, int]:
-        """One HMC transition that keeps q^(1 − β) p^β, and the number of evaluations that it took.
+        for previous, beta in itertools.pairwise(np.linspace(self.beta, 1, _TEMPERATURES + 1)):
+            if beta > previous:
+                particles.resample((beta - previous) * particles.log_weights)
+                leap(beta)
+        for _ in range(_ROUNDS_PER_STAGE):
+            acceptances.append(particles.hamiltonian(self.step_size))
+            records.append((particles.points.copy(), particles.log_weights))
+            leap(1.0)
+            records.append((particles.points.copy(), particles.log_weights))
+        points, log_weights = map(np.array, zip(*records, strict=True))
+        return Moved(points, log_weights, float(np.mean(acceptances)))
 
-        It uses the scale matrix of one mixture component as its inverse mass matrix, chosen by its
-        responsibility for the current point. The density is multiplied by that responsibility, so that the
-        choice is a Gibbs step and the transition stays reversible.
-        """
-        responsibilities = special.softmax(here.mixture.component_values)
-        component = int(rng.choice(len(responsibilities), p=responsibilities))
-        root, d = self.mixture.roots[component], len(here.point)
 
-        def state(z: np.ndarray, at: _Densities) -> State[_Densities]:
-            q = at.mixture
-            value = beta * (at.value - q.value) + q.component_values[component]
-            gradient = beta * (at.gradient - q.gradient) + q.component_gradients[component]
-            return State(z, value, gradient @ root, at)
+def bridge(of_posterior: np.ndarray, of_mixture: np.ndarray) -> tuple[float, np.ndarray]:
+    """The log integral of p, from ln (p / q) at draws of p and of q, and the log weight of each draw of q.
 
-        def state_at(z: np.ndarray) -> State[_Densities]:
-            return state(z, self._evaluate(target, here.point + root @ z))
+    It is the value at which both sets of draws give the same integral of pq / (q + s p / Z). Meng and Wong
+    show that this is best if s is the ratio of their effective numbers.
+    """
+    log_ratio = math.log(len(of_posterior) / _CORRELATION / len(of_mixture))
+    found = float(np.median(of_posterior))
+    for _ in range(200):
+        # Each logarithm changes by less than `found` does, so a half step cannot overshoot.
+        log_weights = special.log_expit(of_mixture - found + log_ratio) - log_ratio
+        step = _log_mean(log_weights) - _log_mean(special.log_expit(found - log_ratio - of_posterior))
+        found += step / 2 if abs(step) > 1 else step
+        if abs(step) < 1e-9:
+            break
+    return found, log_weights
 
-        step_size = 0.6 * d**-0.25 * 2 ** rng.uniform(-1, 0.5)
-        path = leapfrog(state_at, state(np.zeros(d), here), rng, step_size=step_size, steps=_LEAPFROG_STEPS)
-        return (path.end.extra if rng.random() < path.acceptance else here), path.steps
+
+def _log_mean(logarithms: np.ndarray) -> float:
+    largest = logarithms.max()
+    return float(largest + np.log(np.exp(logarithms - largest).mean()))
+
+
+def _estimate(
+    stages: Sequence[Sequence[Moved]], of_mixture: Sequence[np.ndarray], mixture: Mixture
+) -> Annealed:
+    """The estimate from the second half of the stages. The first half lets the particles settle."""
+
+    def over(kept: Sequence[Sequence[Moved]], without: int | None = None) -> tuple[float, np.ndarray]:
+        used = [index for index in range(_REPLICATES) if index != without]
+        of_posterior = np.concatenate([stage[index].log_weights.ravel() for stage in kept for index in used])
+        return bridge(of_posterior, np.concatenate([of_mixture[index] for index in used]))
+
+    half = len(stages) // 2
+    log_evidence, log_weights = over(stages[half:])
+    scatter = jackknife_error([over(stages[half:], without=index)[0] for index in range(_REPLICATES)])
+    drift = log_evidence - over(stages[half // 2 : half])[0]
+    points = np.concatenate([np.concatenate(own.points) for stage in stages[half:] for own in stage])
+    bridged = WeightedSample(np.empty(0), log_weights, np.empty(0), mixture)
+    return Annealed(
+        log_evidence=log_evidence,
+        error=math.hypot(scatter, drift / 2),
+        drift=drift,
+        points=points,
+        modes=mixture.log_density_and_mode(points)[1],
+        effective_draws=bridged.effective_draws,
+        pareto_k=bridged.pareto_k,
+    )

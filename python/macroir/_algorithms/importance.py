@@ -29,7 +29,8 @@ _DRAWS_PER_TASK = 500
 _MOST_STAGES = 12
 _MOST_COMPONENTS = 24
 _KEPT_STAGES = 8
-_LEAST_EFFICIENCY = 0.02
+_LEAST_EFFICIENCY = 0.1
+_BUDGET = 1e10  # for the adaptation, and again for the draws, in the units of `Hints.cost`
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,18 +45,12 @@ class WeightedSample:
         The index of the mode that each point belongs to.
     proposal
         The mixture that the points were drawn from.
-    evaluations
-        The number of evaluations of the target, including those for the adaptation.
-    shared_error
-        The relative error of a factor that is common to all the weights.
     """
 
     points: np.ndarray
     log_weights: np.ndarray
     modes: np.ndarray
     proposal: Mixture
-    evaluations: int = 0
-    shared_error: float = 0.0
 
     @property
     def weights(self) -> np.ndarray:
@@ -70,8 +65,7 @@ class WeightedSample:
     @property
     def error(self) -> float:
         """The standard error of `log_evidence`."""
-        variance = max(0, 1 / effective_size(self.weights) - 1 / len(self.log_weights))
-        return math.sqrt(variance + self.shared_error**2)
+        return math.sqrt(max(0, 1 / effective_size(self.weights) - 1 / len(self.log_weights)))
 
     @property
     def effective_draws(self) -> float:
@@ -149,27 +143,31 @@ def importance_sample(
         Whether it also stops once the sample proves `inefficient`, for a caller who would then anneal.
     """
     stage_size = _DRAWS_PER_TASK * math.ceil(max(2000, 250 * len(modes[0].point)) / _DRAWS_PER_TASK)
-    initial = _initial_proposal(target, modes)
+    # A value costs a third of a gradient.
+    affordable = int(_BUDGET / max(1, stage_size * target.hints.cost / 3))
+    initial = laplace_mixture(target, modes)
     tails = find_tails(target, modes, initial, task_map=task_map)
     with task_map.progress("importance sampling", None) as progress:
         draw = partial(_draw_stage, target, seed=seed, task_map=task_map, progress=progress)
-        proposal, evaluations = _adapt(draw, initial, tails, stage_size, progress)
+        most = max(3, min(_MOST_STAGES, affordable))
+        proposal = _adapt(
+            draw, initial, tails, progress, size=stage_size, stages=most, gives_up=stop_if_inefficient
+        )
         stages: list[tuple[np.ndarray, ...]] = []
         for stage in range(math.ceil(draws / stage_size)):
             drawn = draw(proposal, _MOST_STAGES + stage, min(stage_size, draws - stage * stage_size))
             density, labels = proposal.log_density_and_mode(drawn.points)
             stages.append((drawn.points, drawn.values - density, labels))
-            evaluations += len(drawn.points)
             points, log_weights, labels = map(np.concatenate, zip(*stages, strict=True))
-            sample = WeightedSample(points, log_weights, labels, proposal, evaluations)
-            if stage >= 3 and (
+            sample = WeightedSample(points, log_weights, labels, proposal)
+            if stage >= max(1, min(3, affordable)) and (
                 (sample.error < error and sample.reliable) or (stop_if_inefficient and sample.inefficient)
             ):
                 break
     return sample
 
 
-def _initial_proposal(target: Target, modes: Sequence[Mode]) -> Mixture:
+def laplace_mixture(target: Target, modes: Sequence[Mode]) -> Mixture:
     """One component for each mode, with the covariance of its Laplace approximation."""
     # Where the curvature is flat or wrong, the posterior is still no wider than the prior.
     width = np.diff(target.prior.quantiles(np.array([[0.16], [0.84]])), axis=0)[0] / 2
@@ -210,10 +208,13 @@ def _adapt(
     draw: Callable[[Mixture, int, int], Evaluated],
     mixture: Mixture,
     tails: Mixture | None,
-    size: int,
     progress: Progress,
-) -> tuple[Mixture, int]:
-    """The adapted proposal, and the number of draws that it took, in stages of `size` draws.
+    *,
+    size: int,
+    stages: int,
+    gives_up: bool,
+) -> Mixture:
+    """The proposal after at most so many `stages` of `size` draws, or fewer if it `gives_up` on a poor one.
 
     The draws of the recent stages are pooled, and weighted as if they came from the average of those stages'
     proposals, which steadies the fit. The `tails` are not refitted, because EM would pull them into the bulk.
@@ -223,7 +224,7 @@ def _adapt(
     points, values = np.empty((0, d)), np.empty(0)
     densities = np.empty((0, 0))  # of each recent proposal, at each pooled point
     efficient_stages, most_components = 0, max(_MOST_COMPONENTS, len(mixture.weights) + 16)
-    for stage in range(_MOST_STAGES):
+    for stage in range(stages):
         proposal = mixture.blended(tails)
         drawn = draw(proposal, stage, size)
         if len(recent) == _KEPT_STAGES:
@@ -249,6 +250,6 @@ def _adapt(
         useful = weights > 1e-3 / len(weights)
         for _ in range(4):
             mixture = mixture.refitted(points[useful], weights[useful])
-        if efficient_stages == 3:
+        if efficient_stages == 3 or (gives_up and stage >= 4 and efficiency < _LEAST_EFFICIENCY / 3):
             break
-    return mixture.blended(tails), (stage + 1) * size
+    return mixture.blended(tails)

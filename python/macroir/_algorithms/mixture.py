@@ -18,16 +18,6 @@ _FREEDOM = 7.0
 
 
 @dataclass(frozen=True, eq=False)
-class MixtureAtPoint:
-    """A mixture's log density at one point, and that of each component times its weight, with gradients."""
-
-    value: float
-    gradient: np.ndarray
-    component_values: np.ndarray
-    component_gradients: np.ndarray
-
-
-@dataclass(frozen=True, eq=False)
 class Mixture:
     """A weighted sum of Student-t densities in d dimensions."""
 
@@ -58,27 +48,31 @@ class Mixture:
         return np.linalg.cholesky(self.shapes)
 
     @cached_property
-    def _whiteners(self) -> np.ndarray:
+    def whiteners(self) -> np.ndarray:
+        """The inverse of each of the `roots`."""
         return np.linalg.inv(self.roots)
 
     def _distances(self, points: np.ndarray) -> np.ndarray:
         """The squared Mahalanobis distance from each component to each point."""
         whitened = (
             (points - centre) @ whitener.T
-            for centre, whitener in zip(self.centres, self._whiteners, strict=True)
+            for centre, whitener in zip(self.centres, self.whiteners, strict=True)
         )
         return np.array([np.einsum("ni,ni->n", z, z) for z in whitened])
 
-    def _joint(self, distances: np.ndarray) -> np.ndarray:
-        """The logarithm of each component's weight times its density, at these distances."""
+    @cached_property
+    def _peaks(self) -> np.ndarray:
         d = self.centres.shape[1]
         constant = (
             special.gammaln((_FREEDOM + d) / 2)
             - special.gammaln(_FREEDOM / 2)
             - d / 2 * np.log(_FREEDOM * np.pi)
         )
-        own = constant + np.log(self.weights) - np.log(self.roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
-        return own[:, None] - (_FREEDOM + d) / 2 * np.log1p(distances / _FREEDOM)
+        return constant + np.log(self.weights) - np.log(self.roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
+
+    def _joint(self, distances: np.ndarray) -> np.ndarray:
+        """The logarithm of each component's weight times its density, at these distances."""
+        return self._peaks[:, None] - (_FREEDOM + self.centres.shape[1]) / 2 * np.log1p(distances / _FREEDOM)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """The log density at each point."""
@@ -89,16 +83,10 @@ class Mixture:
         joint = self._joint(self._distances(points))
         return special.logsumexp(joint, axis=0), self.modes[joint.argmax(axis=0)]
 
-    def at(self, point: np.ndarray) -> MixtureAtPoint:
-        """The densities and gradients at a single point."""
-        z = np.einsum("cij,cj->ci", self._whiteners, point - self.centres)
-        distances = np.einsum("ci,ci->c", z, z)[:, None]
-        joint = self._joint(distances)[:, 0]
-        slopes = (
-            -np.einsum("cij,ci->cj", self._whiteners, z) * (_FREEDOM + len(point)) / (_FREEDOM + distances)
-        )
-        value = np.logaddexp.reduce(joint)
-        return MixtureAtPoint(value, np.exp(joint - value) @ slopes, joint, slopes)
+    def joint(self, points: np.ndarray) -> np.ndarray:
+        """The logarithm of each component's weight times its density, in a row for each of a few points."""
+        whitened = (points - self.centres[:, None]) @ self.whiteners.transpose(0, 2, 1)
+        return self._joint(np.einsum("cni,cni->cn", whitened, whitened)).T
 
     def refitted(self, points: np.ndarray, weights: np.ndarray) -> "Mixture":
         """The mixture after one step of expectation-maximisation (EM) on weighted points.

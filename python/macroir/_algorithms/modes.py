@@ -41,7 +41,9 @@ class Mode:
     # The algorithms work with the fields below, which results do not keep.
     point: np.ndarray = field(default_factory=lambda: np.empty(0))
     converged: bool = False
-    chains: frozenset[int] = frozenset()  # the chains of the search that reached it
+    chains: frozenset[int] = (
+        frozenset()
+    )  # the chains of the search that reached it, or a mode that implies it
     ties: tuple["Mode", ...] = ()  # modes of the same height across a valley, which `found` includes
     implied: bool = False  # whether exchanging two coordinates of another found mode leads here
     curvature: Curvature | None = None  # measured when the mode is polished
@@ -71,6 +73,8 @@ class Search:
         The distinct modes, best first.
     ascents
         The number of local optimisations in the global search, or zero if the modes were given.
+    chains
+        The number of its independent chains.
     evaluations
         The number of evaluations of the target.
     symmetries
@@ -81,6 +85,7 @@ class Search:
 
     modes: tuple[Mode, ...]
     ascents: int = 0
+    chains: int = 0
     evaluations: int = 0
     symmetries: tuple[np.ndarray, ...] = ()
     complete: bool = True

@@ -27,6 +27,7 @@ class NestedEstimate:
     error: float
     evaluations: int
     runs_agree: bool
+    best: np.ndarray | None  # the highest point that any run met
 
 
 def nested_sample(
@@ -44,6 +45,7 @@ def nested_sample(
         error=max(stated, scatter) / math.sqrt(_RUNS),
         evaluations=sum(run.evaluations for run in runs),
         runs_agree=scatter < 2.5 * stated,
+        best=max((run.best for run in runs if run.best is not None), key=target.value, default=None),
     )
 
 
@@ -54,6 +56,7 @@ class RunEstimate:
     log_evidence: float
     error: float
     evaluations: int
+    best: np.ndarray | None = None  # The first release did not save this.
 
 
 @dataclass(frozen=True)
@@ -82,4 +85,7 @@ class NestedRun(Task[RunEstimate]):
             )
             sampler.run_nested(dlogz=0.05, print_progress=False)
         results = sampler.results
-        return RunEstimate(float(results.logz[-1]), float(results.logzerr[-1]), int(np.sum(results.ncall)))
+        best = results.samples[np.argmax(results.logl + target.prior.log_density(results.samples)[0])]
+        return RunEstimate(
+            float(results.logz[-1]), float(results.logzerr[-1]), int(np.sum(results.ncall)), best
+        )

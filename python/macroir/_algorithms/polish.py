@@ -5,6 +5,7 @@ It also adds the modes that exact and approximate symmetries imply (see `symmetr
 Reference: Nocedal and Wright, Numerical Optimization, chapters 3 and 6.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -13,7 +14,7 @@ import numpy as np
 from .bfgs import maximize
 from .curvature import Curvature, information, invert
 from .modes import MOST_MODES, Mode, Search, connected, merge
-from .symmetry import TrySwaps, compositions, find_symmetries
+from .symmetry import Swapped, TryCrossovers, TrySwaps, compositions, find_symmetries
 from .target import Target
 from .tasks import SERIAL, Task, TaskMap
 
@@ -56,12 +57,13 @@ def polish(target: Target, search: Search, *, all_modes: bool = False, task_map:
     polished = Search(
         tuple(merge(target, leaders + others, by_height=by_height)),
         ascents=search.ascents,
+        chains=search.chains,
         evaluations=search.evaluations + leader_evaluations + other_evaluations,
         symmetries=symmetries,
         complete=complete,
     )
     if all_modes:
-        polished = _add_swapped_modes(target, polished, task_map)
+        polished = _add_implied_modes(target, _share_chains(approximation, polished), task_map)
     return replace(polished, modes=polished.modes + search.modes[count:])
 
 
@@ -76,7 +78,7 @@ def _mirror_images(
             if len(images) >= most:
                 return images
             point = target.clip(mode.point[order])
-            image = Mode(target.value(point), point=point)
+            image = Mode(target.value(point), point=point, chains=mode.chains)
             if image.log_posterior > floor and not any(
                 connected(target, known, image) for known in (*modes, *images)
             ):
@@ -84,30 +86,57 @@ def _mirror_images(
     return images
 
 
-def _add_swapped_modes(target: Target, search: Search, task_map: TaskMap) -> Search:
-    """Add the modes that swapping two coordinates of a high mode leads to, and repeat from the new ones."""
+def _share_chains(target: Target, search: Search) -> Search:
+    """Credit each mode to the chains that reached any of its mirror images."""
+    modes = list(search.modes)
+    for mode in search.modes:
+        for order in compositions(search.symmetries, MOST_MODES):
+            image = Mode(mode.log_posterior - 1, point=mode.point[order])
+            if (known := _mode_at(target, modes, image)) is not None:
+                modes[modes.index(known)] = replace(known, chains=known.chains | mode.chains)
+    return replace(search, modes=tuple(modes))
+
+
+def _mode_at(target: Target, modes: Sequence[Mode], start: Mode) -> Mode | None:
+    """The mode that a point belongs to, if it is one of the few nearest."""
+    distances = [np.linalg.norm((mode.point - start.point) / target.hints.scales) for mode in modes]
+    return next((modes[i] for i in np.argsort(distances)[:_FEW] if connected(target, modes[i], start)), None)
+
+
+def _add_implied_modes(target: Target, search: Search, task_map: TaskMap) -> Search:
+    """Add the modes that a swap or a crossover of high modes leads to, and repeat from the new ones."""
     approximation = target.approximation
     modes, evaluations, complete = list(search.modes), search.evaluations, search.complete
     tried: list[Mode] = []
     sources = list(modes)
     while sources := [mode for mode in sources if mode.log_posterior > modes[0].log_posterior - _CLOSE]:
         height = approximation.value(modes[0].point)
-        results = task_map.stage("swapping rates", target, [TrySwaps(mode.point) for mode in sources])
+        donors = np.array(
+            [mode.point for mode in modes if mode.log_posterior > modes[0].log_posterior - _CLOSE]
+        )
+        tasks: list[Task[Swapped]] = [TrySwaps(mode.point) for mode in sources]
+        if len(donors) > 1:
+            tasks += [
+                TryCrossovers(m.point, np.sqrt(m.measured.covariance.diagonal()), donors) for m in sources
+            ]
+        results = task_map.stage("combining modes", target, tasks)
         starts: list[Mode] = []
         implied: set[Mode] = set()
-        for source, swapped in zip(sources, results, strict=True):
+        chains: defaultdict[Mode, frozenset[int]] = defaultdict(frozenset)
+        for source, task, swapped in zip(2 * sources, tasks, results, strict=False):
             evaluations += len(swapped.values)
-            promising = np.argsort(-swapped.values)[: (swapped.values > height - _SWAP_DEPTH).sum()]
-            for index in promising:
-                start = Mode(swapped.values[index], point=swapped.points[index])
-                candidates = (source, *modes, *tried, *starts)
-                known = next((mode for mode in candidates if connected(approximation, mode, start)), None)
-                if known is None:
+            for index in np.argsort(-swapped.values)[: (swapped.values > height - _SWAP_DEPTH).sum()]:
+                start = Mode(swapped.values[index], point=swapped.points[index], chains=source.chains)
+                if connected(approximation, source, start):
+                    continue
+                if (known := _mode_at(approximation, [*modes, *tried, *starts], start)) is None:
                     starts.append(start)
-                elif known is not source and source.found:
+                    continue
+                chains[known] |= source.chains
+                if source.found and isinstance(task, TrySwaps):
                     implied.add(known)
         modes, starts = (
-            [replace(mode, implied=True) if mode in implied else mode for mode in group]
+            [replace(m, implied=m.implied or m in implied, chains=m.chains | chains[m]) for m in group]
             for group in (modes, starts)
         )
         room = max(0, MOST_MODES - len(tried))
@@ -115,9 +144,9 @@ def _add_swapped_modes(target: Target, search: Search, task_map: TaskMap) -> Sea
         tried += starts[:room]
         new, spent = _polish_each(target, starts[:room], task_map)
         evaluations += spent
-        known_heights = {mode.log_posterior for mode in modes}
+        known_points = {mode.point.tobytes() for mode in modes}
         modes = merge(target, modes + new, by_height=False)
-        sources = [mode for mode in modes if not mode.found and mode.log_posterior not in known_heights]
+        sources = [mode for mode in modes if not mode.found and mode.point.tobytes() not in known_points]
     return replace(search, modes=tuple(modes), evaluations=evaluations, complete=complete)
 
 

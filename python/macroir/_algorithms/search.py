@@ -76,7 +76,9 @@ def basin_hopping(
             if not modes:
                 continue
             progress.note(f"best {modes[0].log_posterior:.2f}")
-            if evaluations * approximation.hints.cost * (rounds + 1) / rounds > _BUDGET * effort:
+            if evaluations * approximation.hints.cost * (rounds + 1) / rounds > _BUDGET * effort * (
+                1.5 if all_modes else 1
+            ):
                 break  # One more round would overrun the budget.
             if all_modes and rounds < max(3, 1.5 * usual_rounds) and _some_reached_once(modes):
                 continue
@@ -87,7 +89,7 @@ def basin_hopping(
                 break
     if not modes:
         raise _nothing_finite(target, start)
-    return Search(tuple(modes), ascents=ascents, evaluations=evaluations)
+    return Search(tuple(modes), ascents=ascents, chains=chains, evaluations=evaluations)
 
 
 def from_points(target: Target, points: np.ndarray) -> Search:

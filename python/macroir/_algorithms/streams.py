@@ -37,7 +37,9 @@ class Streams(Enum):
     JUMPS = (5,)  # region, chain, first draw
     CHAIN_STARTS = (6,)  # region, chain
     ANNEALING_STARTS = (7, 0)
-    ANNEALING = (8,)  # first path
+    # (8,) belongs to the annealing of the first release.
+    PARTICLES = (9,)  # stage, replicate
+    CORRECTION = (10,)  # attempt
 
     def at(self, seed: int, *indices: int) -> Stream:
         """The stream for this use, seed and place."""

@@ -7,8 +7,10 @@ Reference: Stephens (2000), Dealing with label switching in mixture models, J. R
 """
 
 import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -16,7 +18,8 @@ from .streams import SYMMETRY_PROBE
 from .target import Target
 from .tasks import Task
 
-_MOST_PAIRS = 8
+_MOST_PAIRS = 24
+_MOST_KNOWN = 64
 
 
 def _exchangeable(target: Target) -> np.ndarray:
@@ -24,36 +27,60 @@ def _exchangeable(target: Target) -> np.ndarray:
 
 
 def find_symmetries(target: Target, near: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The target's known symmetries, and any others that consist of swaps of exchangeable coordinates.
+    """The target's known symmetries, and any others that take one coordinate to another.
 
-    At a point where all those coordinates are equal, two that a symmetry swaps have equal derivatives. That
-    gives the candidate pairs. Each combination of them is then tested at a random point close to `near`.
+    At a point where all the coordinates are equal, two that a symmetry relates have equal derivatives. Moving
+    first the one and then the other gives two gradients, which are the same numbers in the order of that
+    symmetry. Each such guess is tested at random points between `near` and the prior.
     """
-    exchangeable, known = _exchangeable(target), tuple(target.symmetries)
-    if exchangeable.sum() < 2:
-        return known
-    slopes = target.loglik_and_gradient(np.where(exchangeable, 0.7, near))[1]
-    pairs = [
-        (i, j)
-        for i, j in itertools.combinations(np.flatnonzero(exchangeable), 2)
-        if slopes[i] != 0 and abs(slopes[i] - slopes[j]) < 1e-7 * abs(slopes[i])
-    ][:_MOST_PAIRS]
-    candidates = []
-    for count in range(1, len(pairs) + 1):
-        for swaps in itertools.combinations(pairs, count):
-            if len(set(np.ravel(swaps))) == 2 * count:
-                order = np.arange(len(near))
-                for i, j in swaps:
-                    order[[i, j]] = j, i
-                if not any(np.array_equal(order, other) for other in known):
-                    candidates.append(order)
-    probe = near + 0.3 * exchangeable * SYMMETRY_PROBE.generator().standard_normal(len(near))
-    original, *permuted = target.logliks(np.array([probe, *(probe[order] for order in candidates)]))
-    return known + tuple(
-        order
-        for order, value in zip(candidates, permuted, strict=True)
-        if np.isfinite(original) and abs(value - original) < 1e-9 * abs(original)
-    )
+    found, logarithmic = list(target.symmetries), target.hints.logarithmic
+    rng, size = SYMMETRY_PROBE.generator(), len(near)
+    # The first is close to `near`. A linear coordinate moves only towards the prior, where it is valid.
+    drawn = target.prior.quantiles(
+        rng.uniform(0.1, 0.9, (4, size))
+    ) + 0.01 * target.hints.scales * rng.random(size)
+    tests = near + (drawn - near) * np.array([[0.05], [0.3], [0.6], [1]])
+    tests = target.clip(tests + 0.3 * logarithmic * rng.standard_normal(tests.shape))
+    originals = target.logliks(tests)
+    tests, originals = tests[np.isfinite(originals)], originals[np.isfinite(originals)]
+    # No one value suits every coordinate. A factor in an exponent, for example, must be small.
+    points = [np.where(_exchangeable(target), 0.7, near)]
+    for value in (1.0, 0.02, 1e-4):
+        equal = np.where(logarithmic, math.log(value), value)
+        points += [np.where(target.hints.multimodal, equal, near), equal]
+    for point in points if size > 1 and len(tests) else ():
+        for order in _guesses(target, point):
+            if any(np.array_equal(order, known) for known in compositions(found, _MOST_KNOWN)):
+                continue
+            errors = np.abs(target.logliks(tests[:, order]) / originals - 1)
+            if errors[0] < 1e-9 and errors.max() < 1e-6:
+                found.append(order)
+    return tuple(found)
+
+
+def _guesses(target: Target, point: np.ndarray) -> Iterator[np.ndarray]:
+    @cache
+    def slopes(moved: int | None) -> np.ndarray:
+        shift = np.where(target.hints.logarithmic, 0.3, 0.3 * point) * (np.arange(len(point)) == moved)
+        return target.loglik_and_gradient(point + shift)[1]
+
+    def alike(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return (np.abs(a[:, None] - b) <= 1e-7 * np.abs(b)) & (point[:, None] == point)
+
+    pairs = np.argwhere(np.triu(alike(slopes(None), slopes(None)), 1) & (slopes(None) != 0))
+    for i, j in pairs[:_MOST_PAIRS]:
+        matches, order = alike(slopes(j), slopes(i)), np.full(len(point), -1)
+        order[j] = i
+        # Where several coordinates are alike, each keeps its place if it can.
+        for k in sorted(np.flatnonzero(order < 0), key=lambda k: not matches[k, k]):
+            free = [
+                other
+                for other in (k, *np.flatnonzero(matches[k]))
+                if matches[k, other] and other not in order
+            ]
+            order[k] = free[0] if free else -1
+        if (order >= 0).all():
+            yield order
 
 
 def compositions(orders: Sequence[np.ndarray], most: int) -> list[np.ndarray]:
@@ -68,7 +95,7 @@ def compositions(orders: Sequence[np.ndarray], most: int) -> list[np.ndarray]:
 
 @dataclass(frozen=True, eq=False)
 class Swapped:
-    """A point with each pair of exchangeable coordinates swapped in turn, and the target's value at each."""
+    """Changed copies of a point, and the target's value at each."""
 
     points: np.ndarray
     values: np.ndarray
@@ -96,3 +123,34 @@ class TrySwaps(Task[Swapped]):
         for row, (i, j) in zip(points, pairs, strict=True):
             row[[i, j]] = row[[j, i]]
         return Swapped(points, target.approximation.values(points))
+
+
+@dataclass(frozen=True, eq=False)
+class TryCrossovers(Task[Swapped]):
+    """Gives a mode one coordinate at a time from other modes.
+
+    If several parts of a model each have two solutions, every combination of them is a mode. The search is
+    likely to meet each solution, but not each combination. `sds` are the mode's standard deviations.
+    """
+
+    point: np.ndarray
+    sds: np.ndarray
+    donors: np.ndarray
+
+    stored_name = "_crossovers"
+    result_type = Swapped
+    revision = 2
+
+    def stored_key(self) -> tuple:
+        return self.point, self.sds, self.donors
+
+    def run(self, target: Target) -> Swapped:
+        points = []
+        for index, column in enumerate(self.donors.T):
+            taken = [self.point[index]]
+            for value in column:
+                if np.abs(value - taken).min() > 4 * self.sds[index]:
+                    taken.append(value)
+                    points.append(np.where(np.arange(len(self.point)) == index, value, self.point))
+        rows = np.reshape(points, (-1, len(self.point)))
+        return Swapped(rows, target.approximation.values(rows))

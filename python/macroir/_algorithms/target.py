@@ -42,7 +42,9 @@ class Hints:
     observations
         The number of observations. A measured standard error times its square root gives a scale.
     cost
-        The arithmetic of one evaluation, of which about 1e9 take a second. It limits the search.
+        The arithmetic of one evaluation, of which about 1e9 take a second. It limits the work.
+    exact_gradient
+        Whether a gradient costs only a few values, as it must for Hamiltonian Monte Carlo to pay.
     """
 
     scales: np.ndarray
@@ -51,6 +53,7 @@ class Hints:
     unscaled: np.ndarray
     observations: int = 0
     cost: float = 0.0
+    exact_gradient: bool = True
 
 
 class Target(ABC):
@@ -98,7 +101,7 @@ class Target(ABC):
 
     @property
     def approximation(self) -> "Target":
-        """A cheaper target with nearly the same modes, on which to search. By default it is this one."""
+        """A cheaper target that is nearly the same, on which to search and adapt. By default, this one."""
         return self
 
     def stiffness(self, point: np.ndarray) -> float:

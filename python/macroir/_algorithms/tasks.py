@@ -23,11 +23,12 @@ class Task(ABC, Generic[Result]):
     A checkpoint finds a saved result by `stored_name` and `stored_key`, and holds one array for each field
     of the result. So that old checkpoints resume, these three must not change. To rename a field of a
     result, give it ``metadata={"stored_as": old_name}``. If a result changes its meaning, give the task a
-    new `stored_name`.
+    new `stored_name` and the next `revision`, so that a run says why an older checkpoint saves it less.
     """
 
     stored_name: ClassVar[str]
     result_type: ClassVar[type]  # a frozen dataclass of arrays and numbers
+    revision: ClassVar[int] = 1
 
     @abstractmethod
     def run(self, target: Target) -> Result:

@@ -9,6 +9,7 @@ Technometrics 51, 316.
 import math
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 
@@ -24,6 +25,11 @@ def tempering_power(log_weights: np.ndarray, least: float) -> float:
         if effective_size(special.softmax(power * log_weights)) >= least:
             break
     return float(power)
+
+
+def jackknife_error(estimates: ArrayLike) -> float:
+    """The standard error of an estimate, from its values with each independent replicate left out in turn."""
+    return math.sqrt((np.size(estimates) - 1) * np.var(estimates))
 
 
 def pareto_k(log_weights: np.ndarray) -> float:

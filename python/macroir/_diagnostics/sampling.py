@@ -1,21 +1,39 @@
 """Checks of whether importance sampling, nested sampling and Markov chains have converged."""
 
+from .._algorithms.annealing import Annealed
 from .._algorithms.draws import ESS_LIMIT, RHAT_LIMIT
 from .._algorithms.importance import WeightedSample
+from .._algorithms.integral import Integral
 from .._algorithms.mcmc import PosteriorSample
 from .._algorithms.nested import NestedEstimate
 
 
-def importance_warnings(sample: WeightedSample) -> list[str]:
-    """A warning if an evidence from this sample cannot be trusted."""
-    if sample.reliable:
-        return []
-    return [
-        f"The evidence is not reliable, and probably too low: the draws are worth "
-        f"{sample.effective_draws:.0f} independent ones, and the tail of their weights has "
-        f"Pareto k = {sample.pareto_k:.2f}. Try more draws and another seed, "
-        "or narrow the priors of undetermined parameters."
-    ]
+def integration_warnings(integral: Integral) -> list[str]:
+    """The reasons why an evidence cannot be trusted, if there are any."""
+    sample, warnings = integral.sample, []
+    if not sample.reliable:
+        reason = (
+            f"its replicates leave an error of {sample.error:.2f}, it has moved by {sample.drift:+.2f} in "
+            f"the second half of the run, and {sample.effective_draws:.0f} draws lie among the particles"
+            if isinstance(sample, Annealed)
+            else f"the draws are worth {sample.effective_draws:.0f} independent ones, and the tail of their "
+            f"weights has Pareto k = {sample.pareto_k:.2f}"
+        )
+        warnings.append(
+            f"The evidence is not reliable, and probably too low: {reason}. Try more draws and another seed, "
+            "or narrow the priors of undetermined parameters."
+        )
+    if not integral.approximation_holds:
+        warnings.append(
+            "The evidence is not reliable: the draws were made for a cheaper likelihood, which proved to "
+            "differ too much from this one. Try another seed."
+        )
+    if not integral.chains_agree:
+        warnings.append(
+            "The evidence is not reliable: much of it lies in modes that only one chain of the search found, "
+            "so others were probably missed. Raise the effort."
+        )
+    return warnings
 
 
 def nested_warnings(estimate: NestedEstimate) -> list[str]:

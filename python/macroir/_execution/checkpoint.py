@@ -9,10 +9,13 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._errors import InputError
+from .. import _checks as check
+from .._errors import InputError, warn
 from .._files import PathLike, as_path, reading_document, replacing, write_document
 
 Result = dict[str, np.ndarray]
+
+_REVISION = 2  # the highest `revision` of any task; a checkpoint that states none has 1
 
 
 class Checkpoint:
@@ -31,7 +34,8 @@ class Checkpoint:
     def __init__(self, folder: PathLike, *, fingerprint: str, probe: float) -> None:
         self.folder = as_path(folder)
         manifest = self.folder / "checkpoint.json"
-        started = any(self.folder.glob("task-*.npz"))
+        self._unread = {path.name for path in self.folder.glob("task-*.npz")}
+        started, self._revision = bool(self._unread), _REVISION
         if started and not manifest.exists():
             raise InputError(
                 f"{folder}: checkpoint.json is missing, so its tasks cannot be trusted; delete the folder"
@@ -50,11 +54,25 @@ class Checkpoint:
                         "this checkpoint was made by a version of macroir that computed other "
                         f"values; {advice}"
                     )
+                if started:
+                    self._revision = check.integer(body.get("revision", 1), "revision")
         if not started:
-            write_document(manifest, "checkpoint", {"fingerprint": fingerprint, "probe": probe})
+            write_document(
+                manifest, "checkpoint", {"fingerprint": fingerprint, "probe": probe, "revision": _REVISION}
+            )
+
+    def expect(self, revision: int) -> None:
+        """Say once if tasks of this revision are about to replace some that an earlier release saved."""
+        if revision > self._revision and self._unread:
+            self._revision = revision
+            warn(
+                f"{self.folder}: an earlier release made this checkpoint, and integrated in another way. "
+                "Its search is reused, and the tasks that have changed are redone"
+            )
 
     def get(self, key: str) -> Result | None:
         """A task's saved result. It is None if the file is absent or damaged, and the task is then rerun."""
+        self._unread.discard(f"task-{key}.npz")
         try:
             with (
                 open(self.folder / f"task-{key}.npz", "rb") as file,

@@ -26,10 +26,11 @@ def comparison_page(result: Comparison, like: Likelihood | None) -> Page:
         "Left of the dashed line, a scheme is over 100 times less likely than the best. "
         "Evidence depends on the priors.",
     )
-    if warned := [entry.name for entry in result.models if entry.warnings]:
+    warned = [entry.name for entry in result.models if entry.warnings]
+    if (ties := result._ties()) or not warned:
+        page.warnings(ties)
+    if warned:
         page.paragraph(f"There are warnings below for {', '.join(warned)}.")
-    else:
-        page.warnings(())
     for rank, entry in enumerate(result.models, 1):
         page.heading(f"{rank}. {entry.name}")
         if entry.warnings:
@@ -39,7 +40,7 @@ def comparison_page(result: Comparison, like: Likelihood | None) -> Page:
     rows = [
         [
             e.name,
-            e.algorithm,
+            e.estimator or e.algorithm,
             f"{e.evaluations:,}",
             "" if e.effective_draws is None else f"{e.effective_draws:,.0f}",
             "" if e.pareto_k is None else f"{e.pareto_k:.2f}",

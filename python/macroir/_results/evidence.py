@@ -1,5 +1,6 @@
 """The results of evidence and compare."""
 
+import itertools
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -29,15 +30,18 @@ class Evidence(Frozen):
     log_evidence
         The natural logarithm of the evidence, with the current in the model's unit.
     error
-        The standard error of `log_evidence`.
+        The standard error of `log_evidence`. It includes the scatter between the chains of the search.
     reliable
         Whether the checks of the sampling passed. They cannot see a mode that the search never found.
     warnings
         The diagnostics, in words.
     algorithm, method, seed
         The settings of the run and of the likelihood.
+    estimator
+        What gave the estimate: ``"importance"``, ``"annealed"`` or ``"nested"``. The algorithm
+        ``"importance"`` may end in either of the first two, and in an older file this is then None.
     evaluations
-        The number of evaluations of the likelihood in the sampling.
+        The number of evaluations of the likelihood, with or without its gradient, the search included.
     effective_draws
         The effective sample size of the importance weights, or None for nested sampling.
     pareto_k
@@ -59,6 +63,7 @@ class Evidence(Frozen):
     effective_draws: float | None = None
     pareto_k: float | None = None
     modes: tuple[Mode, ...] = ()
+    estimator: str | None = None
     # A run that starts from these modes checks its own model and data against these. Older files lack them.
     _model_text: str | None = None
     _data_fingerprint: str | None = None
@@ -98,9 +103,10 @@ class Evidence(Frozen):
 def _from_dict(body: dict[str, Any]) -> Evidence:
     for key in ("log_evidence", "error"):
         check.number(body[key], key)
+    known = {"estimator": "nested"} if body.get("algorithm") == "nested" else {}
     return restore(
         Evidence,
-        body,
+        known | body,
         required=("effective_draws", "pareto_k", "modes"),
         modes=lambda entries: [mode_from_entry(entry, required=_MODE_KEYS) for entry in entries],
         _model_text=lambda text: None if text is None else check.text(text, "model_text"),
@@ -131,8 +137,9 @@ class Comparison(Frozen):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """The warnings of all the schemes, each preceded by its scheme's name."""
-        return tuple(f"{entry.name}: {warning}" for entry in self.models for warning in entry.warnings)
+        """Each scheme's warnings, preceded by its name, and then any about their order."""
+        own = (f"{entry.name}: {warning}" for entry in self.models for warning in entry.warnings)
+        return (*own, *self._ties())
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `save` writes, as a dictionary."""
@@ -171,19 +178,36 @@ class Comparison(Frozen):
         """The standard errors of the log Bayes factors."""
         return [0.0] + [math.hypot(entry.error, self.models[0].error) for entry in self.models[1:]]
 
+    def _close_pairs(self) -> list[tuple[Evidence, Evidence]]:
+        """The neighbours in the ranking that are within three standard errors, or within odds of 3 to 1."""
+        return [
+            (a, b)
+            for a, b in itertools.pairwise(self.models)
+            if a.log_evidence - b.log_evidence < max(3 * math.hypot(a.error, b.error), math.log(3))
+        ]
+
+    def _ties(self) -> list[str]:
+        return [
+            f"{a.name} and {b.name} cannot be told apart: their log evidences differ by "
+            f"{a.log_evidence - b.log_evidence:.2f} ± {math.hypot(a.error, b.error):.2g}."
+            for a, b in self._close_pairs()
+        ]
+
     def _rows(self) -> list[list[str]]:
         rows = [["scheme", "log evidence", "log Bayes factor", "probability", ""]]
         for entry, factor, error, p in zip(
             self.models, self.log_bayes_factors, self._errors(), self.probabilities, strict=True
         ):
             against = f"{factor:.2f} ± {error:.2g}" if entry is not self.models[0] else "best"
+            notes = [f"cannot be told from {a.name}" for a, b in self._close_pairs() if b is entry]
+            notes += [] if entry.reliable else ["not reliable"]
             rows.append(
                 [
                     entry.name,
                     f"{entry.log_evidence:.2f} ± {entry.error:.2g}",
                     against,
                     f"{p:.3g}",
-                    "" if entry.reliable else "not reliable",
+                    "; ".join(notes),
                 ]
             )
         return rows

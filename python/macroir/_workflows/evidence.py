@@ -1,22 +1,21 @@
 """The evidence of a scheme: find the modes, then integrate around them."""
 
-from collections.abc import Sequence
 from typing import Any
 
 from .. import _checks as check
-from .._algorithms.annealing import anneal
-from .._algorithms.importance import importance_sample
+from .._algorithms.annealing import Annealed
+from .._algorithms.integral import integrate
 from .._algorithms.modes import Mode
 from .._algorithms.nested import nested_sample
 from .._diagnostics.data import channel_noise_warnings, data_warnings, density_warnings
-from .._diagnostics.sampling import importance_warnings, nested_warnings
+from .._diagnostics.sampling import integration_warnings, nested_warnings
 from .._diagnostics.search import integral_warnings
 from .._errors import warn
 from .._files import PathLike
 from .._frozen import FrozenDict
 from .._likelihood.likelihood import Likelihood
 from .._results.evidence import Evidence
-from .._results.fit import split_warnings
+from .._results.fit import Fit, split_warnings
 from .fit import make_fit
 from .job import Job
 from .search import Start, find_modes
@@ -44,12 +43,13 @@ def evidence(
     like
         The likelihood, which holds the model and the data.
     algorithm
-        ``"importance"`` (the default) searches for the modes, and then does importance sampling around them.
+        ``"importance"`` (the default) searches for the modes, and then does importance sampling around them,
+        followed by annealing if that is inefficient; the result's `estimator` says which.
         ``"nested"`` is nested sampling, a slow but independent check that needs the ``bayes`` extra. It makes
         no search, and so ignores `start` and `effort`.
     draws
         For importance sampling, the most draws after the adaptation, 100,000 by default. It stops sooner at
-        an error of 0.02. If the draws cover the posterior poorly, up to a hundredth as many are annealed.
+        an error of 0.02. The most work of annealing is in proportion to it, and under 25,000 there is none.
         For nested sampling, the number of live points, 500 by default.
     start
         Where the search begins, ``"model"`` by default, or an earlier result whose modes replace the search.
@@ -100,72 +100,74 @@ def estimate_evidence(
     """`evidence` for a job, without raising the warnings."""
     job.target.space.require_priors()
     draws = None if draws is None else check.integer(draws, "draws", 100)
+    before = job.evaluations
     if check.choice(algorithm, "algorithm", ("importance", "nested")) == "nested":
-        return _by_nested_sampling(job, live_points=draws or 500)
-    return _by_importance_sampling(job, draws=draws or 100_000, start=start, effort=effort)
-
-
-def _by_importance_sampling(job: Job, *, draws: int, start: Start, effort: float) -> Evidence:
-    target, space = job.target, job.target.space
-    found = find_modes(job, start, effort, all_modes=True)
-    search, modes = found.search, found.search.polished
-    best = make_fit(job, found, level=0.9)
-    misses = split_warnings(best.warnings)[0]
-    # Fewer paths could not give a reliable result, and HMC is too slow without an exact gradient.
-    can_anneal = draws >= 25_000 and target.approximation is target
-    sample = importance_sample(
-        target, modes, draws=draws, error=0.02, stop_if_inefficient=can_anneal, seed=job.seed, task_map=job
-    )
-    if can_anneal and (sample.inefficient or not sample.reliable):
-        sample = anneal(target, sample, paths=draws // 100, error=0.05, seed=job.seed, task_map=job)
-    shares = sample.shares(len(modes))
-    return _result(
-        job,
-        algorithm="importance",
-        log_evidence=sample.log_evidence,
-        error=sample.error,
-        reliable=sample.reliable and search.complete,
-        evaluations=sample.evaluations,
-        effective_draws=sample.effective_draws,
-        pareto_k=sample.pareto_k,
-        modes=tuple(
-            Mode(mode.log_posterior, values=FrozenDict(space.named(mode.point)), share=float(share))
-            for mode, share in zip(modes, shares, strict=True)
-        ),
-        warnings=[
-            *misses,
-            *importance_warnings(sample),
-            *found.inherited,
-            *integral_warnings(target, search, shares),
-            *data_warnings(job.like, best.values, misses_the_data=bool(misses)),
-        ],
-        _fit=best,
-    )
-
-
-def _by_nested_sampling(job: Job, *, live_points: int) -> Evidence:
-    estimate = nested_sample(job.target, live_points=live_points, seed=job.seed, task_map=job)
-    return _result(
-        job,
-        algorithm="nested",
-        log_evidence=estimate.log_evidence,
-        error=estimate.error,
-        reliable=estimate.runs_agree,
-        evaluations=estimate.evaluations,
-        warnings=nested_warnings(estimate),
-    )
-
-
-def _result(job: Job, *, warnings: Sequence[str], **estimates: Any) -> Evidence:
-    """Adds what every algorithm's result says about its input."""
-    like = job.like
-    first, others = split_warnings(warnings)
+        estimates, warnings, best = _by_nested_sampling(job, live_points=draws or 500)
+    else:
+        estimates, warnings, best = _by_importance_sampling(
+            job, draws=draws or 100_000, start=start, effort=effort
+        )
+    like, misses = job.like, split_warnings(best.warnings)[0]
     return Evidence(
         name=like.model.name,
+        algorithm=algorithm,
         method=like.method,
         seed=job.seed,
-        warnings=(*first, *density_warnings(like), *channel_noise_warnings(like), *others),
+        evaluations=job.evaluations - before,
+        warnings=(
+            *misses,
+            *density_warnings(like),
+            *channel_noise_warnings(like),
+            *warnings,
+            *data_warnings(like, best.values, misses_the_data=bool(misses)),
+        ),
         _model_text=str(like.model),
         _data_fingerprint=like._data_fingerprint(),
+        _fit=best,
         **estimates,
+    )
+
+
+# Each algorithm gives its fields of an Evidence, its own warnings, and the fit of its best mode.
+_Outcome = tuple[dict[str, Any], list[str], Fit]
+
+
+def _by_importance_sampling(job: Job, *, draws: int, start: Start, effort: float) -> _Outcome:
+    target, found = job.target, find_modes(job, start, effort, all_modes=True)
+    search = found.search
+    integral = integrate(target, search, draws=draws, seed=job.seed, task_map=job)
+    estimates = {
+        "estimator": "annealed" if isinstance(integral.sample, Annealed) else "importance",
+        "log_evidence": integral.log_evidence,
+        "error": integral.error,
+        "reliable": integral.reliable and search.complete,
+        "effective_draws": integral.sample.effective_draws,
+        "pareto_k": integral.sample.pareto_k,
+        "modes": tuple(
+            Mode(mode.log_posterior, values=FrozenDict(target.space.named(mode.point)), share=float(share))
+            for mode, share in zip(search.polished, integral.shares, strict=True)
+        ),
+    }
+    warnings = [
+        *integration_warnings(integral),
+        *found.inherited,
+        *integral_warnings(target, search, integral.shares),
+    ]
+    return estimates, warnings, make_fit(job, found, level=0.9)
+
+
+def _by_nested_sampling(job: Job, *, live_points: int) -> _Outcome:
+    estimate = nested_sample(job.target, live_points=live_points, seed=job.seed, task_map=job)
+    estimates = {
+        "estimator": "nested",
+        "log_evidence": estimate.log_evidence,
+        "error": estimate.error,
+        "reliable": estimate.runs_agree,
+    }
+    # The checks of the data need a best fit, and one ascent from the best point gives it.
+    start = "model" if estimate.best is None else job.target.space.named(estimate.best)
+    return (
+        estimates,
+        nested_warnings(estimate),
+        make_fit(job, find_modes(job, start, 0, all_modes=False), level=0.9),
     )

@@ -15,7 +15,9 @@ from .._execution.runner import Runner
 from .._files import PathLike
 from .._likelihood.likelihood import Likelihood
 from .._printing import printable
-from .target import LikelihoodTarget
+from .target import LikelihoodTarget, counter
+
+_COUNT = "counted_evaluations"
 
 
 class Job(TaskMap):
@@ -45,13 +47,22 @@ class Job(TaskMap):
             probe = self.target.value(self.target.model_point)
             saved = Checkpoint(checkpoint, fingerprint=like._fingerprint(priors), probe=probe)
         self.runner = Runner(self.target, threads, executor, saved)
+        self._evaluations_in_tasks = 0
+
+    @property
+    def evaluations(self) -> int:
+        """A running count of the evaluations on this thread and in this job's tasks."""
+        return counter.evaluations + self._evaluations_in_tasks
 
     def __call__(
         self, target: Target, tasks: Sequence[Task[Result]], done: Callable[[], None] = lambda: None
     ) -> list[Result]:
         assert target is self.target, "the workers and the checkpoint belong to the job's own target"
         keys = [(task.stored_name, task.stored_key()) for task in tasks]
+        if self.runner.checkpoint and tasks:
+            self.runner.checkpoint.expect(max(task.revision for task in tasks))
         results = self.runner.map(_run_task, [(task,) for task in tasks], done, keys=keys)
+        self._evaluations_in_tasks += sum(map(_evaluations, results))
         return [task.from_arrays(arrays) for task, arrays in zip(tasks, results, strict=True)]
 
     @contextmanager
@@ -62,7 +73,16 @@ class Job(TaskMap):
 
 
 def _run_task(target: Target, task: Task) -> dict[str, np.ndarray]:
-    return task.to_arrays(task.run(target))
+    before = counter.evaluations
+    arrays = task.to_arrays(task.run(target))
+    # The count goes with the result, so that it is the same from a worker, a checkpoint or this thread.
+    count, counter.evaluations = counter.evaluations - before, before
+    return arrays | {_COUNT: np.array(count)}
+
+
+def _evaluations(arrays: dict[str, np.ndarray]) -> int:
+    """A task that the first release saved has only its own count, or a value for each evaluation."""
+    return int(np.sum(arrays.get(_COUNT, arrays.get("evaluations", np.size(arrays.get("values", ()))))))
 
 
 class _Bar(Progress):

@@ -7,6 +7,7 @@ import numpy as np
 from .. import _checks as check
 from .._algorithms.chains import ChainSettings
 from .._algorithms.importance import importance_sample
+from .._algorithms.integral import cheapest
 from .._algorithms.mcmc import PosteriorSample, draw_posterior
 from .._algorithms.modes import Search
 from .._diagnostics.data import channel_noise_warnings, data_warnings, density_warnings
@@ -119,8 +120,9 @@ def sample(
 
     modes = find_modes(job, start, effort, all_modes=True)
     search = modes.search
+    cheap, cheap_map = cheapest(target, search, tolerance=0.01, seed=job.seed, task_map=job)
     weighted = importance_sample(
-        target, search.polished, draws=20_000, error=0.05, seed=job.seed, task_map=job
+        cheap, search.polished, draws=20_000, error=0.05, seed=job.seed, task_map=cheap_map
     )
     found = draw_posterior(target, search, weighted, settings, seed=job.seed, task_map=job)
 

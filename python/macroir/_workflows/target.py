@@ -1,6 +1,7 @@
 """A likelihood and its model's priors, as the `Target` that the algorithms take."""
 
 import math
+import threading
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
@@ -20,6 +21,16 @@ from .._model.model import Model
 from .space import Space
 
 _ROUND_OFF = 1e-13  # A squared error is lost in round-off below this fraction of the data's variance.
+_LEAST_FOR_EIGENBASIS = 13  # With fewer states, the method clamp gains nothing from it.
+
+
+class _Counter(threading.local):
+    """The number of parameter sets that this thread has evaluated, for any target."""
+
+    evaluations = 0
+
+
+counter = _Counter()
 
 
 class LikelihoodTarget(Target):
@@ -43,6 +54,7 @@ class LikelihoodTarget(Target):
             unscaled=~space.log_scale & ~space.has_prior & (space.values == 0),
             observations=like._observed,
             cost=like._work,
+            exact_gradient=like.method != "logit",
         )
 
     @property
@@ -60,14 +72,23 @@ class LikelihoodTarget(Target):
 
     def loglik_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         check_stop()
+        counter.evaluations += 1
         values = self.space.natural(point)
         loglik, gradient = self.like._value_and_gradient(self.like._slots.vector(values))
         return loglik, self._chain_rule(gradient, values)
 
-    @property
+    @cached_property
     def approximation(self) -> "LikelihoodTarget":
-        """The method logit is slow and has no exact gradient, so its modes are sought with clamp."""
-        return self._with_clamp if self.like.method == "logit" else self
+        """The likelihood by clamp in place of logit, and for a large scheme in the eigenbasis."""
+        like, options = self.like, self.like._options
+        if like.method == "logit":
+            options = Options(**options.ends)
+        large = len(like.model.states) >= _LEAST_FOR_EIGENBASIS and like._recordings
+        if large and options.method in ("clamp", "covariance"):
+            options = replace(options, rough=True)
+        if options == like._options:
+            return self
+        return LikelihoodTarget(Likelihood._of(like.model, like.data, options), self.uses_priors)
 
     def stiffness(self, point: np.ndarray) -> float:
         """The fastest rate at the extremes of each stimulus, or infinity if some rate is invalid."""
@@ -88,11 +109,6 @@ class LikelihoodTarget(Target):
         return partial(check_stop, stop_signal())
 
     @cached_property
-    def _with_clamp(self) -> "LikelihoodTarget":
-        like = Likelihood._of(self.like.model, self.like.data, Options(**self.like._options.ends))
-        return LikelihoodTarget(like, self.uses_priors)
-
-    @cached_property
     def squared_error(self) -> "SquaredError":
         """The target of a least-squares fit of the same scheme to the same currents."""
         return SquaredError(self.like)
@@ -102,6 +118,7 @@ class LikelihoodTarget(Target):
         count = max(1, min(len(points) // 8, int(len(points) * self.hints.cost / 1e9)))
         for part in np.array_split(points, count):
             check_stop()
+            counter.evaluations += len(part)
             yield self.space.natural(part)
 
     def _chain_rule(self, gradients: np.ndarray, values: np.ndarray) -> np.ndarray:

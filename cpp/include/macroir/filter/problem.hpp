@@ -55,7 +55,7 @@ struct Problem {
   // Whether the steps gain from so many SIMD lanes. The matrices of larger schemes would leave the
   // first-level cache, and the eigenbasis saves more where it makes a step O(K²).
   bool suits_lanes(int lanes) const {
-    const int most = options.unconditioned() ? 12 : 24;
+    const int most = tries_eigenbasis() ? 12 : 22;
     return lanes > 1 && plain_average() && !options.needs_dynamic_size() && states() >= 2 &&
            states() <= most && plan.windows.size() == 1;
   }

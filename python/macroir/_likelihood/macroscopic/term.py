@@ -27,7 +27,7 @@ def _work(model: Model, layout: Layout, options: Options, instrument: Instrument
     elif states:
         step, piece = (K + states) ** 3 / 10 + 120, 3 * (K**3 / 10 + 60)
     else:
-        return (steps + 3 * pieces) * (K**3 / 10 + 60)
+        return (steps + 3 * pieces) * (K**3 / 10 + 60) * (0.5 if options.rough else 1)
     if poles:
         piece = (1 if options.method == "mean" else 2 * poles) * (K * (K + poles) ** 2 + 800)
     return steps * step + pieces * piece
