@@ -43,10 +43,7 @@ def _unforgetting() -> macroir.Likelihood:
 
 LIKELIHOODS: dict[str, Callable[[], macroir.Likelihood]] = {
     **{f"P2X2 record, scheme {n}": partial(_on_p2x2, f"p2x2_{n}") for n in ("I", "IX")},
-    **{
-        f"P2X2 record, scheme {n}, `covariance`": partial(_on_p2x2, f"p2x2_{n}", "covariance")
-        for n in ("IX", "VII")
-    },
+    "P2X2 record, scheme IX, `covariance`": partial(_on_p2x2, "p2x2_IX", "covariance"),
     "hERG sine wave": lambda: macroir.Likelihood(macroir.Model.load("herg"), timing.herg_record()),
     **{f"10⁴ intervals, K = {K}": partial(_likelihood, K, 10**4) for K in (4, 8, 9, 10, 12, 16, 32)},
     **{

@@ -3,9 +3,7 @@
 Each move keeps the density q^(1 − β) p^β, between the mixture q and the posterior p. They suit different
 shapes. HMC follows a curved ridge, a warp crosses between modes, and a redraw leaps along a plateau.
 
-References:
-Neal (2011), MCMC using Hamiltonian dynamics, in Handbook of Markov Chain Monte Carlo, 113.
-Wang, Jones and Meng (2022), Warp bridge sampling: the next generation, J. Am. Stat. Assoc. 117, 835.
+Reference: Neal (2011), MCMC using Hamiltonian dynamics, in Handbook of Markov Chain Monte Carlo, 113.
 """
 
 from dataclasses import dataclass
