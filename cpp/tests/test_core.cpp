@@ -1,5 +1,6 @@
 // Tests what Python cannot see: that calls allocate no memory, that the core checks its arguments, and, under
 // the sanitizers, that it makes no memory errors.
+#include <algorithm>
 #include <atomic>
 #include <cmath>
 #include <cstdio>
@@ -10,6 +11,7 @@
 #include "macroir/dwells.hpp"
 #include "macroir/likelihood.hpp"
 #include "macroir/simulate.hpp"
+#include "macroir/tables/eigenvectors.hpp"
 #include "macroir/toolkit.hpp"
 #include "problems.hpp"
 
@@ -112,6 +114,52 @@ void check_likelihood(int K, const Options& options, bool lowpass = false, bool 
          name + "the intervals add up");
 }
 
+// A trace that is long enough to be cut, and a family whose sweeps take lanes, against one pass over each
+// sweep.
+void check_parts(int K, int sweeps, std::int64_t length) {
+  const std::string name = "K = " + std::to_string(K) + " in " + std::to_string(sweeps) + " sweeps: ";
+  Interrupt interrupt;
+  const double* x = bench::values.data();
+  std::vector<double> current(length);
+  for (std::size_t i = 0; i < current.size(); ++i) current[i] = i % 97 ? -90 + 9 * std::sin(0.7 * i) : NAN;
+  Layout layout = bench::two_levels(current);
+  const auto runs = std::int64_t(layout.run_length.size());
+  for (int s = 1; s < sweeps; ++s) {
+    for (std::int64_t r = 0; r < runs; ++r)
+      layout.run_interval.push_back(int(layout.run_interval[r])),
+          layout.run_length.push_back(std::int64_t(layout.run_length[r]));
+    layout.sweeps.push_back({s * runs, (s + 1) * runs, 0, layout.sweeps[0].current});
+  }
+  const Likelihood like(Problem(bench::chain(K), layout, {}));
+  std::vector<double> gradient(5), whole(5);
+  const double value = like.value_and_gradient(x, gradient.data(), interrupt, 2).loglik;
+  std::vector<PartResult> none(like.parts().size());  // so that join() runs every part in order
+  expect(near(value, like.join(x, none, whole.data(), interrupt).loglik, 1e-12) &&
+             near(gradient[1], whole[1], 1e-9),
+         name + "the parts agree with one pass");
+  expect(sweeps > 1 ? like.parts()[0].lanes : like.probe(x, interrupt)[0].blocks > 0,
+         name + "lanes or cuts are used");
+}
+
+void check_eigenvectors() {
+  const int K = 11;
+  PaddedMatrix rates = padded_matrix(K, K);
+  for (int i = 0; i + 1 < K; ++i) rates(i, i + 1) = rates(i + 1, i) = 1;
+  Eigenvectors modes(K);
+  expect(modes.decompose(rates) && modes.error(rates, 100) < 1e-12, "a chain is decomposed");
+  std::sort(modes.lambda.begin(), modes.lambda.begin() + K, std::greater<>());
+  for (int k = 0; k < K; ++k)
+    expect(near(modes.lambda[k], 2 * std::cos(k * std::acos(-1.0) / K) - 2, 1e-14),
+           "a chain has its eigenvalues");
+  rates(K - 1, K - 2) = 0, rates(K - 2, K - 1) = 1e-30;
+  modes.decompose(rates);
+  std::sort(modes.lambda.begin(), modes.lambda.begin() + K, std::greater<>());
+  expect(modes.lambda[0] == 0 && near(modes.lambda[1] * 1e31, -1, 1e-13),
+         "a slow leak keeps its relative accuracy");
+  rates(K - 1, 0) = 1;
+  expect(!modes.decompose(rates), "a one-way loop is refused");
+}
+
 // Programs written for the first release use these names.
 static_assert(std::is_same_v<Protocol, decltype(Problem::protocol)>);
 
@@ -195,6 +243,8 @@ int main() {
       check_likelihood(K, {method}, K > 2, K != 6);
   check_likelihood(3, {Method::mean});
   check_likelihood(3, {Method::trust}, true);
+  check_parts(3, 1, 190'000), check_parts(3, 7, 1'500), check_parts(9, 2, 700);
+  check_eigenvectors();
   check_guards();
   check_toolkit_and_dwells();
 #if defined(__SANITIZE_ADDRESS__) || defined(__GLIBC__)

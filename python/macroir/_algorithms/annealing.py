@@ -33,7 +33,7 @@ _TEMPERATURES = 6
 _ROUNDS_PER_STAGE, _WARPS, _REDRAWS = 3, 12, 6  # A round is one trajectory and so many of the other moves.
 _STAGE_COST = 45  # in gradients, for each particle
 _LEAST_STAGES = 8
-_BUDGET = 3e10  # in the units of `Hints.cost`
+_BUDGET = 1.5e10  # in the units of `Hints.cost`
 _CORRELATION = 10  # About so many records of a particle are worth one independent draw.
 
 
@@ -97,7 +97,7 @@ def anneal(
     """
     affordable = effort * _BUDGET / max(target.hints.cost, 1) / (_STAGE_COST * _REPLICATES)
     # What the mixture misses is found with time, not with numbers, so a costly target gets fewer particles.
-    count = 16 if affordable >= 16 * 2 * _LEAST_STAGES else 8
+    count = next((own for own in (16, 8) if affordable >= own * 2 * _LEAST_STAGES), 4)
     most = int(max(_LEAST_STAGES, min(24 * effort, affordable / count)))
     rng = Streams.ANNEALING_STARTS.at(seed).generator()
     shares = np.array_split(rng.permutation(len(drawn.points)), _REPLICATES)

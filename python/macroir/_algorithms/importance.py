@@ -160,7 +160,7 @@ def importance_sample(
             stages.append((drawn.points, drawn.values - density, labels))
             points, log_weights, labels = map(np.concatenate, zip(*stages, strict=True))
             sample = WeightedSample(points, log_weights, labels, proposal)
-            if stage >= max(1, min(3, affordable)) and (
+            if stage >= min(3, affordable - 1) and (
                 (sample.error < error and sample.reliable) or (stop_if_inefficient and sample.inefficient)
             ):
                 break

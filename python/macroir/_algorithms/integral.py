@@ -80,7 +80,7 @@ def integrate(
     )
     sample: WeightedSample | Annealed = drawn
     if can_anneal and (drawn.inefficient or not drawn.reliable):
-        sample = anneal(cheap, drawn, error=0.04, effort=draws / 100_000, seed=seed, task_map=cheap_map)
+        sample = anneal(cheap, drawn, error=0.05, effort=draws / 100_000, seed=seed, task_map=cheap_map)
     shares, correction, error = sample.shares(len(modes)), 0.0, 0.0
     if cheap is not target:
         correction, error, by_mode = _correct(target, sample, len(modes), seed, task_map)

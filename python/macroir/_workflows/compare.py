@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -78,7 +79,10 @@ def compare(
     """
     if not isinstance(likes, list | tuple) or not likes:
         raise InputError("compare takes a list of likelihoods, one for each scheme")
-    seed = check.seed_value(seed)
+    seed, threads = check.seed_value(seed), check.thread_count(threads)
+    # One scheme often has too few tasks to keep every thread busy, so all the schemes share a pool.
+    pool = ThreadPoolExecutor(threads) if executor is None and threads > 1 and len(likes) > 1 else None
+    executor = executor if pool is None else pool
     folders = [None if checkpoint is None else Path(checkpoint, str(index)) for index in range(len(likes))]
     jobs = [
         Job(like, seed=seed, threads=threads, executor=executor, checkpoint=folder, progress=progress)
@@ -92,7 +96,8 @@ def compare(
         partial(estimate_evidence, job, algorithm=algorithm, draws=draws, start=own, effort=effort)
         for job, own in zip(jobs, _start_of_each(likes, start), strict=True)
     ]
-    found = [call() for call in calls] if executor is None else _all_at_once(calls, jobs)
+    with pool or nullcontext():
+        found = [call() for call in calls] if executor is None else _all_at_once(calls, jobs)
 
     names = [entry.name for entry in found]
     for index, (name, like) in enumerate(zip(names, likes, strict=True)):

@@ -22,6 +22,7 @@ from .target import LikelihoodTarget, SquaredError
 
 _TASKS_PER_ROUND = 4
 _SHARE_OF_SEARCH = 1 / 4  # the most random starts, for each ascent of the main search
+_BUDGET = 4e9  # for those starts, in the units of `Hints.cost`
 
 
 def is_worth_a_search(job: Job, search: Search) -> bool:
@@ -49,7 +50,7 @@ def find_least_squares(job: Job, search: Search, starts: Sequence[np.ndarray]) -
         if is_worth_a_search(job, search)
         else 0
     )
-    idle = 0
+    idle, before = 0, job.evaluations
     with job.progress("least squares", rounds * _TASKS_PER_ROUND) as progress:
         for index in range(rounds):
             hops = [
@@ -61,7 +62,7 @@ def find_least_squares(job: Job, search: Search, starts: Sequence[np.ndarray]) -
             idle = 0 if ends.values[0] > best.log_posterior + 10 * _tolerance(errors) else idle + 1
             if not idle:
                 best = _descend(errors, ends.points[0], scales, -math.inf)
-            if idle >= 3:
+            if idle >= 3 or (idle and (job.evaluations - before) * job.target.hints.cost > _BUDGET):
                 break
     # The descents cannot have fitted the noises, and may have left them anywhere.
     return replace(best, point=np.where(errors.affects_mean, best.point, starts[0]))
