@@ -1,13 +1,13 @@
 // Compiles the filter once for each small number of states.
 #include "macroir/filter/sweeps.hpp"
 #include "macroir/observation/channel_moments.hpp"
-#include "macroir/observation/plain_average.hpp"
+#include "macroir/observation/lanes.hpp"
 
 namespace macroir {
 
-template <int K>
-std::unique_ptr<Evaluator> make_fixed_evaluator(const Problem& problem) {
-  return std::make_unique<Sweeps<PlainAverage<Shape<K>>>>(problem);
+Makers fixed_makers(int states) {
+  return with_fixed_size(
+      states, [](auto K) { return with_lanes<K()>(make<Evaluator, Sweeps<PlainAverage<Shape<K()>>>>); });
 }
 
 template <int K>
@@ -15,9 +15,8 @@ std::unique_ptr<ChannelMoments> make_fixed_integral_moments(int slots, Kinetics&
   return std::make_unique<IntegralMoments<Shape<K>>>(slots, kinetics, moments);
 }
 
-#define MACROIR_INSTANTIATE(K)                                                                      \
-  template std::unique_ptr<ChannelMoments> make_fixed_integral_moments<K>(int, Kinetics&, Moments); \
-  template std::unique_ptr<Evaluator> make_fixed_evaluator<K>(const Problem&)
+#define MACROIR_INSTANTIATE(K) \
+  template std::unique_ptr<ChannelMoments> make_fixed_integral_moments<K>(int, Kinetics&, Moments)
 
 MACROIR_INSTANTIATE(2);
 MACROIR_INSTANTIATE(3);

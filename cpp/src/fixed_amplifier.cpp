@@ -9,7 +9,7 @@ namespace {
 template <int Size, int... Larger>
 std::unique_ptr<Evaluator> smallest_that_fits(const Problem& problem) {
   // Tables are copied from the dynamic size, so both must pad their rows alike.
-  if constexpr (Shape<Size>::width == padded<double>(Size, false))
+  if constexpr (!is_fallback && Shape<Size>::width == padded<double>(Size, false))
     if (problem.state_size() <= Size)
       return std::make_unique<Sweeps<Amplifier<AmplifierStep<Shape<Size>>>>>(problem);
   if constexpr (sizeof...(Larger) > 0) return smallest_that_fits<Larger...>(problem);
@@ -18,12 +18,8 @@ std::unique_ptr<Evaluator> smallest_that_fits(const Problem& problem) {
 
 }  // namespace
 
-std::unique_ptr<Evaluator> make_fixed_amplifier_evaluator([[maybe_unused]] const Problem& problem) {
-#ifdef MACROIR_FALLBACK
-  return nullptr;
-#else
+std::unique_ptr<Evaluator> make_fixed_amplifier_evaluator(const Problem& problem) {
   return smallest_that_fits<4, 8, 10, 12>(problem);
-#endif
 }
 
 }  // namespace macroir

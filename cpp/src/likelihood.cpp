@@ -1,5 +1,6 @@
 #include "macroir/likelihood.hpp"
 
+#include <algorithm>
 #include <cmath>
 #include <numeric>
 
@@ -13,25 +14,18 @@ Tally finite(const Tally& total) {
   return total;
 }
 
-std::unique_ptr<Evaluator> make_evaluator(const Problem& problem) {
-  if (!problem.plain_average() && problem.options.method != Method::mean &&
-      !problem.options.needs_dynamic_size())
-    if (auto fixed = make_fixed_amplifier_evaluator(problem)) return fixed;
-  if (problem.tries_eigenbasis() && problem.plan.windows.size() == 1)
-    return make_eigenbasis_evaluator(problem);
-  if (!problem.fixed_size()) return make_dynamic_evaluator(problem);
-  return with_fixed_size(problem.states(), [&](auto K) { return make_fixed_evaluator<K()>(problem); });
+Makers makers(const Problem& problem) {
+  return problem.fixed_size() ? fixed_makers(problem.states()) : dynamic_makers();
 }
 
 }  // namespace
 
-Likelihood::Likelihood(Problem problem)
-    : problem_(std::move(problem)), parts_(divide(problem_, lane_count())) {}
+Likelihood::Likelihood(Problem problem) : problem_(std::move(problem)), parts_(divide(problem_)) {}
 
 Pool<Evaluator>::Loan Likelihood::evaluator(const double* parameters, Purpose purpose) const {
   require(purpose != Purpose::gradient || problem_.options.method != Method::logit,
           "the method logit has no reverse pass");
-  auto loan = evaluators_.borrow([&] { return make_evaluator(problem_); });
+  auto loan = evaluators_.borrow([&] { return makers(problem_).evaluator(problem_); });
   loan->set_parameters(parameters, purpose);
   return loan;
 }
@@ -85,10 +79,11 @@ PartResult Likelihood::run_part(const double* parameters, std::size_t index, con
     part.cut = part.lanes = false;
   }
   // With a run-in of over a third of a segment, lanes would gain nothing.
-  if (3 * run_in.blocks * lane_count() > part.end_block - part.first_block) part.lanes = false;
+  if (lane_count() == 1 || 3 * run_in.blocks * lane_count() > part.end_block - part.first_block)
+    part.lanes = false;
   try {
     if (part.lanes) {
-      const auto loan = segment_evaluators_.borrow([&] { return make_segment_evaluator(problem_); });
+      const auto loan = segment_evaluators_.borrow([&] { return makers(problem_).part_in_lanes(problem_); });
       loan->set_parameters(parameters, purpose);
       loan->run(part, {run_in}, result, interrupt);
     } else {
@@ -98,7 +93,8 @@ PartResult Likelihood::run_part(const double* parameters, std::size_t index, con
     return {};  // join() runs the part again, and reports the failure unless only the guess caused it
   }
   result.has_value &= std::isfinite(result.tally.loglik);
-  result.has_gradient &= std::isfinite(std::accumulate(result.gradient.begin(), result.gradient.end(), 0.0));
+  result.has_gradient &=
+      std::all_of(result.gradient.begin(), result.gradient.end(), [](double x) { return std::isfinite(x); });
   return result;
 }
 
@@ -154,7 +150,7 @@ Tally Likelihood::filter(const double* parameters, const Trace& trace, Interrupt
 // Lanes speed up the steps and not the tables, so they pay when intervals repeat.
 bool Likelihood::rows_take_lanes(std::int64_t rows) const {
   const Plan& plan = problem_.plan;
-  return 2 * rows >= lane_count() && problem_.suits_lanes(lane_count()) &&
+  return 2 * rows >= lane_count() && lane_count() > 1 && problem_.suits_lanes() &&
          plan.slots * problem_.bytes(2) * lane_count() <= default_cache_bytes &&
          problem_.layout().intervals() >= 4 * std::int64_t(plan.slots);
 }
@@ -181,7 +177,7 @@ void Likelihood::batch(const double* parameters, std::int64_t rows, double* logl
     const int first = int(sweeps * share / shares), end = int(sweeps * (share + 1) / shares);
     std::vector<double> whole(shares > 1 ? 0 : std::size_t(count) * sweeps);
     double* out = shares > 1 ? &shared[row * sweeps + first] : whole.data();
-    const auto loan = lane_evaluators_.borrow([&] { return make_lane_evaluator(problem_); });
+    const auto loan = lane_evaluators_.borrow([&] { return makers(problem_).rows_in_lanes(problem_); });
     loan->values(parameters + row * problem_.parameters(), count, first, end, out, sweeps, own);
     if (shares == 1) add_up(out, row, count);
   });

@@ -7,15 +7,15 @@ namespace {
 
 constexpr double shortest_cut = 1 << 15;     // intervals; a shorter sweep leaves no time to probe a join
 constexpr double longest_in_lane = 1 << 18;  // longer sweeps are cut, so that threads have parts to share
-constexpr int most_lanes = 8;
+constexpr int most_lanes = 8;                // of any processor; the others' numbers divide it
 
 class Divider {
  public:
-  Divider(const Problem& problem, int lanes) : layout_(problem.layout()), plan_(problem.plan), lanes_(lanes) {
+  explicit Divider(const Problem& problem)
+      : layout_(problem.layout()), plan_(problem.plan), lanes_(problem.suits_lanes() ? most_lanes : 0) {
     // Each part builds the tables again, and should take long enough to be worth a thread.
     tables_ = 20.0 * plan_.slots + 40.0 * std::min(layout_.levels, plan_.slots);
     least_ = std::max(30 * tables_, 2e7 / problem.step_work());
-    if (!problem.suits_lanes(lanes)) lanes_ = 0;
     while (sweep_ < problem.sweeps()) add_next(std::min(sweep_ + lanes_, problem.sweeps()));
   }
 
@@ -69,7 +69,8 @@ class Divider {
 
 // The size against which a difference in each entry of a FlatBelief is measured.
 std::vector<double> scales(const Problem& problem, const FlatBelief& belief) {
-  const std::size_t K = problem.states(), n = std::size_t(std::sqrt(double(belief.size() - K)));
+  const std::size_t K = problem.states(), n = problem.state_size();
+  require(belief.size() == n + n * n + K, "belief: wrong number of states");
   const Method method = problem.options.method;
   // An empty state's occupancy need not be relatively accurate, except where a rule divides by it.
   const double least = method == Method::trust || method == Method::logit ? 0 : 0.1;
@@ -84,7 +85,7 @@ std::vector<double> scales(const Problem& problem, const FlatBelief& belief) {
 
 }  // namespace
 
-std::vector<Part> divide(const Problem& problem, int lanes) { return Divider(problem, lanes).parts; }
+std::vector<Part> divide(const Problem& problem) { return Divider(problem).parts; }
 
 bool beliefs_agree(const Problem& problem, const FlatBelief& a, const FlatBelief& b) {
   const std::vector<double> sizes = scales(problem, a);

@@ -188,24 +188,24 @@ def test_a_symmetry_is_found_and_gives_the_mirror_image():
     assert [mode.found for mode in search.modes] == [0, 1]
 
 
-def test_a_known_symmetry_need_not_be_found(monkeypatch):
-    monkeypatch.setattr("macroir._algorithms.symmetry._MOST_PAIRS", 0)
+def test_a_known_symmetry_needs_no_hints():
     target = Bumps([1, 1], [[2, -1], [-1, 2]], [0.3, 0.3])
     assert len(find_modes(target, [2, -1]).modes) == 1
     target.symmetries = [np.array([1, 0])]
     assert len(find_modes(target, [2, -1]).modes) == 2
 
 
-def test_a_symmetry_that_moves_many_coordinates_needs_no_hints():
+def test_a_symmetry_that_moves_many_coordinates_in_a_cycle():
     centre = np.array([2, -1, 0.5, 1.5, -2, 0, 1])
     cycle = np.array([2, 3, 4, 5, 0, 1, 6])
-    target = Bumps([1, 1, 1], [centre, centre[cycle], centre[cycle][cycle]], [1.0] * 3)
+    target = Bumps([1, 1, 1], [centre, centre[cycle], centre[cycle][cycle]], [1.0] * 3, exchangeable=True)
     group = compositions(find_symmetries(target, centre), 64)
     assert {tuple(order) for order in group} == {tuple(cycle), tuple(cycle[cycle])}
 
 
 def test_a_symmetry_of_one_bump_alone_is_none():
-    assert find_symmetries(three_bumps(), np.array([2.0, 2.0])) == ()
+    target = Bumps([1, 1], [[0, 0], [4, -1]], [0.2, 0.2], exchangeable=True, mean=[4, -1])
+    assert find_symmetries(target, np.zeros(2)) == ()
 
 
 def test_an_approximate_symmetry_is_no_symmetry_but_leads_to_the_other_mode():

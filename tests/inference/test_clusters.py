@@ -87,6 +87,13 @@ def test_one_long_trace_is_divided_among_the_workers(executor, tmp_path):
     )
 
 
+@pytest.mark.slow
+def test_the_command_loglik_runs_on_a_cluster(client, cli, tmp_path):
+    LIKE.data[0].save(tmp_path / "jumps.csv")
+    command = "loglik", "cco", tmp_path / "jumps.csv", "--grad", "--json"
+    assert cli(*command, "--scheduler", client.scheduler.address)[:2] == cli(*command)[:2]
+
+
 def test_a_mapped_file_is_not_copied_to_workers(tmp_path):
     like = mapped_trace(tmp_path / "long.npy")
     sent = pickle.loads(pickle.dumps(pickle.loads(pack(like))))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from macroir import InputError, Likelihood, Model, Recording, advance, simulate
+from macroir import InputError, Likelihood, Model, Recording, _native, advance, simulate
 from samples import changed, from_matrix, with_noises
 
 pytestmark = pytest.mark.filterwarnings("ignore:The method 'trust' rejected")
@@ -137,6 +137,28 @@ def test_each_side_of_a_join_is_checked(name):
     tally, gradient = core.join(x, results, True)
     assert tally[0] == pytest.approx(expected[0], rel=1e-13)
     assert_allclose(gradient, list(expected[1].values()), rtol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["family", "amplifier"])
+def test_workers_may_have_other_processors(kind, monkeypatch):
+    data = trace(scheme(3))
+    data = (
+        Recording.combine([trace(scheme(3), 20_000)] * 11) if kind == "family" else data.with_lowpass(2000, 2)
+    )
+    like = Likelihood(scheme(3), data)
+    monkeypatch.setattr(_native, "core", _native._module("baseline"))
+    core, other, x = (
+        like._terms[0][0].core,
+        Likelihood(scheme(3), data)._terms[0][0].core,
+        like._slots.defaults,
+    )
+    assert core.parts() == other.parts()
+    run_ins = core.probe(x)
+    results = [other.run_part(x, index, run_ins[sweep], True) for index, sweep in enumerate(core.parts())]
+    tally, gradient = core.join(x, results, True)
+    assert tally[0] == pytest.approx(like(), rel=1e-12)
+    assert_allclose(gradient, list(like.value_and_grad()[1].values()), rtol=1e-8)
 
 
 @pytest.mark.slow

@@ -193,10 +193,10 @@ def bridge(of_posterior: np.ndarray, of_mixture: np.ndarray) -> tuple[float, np.
     log_ratio = math.log(len(of_posterior) / _CORRELATION / len(of_mixture))
     found = float(np.median(of_posterior))
     for _ in range(200):
-        # Each logarithm changes by less than `found` does, so a half step cannot overshoot.
+        # Near the solution, `step` falls one to two times as fast as `found` rises.
         log_weights = special.log_expit(of_mixture - found + log_ratio) - log_ratio
         step = _log_mean(log_weights) - _log_mean(special.log_expit(found - log_ratio - of_posterior))
-        found += step / 2 if abs(step) > 1 else step
+        found += step * 2 / 3
         if abs(step) < 1e-9:
             break
     return found, log_weights

@@ -30,7 +30,7 @@ _MOST_STAGES = 12
 _MOST_COMPONENTS = 24
 _KEPT_STAGES = 8
 _LEAST_EFFICIENCY = 0.1
-_BUDGET = 1e10  # for the adaptation, and again for the draws, in the units of `Hints.cost`
+_BUDGET = 1e10  # for the adaptation, in the units of `Hints.cost`
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,11 +140,16 @@ def importance_sample(
     error
         Drawing stops early once the log evidence is reliable and has a smaller standard error than this.
     stop_if_inefficient
-        Whether it also stops once the sample proves `inefficient`, for a caller who would then anneal.
+        Whether it also stops once the sample proves `inefficient`, for a caller who would then anneal. A
+        costly target then also gets fewer stages.
     """
     stage_size = _DRAWS_PER_TASK * math.ceil(max(2000, 250 * len(modes[0].point)) / _DRAWS_PER_TASK)
     # A value costs a third of a gradient.
-    affordable = int(_BUDGET / max(1, stage_size * target.hints.cost / 3))
+    affordable = (
+        int(_BUDGET / max(1, stage_size * target.hints.cost / 3)) if stop_if_inefficient else _MOST_STAGES
+    )
+    if affordable < _MOST_STAGES:
+        task_map.expect(revision=2)
     initial = laplace_mixture(target, modes)
     tails = find_tails(target, modes, initial, task_map=task_map)
     with task_map.progress("importance sampling", None) as progress:

@@ -1,8 +1,8 @@
 """The integral of a target over its modes, by the cheapest means that is good enough."""
 
 import math
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -196,5 +196,7 @@ class _OnApproximationMap(TaskMap):
     ) -> list[Result]:
         return self.task_map(self.target, [_OnApproximation(task) for task in tasks], done)
 
-    def progress(self, label: str, total: int | None) -> AbstractContextManager[Progress]:
-        return self.task_map.progress(label, total)
+    @contextmanager
+    def progress(self, label: str, total: int | None) -> Iterator[Progress]:
+        with self.task_map.progress(label, total) as progress:
+            yield progress

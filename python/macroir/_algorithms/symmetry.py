@@ -27,7 +27,7 @@ def _exchangeable(target: Target) -> np.ndarray:
 
 
 def find_symmetries(target: Target, near: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The target's known symmetries, and any others that take one coordinate to another.
+    """The target's known symmetries, and any others that take one multimodal coordinate to another.
 
     At a point where all the coordinates are equal, two that a symmetry relates have equal derivatives. Moving
     first the one and then the other gives two gradients, which are the same numbers in the order of that
@@ -67,7 +67,8 @@ def _guesses(target: Target, point: np.ndarray) -> Iterator[np.ndarray]:
     def alike(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return (np.abs(a[:, None] - b) <= 1e-7 * np.abs(b)) & (point[:, None] == point)
 
-    pairs = np.argwhere(np.triu(alike(slopes(None), slopes(None)), 1) & (slopes(None) != 0))
+    candidates = target.hints.multimodal & (slopes(None) != 0)
+    pairs = np.argwhere(np.triu(alike(slopes(None), slopes(None)), 1) & candidates & candidates[:, None])
     for i, j in pairs[:_MOST_PAIRS]:
         matches, order = alike(slopes(j), slopes(i)), np.full(len(point), -1)
         order[j] = i

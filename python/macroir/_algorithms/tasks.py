@@ -87,6 +87,9 @@ class TaskMap:
         """Begin a stage with `total` units of work, or None if the amount is not known."""
         yield Progress()
 
+    def expect(self, revision: int) -> None:
+        """Note that the tasks to come differ from those of any checkpoint of a lower revision."""
+
     def stage(self, label: str, target: Target, tasks: Sequence[Task[Result]]) -> list[Result]:
         """Run a stage that consists of just these tasks."""
         with self.progress(label, len(tasks)) as progress:

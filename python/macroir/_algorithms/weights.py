@@ -7,9 +7,9 @@ Technometrics 51, 316.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import special
 
 
@@ -27,7 +27,7 @@ def tempering_power(log_weights: np.ndarray, least: float) -> float:
     return float(power)
 
 
-def jackknife_error(estimates: ArrayLike) -> float:
+def jackknife_error(estimates: Sequence[float] | np.ndarray) -> float:
     """The standard error of an estimate, from its values with each independent replicate left out in turn."""
     return math.sqrt((np.size(estimates) - 1) * np.var(estimates))
 

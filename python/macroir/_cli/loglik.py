@@ -8,7 +8,7 @@ from .._data.dwells import Dwells
 from .._errors import InputError
 from .._native import instruction_set
 from .._printing import text_table
-from . import options
+from . import options, run_options
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -16,12 +16,17 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--grad", action="store_true", help="also print the derivative with respect to each free parameter"
     )
+    run_options.add_scheduler(parser)
 
 
 def run(arguments: Namespace) -> options.Output:
     like, values = options.load_likelihood(arguments), options.set_values(arguments)
-    tally = like._tally(like._slots.vector(values), check.thread_count(arguments.threads))
-    like._warn_once(tally)
+    threads = check.thread_count(arguments.threads)
+    with run_options.cluster(arguments) as executor:
+        tally = like._tally(like._slots.vector(values), threads, executor)
+        like._warn_once(tally)
+        if arguments.grad:
+            value, gradient = like.value_and_grad(values, threads=threads, executor=executor)
     result: dict[str, Any] = {
         "loglik": tally.loglik,
         "intervals": sum(sum(data._sizes()) for data in like.data),
@@ -41,7 +46,7 @@ def run(arguments: Namespace) -> options.Output:
     ]
     text = text_table([("log-likelihood", f"{tally.loglik:.4f}"), *rows[1:]])
     if arguments.grad:
-        value, result["gradient"] = like.value_and_grad(values, threads=arguments.threads)
+        result["gradient"] = gradient
         if value == -float("inf"):
             raise InputError(f"{arguments.model}: {like.why(values)}")
         text += "\n\n" + text_table([("parameter", "derivative"), *result["gradient"].items()])

@@ -5,7 +5,7 @@ import re
 import shlex
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +43,10 @@ def add_run_options(parser: ArgumentParser, files: str) -> None:
         help="how thorough the search is; 0 makes one local optimisation (default: 1)",
     )
     options.add_seed(parser)
+    add_scheduler(parser)
+
+
+def add_scheduler(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--scheduler", metavar="ADDRESS", help="run on the Dask cluster whose scheduler is at this address"
     )
@@ -100,6 +104,18 @@ def mention(folder: Path | None) -> str:
     return f"\n\nreport: {folder / 'report.html'}" if folder else ""
 
 
+def cluster(arguments: Namespace) -> AbstractContextManager[Any]:
+    """The Dask client that --scheduler asks for, or else None, to be used in a `with` block."""
+    if not arguments.scheduler:
+        return nullcontext()
+    try:
+        return optional("distributed", "cluster").Client(arguments.scheduler, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"--scheduler {arguments.scheduler}: no Dask scheduler answers there ({error})"
+        ) from None
+
+
 @contextmanager
 def running(arguments: Namespace) -> Iterator[dict[str, Any]]:
     """Yield the keyword arguments that fit, sample and compare share.
@@ -109,17 +125,8 @@ def running(arguments: Namespace) -> Iterator[dict[str, Any]]:
     settings = {name: getattr(arguments, name) for name in ("effort", "seed", "threads")}
     settings["start"] = _start(arguments)
     checkpoint = None if arguments.out is None else Path(arguments.out, f"{arguments.command}-checkpoint")
-    with ExitStack() as stack:
-        if arguments.scheduler:
-            try:
-                settings["executor"] = stack.enter_context(
-                    optional("distributed", "cluster").Client(arguments.scheduler, set_as_default=False)
-                )
-            except (OSError, ValueError) as error:
-                raise InputError(
-                    f"--scheduler {arguments.scheduler}: no Dask scheduler answers there ({error})"
-                ) from None
-        yield settings | {"checkpoint": checkpoint}
+    with cluster(arguments) as executor:
+        yield settings | {"executor": executor, "checkpoint": checkpoint}
     if checkpoint:
         write_text(checkpoint.with_name("command.txt"), shlex.join(["macroir", *arguments.words]) + "\n")
         discard(

@@ -27,8 +27,12 @@ def optimum_warnings(target: Target, search: Search, names: Sequence[str]) -> li
         )
     for order in search.symmetries[:3]:
         swaps = ", ".join(f"{names[i]} with {names[j]}" for i, j in enumerate(order) if i < j)
+        moved = ", ".join(names[i] for i, j in enumerate(order) if i != j)
+        change = (
+            f"Swapping {swaps}" if (order[order] == np.arange(len(order))).all() else f"Permuting {moved}"
+        )
         warnings.append(
-            f"Swapping {swaps} leaves the likelihood unchanged, so each mode has a mirror image. "
+            f"{change} leaves the likelihood unchanged, so each mode has a mirror image. "
             "Only a prior can choose between them."
         )
     gaps = [best.log_posterior - mode.log_posterior for mode in search.modes[1:] if mode not in images]

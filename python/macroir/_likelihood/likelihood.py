@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -151,10 +152,7 @@ class Likelihood(Frozen):
             if executor is None:
                 tallies = [term.value(vector[slots], threads) for term, slots in self._terms]
             else:
-                remote = self._remote(executor)
-                tallies = [
-                    remote.evaluate(i, vector[own], False)[0] for i, (_, own) in enumerate(self._terms)
-                ]
+                tallies = self._remote(executor).tallies(vector)
         except Failure:
             return -math.inf
         tally = tallies[0] if len(tallies) == 1 else _total(tallies)
@@ -223,7 +221,7 @@ class Likelihood(Frozen):
             self._count_once(rows[0, self._slots.free])
         if executor is None or not len(rows):
             return sum(term.batch(rows[:, slots], threads) for term, slots in self._terms)  # type: ignore[return-value]
-        return sum(logliks for logliks, _ in self._remote(executor).batch(rows, False))
+        return sum(logliks for logliks, _ in self._remote(executor).batch(rows, False))  # type: ignore[return-value]
 
     def batch_value_and_grad(
         self, values: Any, threads: int | None = None, *, executor: Any = None
@@ -304,7 +302,10 @@ class Likelihood(Frozen):
                 raise self.model._error(term.located(failure), term.levels) from None
         return results
 
-    def _tally(self, vector: np.ndarray, threads: int = 1) -> Tally:
+    def _tally(self, vector: np.ndarray, threads: int = 1, executor: Any = None) -> Tally:
+        if executor is not None:
+            with suppress(Failure):  # It then happens again below, where its reason is given.
+                return _total(self._remote(executor).tallies(vector))
         return _total(self._each("value", vector, threads))
 
     def _value_and_gradient(self, vector: np.ndarray, threads: int = 1) -> tuple[float, np.ndarray]:

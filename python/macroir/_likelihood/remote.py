@@ -29,8 +29,12 @@ class Remote:
     def __init__(self, like: Any, terms: Terms, executor: Any) -> None:
         self.terms, self.runner = terms, Runner(like, executor=executor)
 
-    def evaluate(self, index: int, x: np.ndarray, gradient: bool) -> tuple[tuple, np.ndarray]:
-        """One term's tally, and its gradient or an empty array. Raises Failure as the term would."""
+    def tallies(self, vector: np.ndarray) -> list[tuple]:
+        """The tally of each term. Raises Failure as a term would."""
+        return [self._evaluate(index, vector[slots], False)[0] for index, (_, slots) in enumerate(self.terms)]
+
+    def _evaluate(self, index: int, x: np.ndarray, gradient: bool) -> tuple[tuple, np.ndarray]:
+        """One term's tally, and its gradient or an empty array."""
         term = self.terms[index][0]
         if not _has_parts(term, gradient):
             if not gradient:
@@ -67,7 +71,7 @@ class Remote:
 
     def _row(self, index: int, x: np.ndarray, gradient: bool) -> dict[str, np.ndarray]:
         try:
-            tally, slopes = self.evaluate(index, x, gradient)
+            tally, slopes = self._evaluate(index, x, gradient)
         except Failure:
             tally, slopes = (-math.inf,), np.zeros(len(x) * gradient)
         return {"loglik": np.array(tally[:1]), "slopes": slopes[None]}

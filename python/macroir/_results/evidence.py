@@ -43,7 +43,8 @@ class Evidence(Frozen):
     evaluations
         The number of evaluations of the likelihood, with or without its gradient, the search included.
     effective_draws
-        The effective sample size of the importance weights, or None for nested sampling.
+        The effective sample size of the importance weights, or None for nested sampling. After annealing
+        these are the weights of bridge sampling.
     pareto_k
         The Pareto k diagnostic of those weights, as in Pareto smoothed importance sampling. Above 0.7 their
         tail is too heavy for their mean to be trusted. It is None for nested sampling.

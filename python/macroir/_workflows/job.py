@@ -59,11 +59,14 @@ class Job(TaskMap):
     ) -> list[Result]:
         assert target is self.target, "the workers and the checkpoint belong to the job's own target"
         keys = [(task.stored_name, task.stored_key()) for task in tasks]
-        if self.runner.checkpoint and tasks:
-            self.runner.checkpoint.expect(max(task.revision for task in tasks))
+        self.expect(max((task.revision for task in tasks), default=1))
         results = self.runner.map(_run_task, [(task,) for task in tasks], done, keys=keys)
         self._evaluations_in_tasks += sum(map(_evaluations, results))
         return [task.from_arrays(arrays) for task, arrays in zip(tasks, results, strict=True)]
+
+    def expect(self, revision: int) -> None:
+        if self.runner.checkpoint:
+            self.runner.checkpoint.expect(revision)
 
     @contextmanager
     def progress(self, label: str, total: int | None) -> Iterator[Progress]:

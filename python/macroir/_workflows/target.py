@@ -77,9 +77,13 @@ class LikelihoodTarget(Target):
         loglik, gradient = self.like._value_and_gradient(self.like._slots.vector(values))
         return loglik, self._chain_rule(gradient, values)
 
-    @cached_property
+    @property
     def approximation(self) -> "LikelihoodTarget":
         """The likelihood by clamp in place of logit, and for a large scheme in the eigenbasis."""
+        return self._cheaper or self
+
+    @cached_property
+    def _cheaper(self) -> "LikelihoodTarget | None":
         like, options = self.like, self.like._options
         if like.method == "logit":
             options = Options(**options.ends)
@@ -87,7 +91,7 @@ class LikelihoodTarget(Target):
         if large and options.method in ("clamp", "covariance"):
             options = replace(options, rough=True)
         if options == like._options:
-            return self
+            return None
         return LikelihoodTarget(Likelihood._of(like.model, like.data, options), self.uses_priors)
 
     def stiffness(self, point: np.ndarray) -> float:

@@ -89,7 +89,7 @@ MACROIR_OUTLINE void restore_invariants_rev(const Belief<S>& b, int K, const Opt
 
 template <class S>
 FlatBelief flatten(const Belief<S>& belief, const Problem& problem) {
-  const int n = belief.states();
+  const int n = problem.state_size();
   FlatBelief flat(belief.mu.data(), belief.mu.data() + n);
   for (int i = 0; i < n; ++i) flat.insert(flat.end(), &belief.D(i, 0), &belief.D(i, 0) + n);
   const bool used = problem.options.unconditioned() || problem.options.method == Method::mean;
@@ -98,8 +98,8 @@ FlatBelief flatten(const Belief<S>& belief, const Problem& problem) {
 }
 
 template <class S>
-void unflatten(const FlatBelief& flat, int K, Belief<S>& belief) {
-  const std::size_t n = belief.states();
+void unflatten(const FlatBelief& flat, const Problem& problem, Belief<S>& belief) {
+  const std::size_t K = problem.states(), n = problem.state_size();
   require(flat.size() == n + n * n + K, "belief: wrong number of states");
   belief.set_zero();
   std::copy_n(flat.data(), n, belief.mu.data());

@@ -47,15 +47,30 @@ class LaneEvaluator {
                       std::size_t stride, Interrupt&) = 0;
 };
 
-int lane_count();
+// A fallback module, for processors too old to matter much, leaves out the code that only adds speed.
+#ifdef MACROIR_FALLBACK
+inline constexpr bool is_fallback = true;
+#else
+inline constexpr bool is_fallback = false;
+#endif
+
+int lane_count();  // one if lanes are not used
+
+// The ways to make each kind of evaluator, for one size of scheme.
+struct Makers {
+  std::unique_ptr<Evaluator> (*evaluator)(const Problem&);
+  std::unique_ptr<LaneEvaluator> (*rows_in_lanes)(const Problem&) = nullptr;
+  std::unique_ptr<PartEvaluator> (*part_in_lanes)(const Problem&) = nullptr;
+};
+
+template <class Base, class Kind>
+std::unique_ptr<Base> make(const Problem& problem) {
+  return std::make_unique<Kind>(problem);
+}
 
 // Each is compiled once, in src/.
-template <int K>
-std::unique_ptr<Evaluator> make_fixed_evaluator(const Problem&);
-std::unique_ptr<LaneEvaluator> make_lane_evaluator(const Problem&);
-std::unique_ptr<PartEvaluator> make_segment_evaluator(const Problem&);
+Makers fixed_makers(int states);
+Makers dynamic_makers();
 std::unique_ptr<Evaluator> make_fixed_amplifier_evaluator(const Problem&);  // null if no fixed size fits
-std::unique_ptr<Evaluator> make_eigenbasis_evaluator(const Problem&);
-std::unique_ptr<Evaluator> make_dynamic_evaluator(const Problem&);
 
 }  // namespace macroir

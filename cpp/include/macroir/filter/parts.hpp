@@ -1,5 +1,5 @@
 // The division of a recording into parts that are filtered side by side. It depends on the data alone, so no
-// result depends on the number of threads or workers.
+// result depends on the number of threads or workers, and machines with different processors agree on it.
 //
 // A part is some whole sweeps, or a piece of one long sweep. The filter usually forgets where it began, so
 // such a piece can start early from a guess. If its belief after that run-in equals the one that the piece
@@ -21,7 +21,7 @@ struct Part {
   bool lanes;  // whether its sweeps, or equal segments of the piece, can each take a SIMD lane
 };
 
-std::vector<Part> divide(const Problem&, int lanes);
+std::vector<Part> divide(const Problem&);
 
 // A belief or its adjoint as it is compared at a join: the n entries of the filter's state vector, the
 // (n, n) matrix D, and the K unconditioned occupancies.

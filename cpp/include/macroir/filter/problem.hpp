@@ -52,12 +52,12 @@ struct Problem {
         options.method == Method::covariance || (options.method == Method::clamp && options.rough);
     return method && plain_average() && !options.clip_eigenvalues && states() > largest_fixed_size;
   }
-  // Whether the steps gain from so many SIMD lanes. The matrices of larger schemes would leave the
+  // Whether the steps gain from SIMD lanes. The matrices of larger schemes would leave the
   // first-level cache, and the eigenbasis saves more where it makes a step O(K²).
-  bool suits_lanes(int lanes) const {
+  bool suits_lanes() const {
     const int most = tries_eigenbasis() ? 12 : 22;
-    return lanes > 1 && plain_average() && !options.needs_dynamic_size() && states() >= 2 &&
-           states() <= most && plan.windows.size() == 1;
+    return plain_average() && !options.needs_dynamic_size() && states() >= 2 && states() <= most &&
+           plan.windows.size() == 1;
   }
 
   // The rough number of multiplications in a step.

@@ -142,7 +142,7 @@ class Sweeps final : public Evaluator {
     const std::size_t from = part.first_block, to = part.end_block, extra = ends.run_in.blocks;
     const bool begins = from == plan_.first_block[sweep];
     begins ? begin(sweep, interrupt)
-           : unflatten(ends.start ? *ends.start : ends.run_in.guess, problem_.states(), belief_);
+           : unflatten(ends.start ? *ends.start : ends.run_in.guess, problem_, belief_);
     if (!begins && !ends.start)
       value(sweep, from - std::min(extra, from - plan_.first_block[sweep]), from, interrupt);
     out.start = flatten(belief_, problem_);
@@ -154,7 +154,7 @@ class Sweeps final : public Evaluator {
 
     const std::size_t beyond = ends.end_bar ? to : std::min(to + extra, plan_.first_block[sweep + 1]);
     out.tally = forward(sweep, from, to, beyond, interrupt);
-    ends.end_bar ? unflatten(*ends.end_bar, problem_.states(), bar_) : bar_.set_zero();
+    ends.end_bar ? unflatten(*ends.end_bar, problem_, bar_) : bar_.set_zero();
     if (beyond > to) {
       reverse(sweep, to, beyond, interrupt);
       belief_ = checkpoints_[segment_at(to)];

@@ -83,7 +83,7 @@ class LaneSegments final : public PartEvaluator {
     const auto length =
         std::int64_t((part.end_block - part.first_block + lanes - 1) / lanes) * plan_.block_length;
     const auto extra = std::int64_t(run_in.blocks) * plan_.block_length;
-    unflatten(run_in.guess, K_, one_);
+    unflatten(run_in.guess, problem_, one_);
     for (int lane = 0; lane < lanes; ++lane)
       cursors_[lane] = {part.first_sweep, first + lane * length}, set_lane(belief_, lane, one_);
     forward(-extra, 0, false, nullptr, interrupt);
