@@ -8,10 +8,9 @@
 #include "macroir/tables/jacobi.hpp"
 
 namespace macroir {
-namespace {
 
 // Tarjan's algorithm for the classes. It lists each class after all those that it leads to.
-class Classes {
+class StateClasses {
  public:
   std::vector<int> states, ends;
 
@@ -42,6 +41,8 @@ class Classes {
   std::vector<int> earliest_, stack_;  // for each state, the lowest place on the stack that it leads back to
 };
 
+namespace {
+
 // The largest entry, or NaN if there is one.
 template <class Array>
 double largest(const Array& x) {
@@ -51,7 +52,7 @@ double largest(const Array& x) {
 }  // namespace
 
 struct Eigenvectors::Workspace {
-  Classes classes;
+  StateClasses classes;
   Jacobi jacobi;
   std::vector<int> reached;
   PaddedMatrix a, b;

@@ -12,8 +12,10 @@ from macroir._algorithms.annealing import anneal, bridge
 from macroir._algorithms.importance import WeightedSample, importance_sample
 from macroir._algorithms.integral import integrate
 from macroir._algorithms.mixture import Mixture
+from macroir._algorithms.modes import Mode, Search
 from macroir._algorithms.moves import Histograms, Particles
 from macroir._algorithms.nested import nested_sample
+from macroir._algorithms.polish import polish
 from macroir._algorithms.tails import find_tails
 from macroir._algorithms.weights import effective_size, pareto_k, tempering_power
 from targets import Bumps, Posterior, banana, find_modes, funnel, gaussian, three_bumps
@@ -124,6 +126,18 @@ def test_each_move_keeps_the_posterior(move):
     assert stats.kstest((y - x**2) / 0.5, "norm").pvalue > 0.01
 
 
+def test_trajectories_keep_a_correlated_posterior_at_a_bound():
+    covariance, rng = np.array([[1, 0.9], [0.9, 1]]), np.random.default_rng(0)
+    start = rng.multivariate_normal([0, 0], covariance, 6000)
+    start *= np.sign(start[:, :1])
+    mixture = Mixture(np.ones(1), np.zeros((1, 2)), covariance[None], np.arange(1))
+    particles = Particles(Posterior(gaussian(np.zeros(2), covariance), low=[0, -np.inf]), mixture, start, rng)
+    for _ in range(15):
+        particles.hamiltonian(0.3)
+    assert (particles.points != start).any(axis=1).mean() > 0.8
+    assert stats.kstest(particles.points[:, 0], "halfnorm").pvalue > 0.01
+
+
 def test_the_bridge_counts_what_the_draws_miss():
     # A third of p lies where q has no draws at all.
     rng = np.random.default_rng(0)
@@ -153,16 +167,24 @@ def test_the_error_of_annealing_covers_the_scatter_between_seeds():
     assert 0.3 < np.sqrt(np.mean(np.square(scores))) < 1.5
 
 
-def test_a_mode_that_only_one_chain_found_adds_to_the_error():
-    target = three_bumps()
-    search = find_modes(target, effort=4)
-    assert integrate(target, search, draws=2000).search_error == 0
-    lucky = replace(
-        search, modes=tuple(replace(m, chains=frozenset([i])) for i, m in enumerate(search.polished))
+@pytest.mark.parametrize(
+    ("other", "chains"),
+    [([-2, 1], {2}), ([-2, -2], {2}), ([-2, -2], {4}), ([-2, 1], {1, 2})],
+    ids=["a crossover away", "far", "from least squares", "found twice"],
+)
+def test_a_mode_that_only_one_chain_found_adds_to_the_error(other, chains):
+    target = Bumps([1, 3], [[2, 1], other], [0.15, 0.3])
+    modes = [
+        Mode(target.value(point), point=point, found=len(own), chains=frozenset(own))
+        for point, own in zip(target.means, (range(4), chains), strict=True)
+    ]
+    search = polish(target, Search(tuple(modes), ascents=16, chains=4), all_modes=True)
+    found = integrate(target, search, draws=2000)
+    assert (
+        (found.error < 0.03 and found.reliable)
+        if len(chains) > 1
+        else (found.error > 0.3 and not found.reliable)
     )
-    found = integrate(target, lucky, draws=2000)
-    assert found.error > 0.3
-    assert not found.reliable
 
 
 @pytest.mark.slow

@@ -100,8 +100,13 @@ def test_a_mapped_file_is_not_copied_to_workers(tmp_path):
     assert len(pack(like)) < 20_000
     assert sent.value() == like()
     assert len(pickle.dumps(sent)) < 20_000
-    # A private map, or one whose file has gone, holds numbers that no worker could find.
+    # A private map, or one whose file is replaced or gone, holds numbers that no worker could find.
     assert len(pack(mapped_trace(tmp_path / "private.npy", mode="c"))) > 1e6
+    edited = np.load(tmp_path / "long.npy")
+    edited[123_456] = np.nan
+    np.save(tmp_path / "new.npy", edited)
+    os.replace(tmp_path / "new.npy", tmp_path / "long.npy")
+    assert pickle.loads(pack(like))() == like()
     (tmp_path / "long.npy").unlink()
     assert pickle.loads(pack(like))() == like()
 

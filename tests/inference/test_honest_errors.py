@@ -136,6 +136,9 @@ def test_an_older_checkpoint_finishes_with_a_notice_where_tasks_have_changed(tmp
     with pytest.warns(MacroirWarning) as caught:
         found = evidence(like, effort=0, draws=25_000, checkpoint=saved)
     assert sum("earlier release" in str(own.message) for own in caught) == 1
+    assert (
+        evidence(like, effort=0, draws=25_000, checkpoint=saved).to_dict() == found.to_dict()
+    )  # no notice now
     before = Evidence.load(stored / "checkpoint-evidence.json")
     assert (before.estimator, found.estimator) == (None, "annealed")
     assert_allclose(

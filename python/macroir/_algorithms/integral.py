@@ -95,7 +95,9 @@ def search_error(search: Search, shares: np.ndarray) -> float:
     """
     if search.chains < 2:
         return 0.0
-    lost = [shares @ [mode.chains == {chain} for mode in search.polished] for chain in range(search.chains)]
+    # An ascent from another kind of start counts as one more chain.
+    replicates = sorted(set(range(search.chains)).union(*(mode.chains for mode in search.polished)))
+    lost = [shares @ [mode.chains == {chain} for mode in search.polished] for chain in replicates]
     return jackknife_error(np.log1p(-np.minimum(lost, 0.9)))
 
 
@@ -195,6 +197,9 @@ class _OnApproximationMap(TaskMap):
         self, target: Target, tasks: Sequence[Task[Result]], done: Callable[[], None] = lambda: None
     ) -> list[Result]:
         return self.task_map(self.target, [_OnApproximation(task) for task in tasks], done)
+
+    def expect(self, revision: int) -> None:
+        self.task_map.expect(revision)
 
     @contextmanager
     def progress(self, label: str, total: int | None) -> Iterator[Progress]:

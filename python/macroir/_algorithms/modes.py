@@ -126,7 +126,7 @@ def merge(target: Target, modes: Iterable[Mode], *, by_height: bool) -> list[Mod
                 merged[index] = replace(
                     higher,
                     found=higher.found + mode.found,
-                    chains=higher.chains | mode.chains,
+                    chains=higher.chains | mode.chains if same else higher.chains,
                     implied=higher.implied or mode.implied,
                     ties=_merge_ties(target, higher.ties, new_ties),
                 )
@@ -141,7 +141,7 @@ def _merge_ties(target: Target, known: Iterable[Mode], new: Iterable[Mode]) -> t
     for mode in new:
         for index, tie in enumerate(ties):
             if connected(target, tie, mode):
-                ties[index] = replace(tie, found=tie.found + mode.found)
+                ties[index] = replace(tie, found=tie.found + mode.found, chains=tie.chains | mode.chains)
                 break
         else:
             if len(ties) < MOST_MODES:

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from .folding import reflect
 from .mixture import Mixture
 from .target import Target
 
@@ -89,23 +88,22 @@ class Particles:
         """One transition of HMC at β = 1. Returns the mean acceptance that the step size alone would give.
 
         Each particle takes the scale matrix of a nearby component as its inverse mass matrix. The chance of
-        choosing that component again at the end enters the acceptance, so that the move stays reversible.
+        choosing that component again at the end enters the acceptance, so that the move stays reversible. A
+        trajectory that crosses a bound is rejected, since a reflected one could not be retraced.
         """
         rng, rows = self.rng, np.arange(len(self.points))
         chances = special.log_softmax(_SOFTENING * self.joint, axis=1)
         components = self._choose(chances)
         roots = self.mixture.roots[components]
         sizes = step_size * 2 ** rng.uniform(-1.5, 0.5, (len(rows), 1))
-        momenta, positions = rng.standard_normal(self.points.shape), self.points.copy()
-        values, gradients = self.target.values_and_gradients(positions)
-        energies, points = (momenta**2).sum(axis=1) / 2 - values, positions.copy()
+        momenta, points = rng.standard_normal(self.points.shape), self.points.copy()
+        values, gradients = self.target.values_and_gradients(points)
+        energies = (momenta**2).sum(axis=1) / 2 - values
         alive = np.isfinite(values)
         for _ in range(_LEAPFROG_STEPS):
             momenta += sizes / 2 * _times(roots.transpose(0, 2, 1), gradients)
-            positions += sizes * _times(roots, momenta)
-            points[alive], signs = reflect(self.target, positions[alive])
-            values[alive], slopes = self.target.values_and_gradients(points[alive])
-            gradients[alive] = signs * slopes
+            points[alive] += (sizes * _times(roots, momenta))[alive]
+            values[alive], gradients[alive] = self.target.values_and_gradients(points[alive])
             momenta += sizes / 2 * _times(roots.transpose(0, 2, 1), gradients)
             with np.errstate(all="ignore"):
                 errors = (momenta**2).sum(axis=1) / 2 - values - energies

@@ -103,6 +103,13 @@ def _mode_at(target: Target, modes: Sequence[Mode], start: Mode) -> Mode | None:
     return next((modes[i] for i in np.argsort(distances)[:_FEW] if connected(target, modes[i], start)), None)
 
 
+def _chains_with_value(donors: Sequence[Mode], point: np.ndarray, source: Mode) -> frozenset[int]:
+    """The chains that led to the coordinate which a crossover gave `source`, and which it needs as well."""
+    index = int(np.abs(point - source.point).argmax())
+    reach = 2 * np.sqrt(source.measured.covariance[index, index])
+    return frozenset().union(*(own.chains for own in donors if abs(own.point[index] - point[index]) <= reach))
+
+
 def _add_implied_modes(target: Target, search: Search, task_map: TaskMap) -> Search:
     """Add the modes that a swap or a crossover of high modes leads to, and repeat from the new ones."""
     approximation = target.approximation
@@ -111,9 +118,8 @@ def _add_implied_modes(target: Target, search: Search, task_map: TaskMap) -> Sea
     sources = list(modes)
     while sources := [mode for mode in sources if mode.log_posterior > modes[0].log_posterior - _CLOSE]:
         height = approximation.value(modes[0].point)
-        donors = np.array(
-            [mode.point for mode in modes if mode.log_posterior > modes[0].log_posterior - _CLOSE]
-        )
+        high = [mode for mode in modes if mode.log_posterior > modes[0].log_posterior - _CLOSE]
+        donors = np.array([mode.point for mode in high])
         tasks: list[Task[Swapped]] = [TrySwaps(mode.point) for mode in sources]
         if len(donors) > 1:
             tasks += [
@@ -126,13 +132,16 @@ def _add_implied_modes(target: Target, search: Search, task_map: TaskMap) -> Sea
         for source, task, swapped in zip(2 * sources, tasks, results, strict=False):
             evaluations += len(swapped.values)
             for index in np.argsort(-swapped.values)[: (swapped.values > height - _SWAP_DEPTH).sum()]:
-                start = Mode(swapped.values[index], point=swapped.points[index], chains=source.chains)
+                point, credited = swapped.points[index], source.chains
+                if isinstance(task, TryCrossovers):
+                    credited = min(credited, _chains_with_value(high, point, source), key=len)
+                start = Mode(swapped.values[index], point=point, chains=credited)
                 if connected(approximation, source, start):
                     continue
                 if (known := _mode_at(approximation, [*modes, *tried, *starts], start)) is None:
                     starts.append(start)
                     continue
-                chains[known] |= source.chains
+                chains[known] |= credited
                 if source.found and isinstance(task, TrySwaps):
                     implied.add(known)
         modes, starts = (

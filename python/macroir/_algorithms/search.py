@@ -84,7 +84,8 @@ def basin_hopping(
                 continue
             top = [mode for mode in modes if mode.log_posterior > modes[0].log_posterior - 1]
             most_ascents_agree = sum(mode.found for mode in top) >= 0.75 * ascents
-            chains_agree = len({chain for mode in top for chain in mode.chains}) >= max(2, chains / 2)
+            reached_top = {chain for mode in top for own in (mode, *mode.ties) for chain in own.chains}
+            chains_agree = len(reached_top) >= max(2, chains / 2)
             if most_ascents_agree or (rounds >= usual_rounds and chains_agree):
                 break
     if not modes:

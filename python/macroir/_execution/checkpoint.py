@@ -33,7 +33,7 @@ class Checkpoint:
 
     def __init__(self, folder: PathLike, *, fingerprint: str, probe: float) -> None:
         self.folder = as_path(folder)
-        manifest = self.folder / "checkpoint.json"
+        manifest, self._body = self.folder / "checkpoint.json", {"fingerprint": fingerprint, "probe": probe}
         self._unread = {path.name for path in self.folder.glob("task-*.npz")}
         started, self._revision = bool(self._unread), _REVISION
         if started and not manifest.exists():
@@ -57,18 +57,20 @@ class Checkpoint:
                 if started:
                     self._revision = check.integer(body.get("revision", 1), "revision")
         if not started:
-            write_document(
-                manifest, "checkpoint", {"fingerprint": fingerprint, "probe": probe, "revision": _REVISION}
-            )
+            self._write_manifest()
 
     def expect(self, revision: int) -> None:
         """Say once if tasks of this revision are about to replace some that an earlier release saved."""
         if revision > self._revision and self._unread:
-            self._revision = revision
+            self._write_manifest()
             warn(
-                f"{self.folder}: an earlier release made this checkpoint, and integrated in another way. "
-                "Its search is reused, and the tasks that have changed are redone"
+                f"{self.folder}: an earlier release made this checkpoint, and some methods have changed. "
+                "The tasks that they affect are redone, and the others are reused"
             )
+
+    def _write_manifest(self) -> None:
+        self._revision = _REVISION
+        write_document(self.folder / "checkpoint.json", "checkpoint", self._body | {"revision": _REVISION})
 
     def get(self, key: str) -> Result | None:
         """A task's saved result. It is None if the file is absent or damaged, and the task is then rerun."""

@@ -2,6 +2,7 @@
 
 import io
 import mmap
+import os
 import pickle
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-_SAMPLES = 64  # how many entries a worker compares, to tell whether it sees the same file
+_CHUNK = 1 << 20  # entries
 
 
 class NotShared(Exception):
@@ -25,21 +26,23 @@ class _Place:
     offset: int
     stride: int
     length: int
-    samples: bytes
+    version: tuple[int, int]  # the file's size and the time of its last change
 
     def array(self) -> np.ndarray:
         try:
             whole = np.memmap(self.path, np.uint8, "r")
-            found: np.ndarray = np.ndarray((self.length,), self.dtype, whole, self.offset, (self.stride,))
-        except (OSError, ValueError, TypeError) as error:
-            raise NotShared(f"{self.path}: {getattr(error, 'strerror', None) or 'it is too short'}") from None
-        if _samples(found) != self.samples:
-            raise NotShared(f"{self.path}: it holds other numbers there")
-        return found
+            if _version(self.path) == self.version:
+                return np.ndarray((self.length,), self.dtype, whole, self.offset, (self.stride,))
+        except OSError as error:
+            raise NotShared(f"{self.path}: {error.strerror}") from None
+        except (ValueError, TypeError):
+            pass  # It is too short.
+        raise NotShared(f"{self.path}: it has another size or date there")
 
 
-def _samples(array: np.ndarray) -> bytes:
-    return array[np.linspace(0, len(array) - 1, _SAMPLES).astype(int)].tobytes()
+def _version(path: str) -> tuple[int, int]:
+    status = os.stat(path)
+    return status.st_size, status.st_mtime_ns
 
 
 def _place_of(array: np.ndarray) -> _Place | None:
@@ -56,12 +59,15 @@ def _place_of(array: np.ndarray) -> _Place | None:
     if root.mode != "r":
         root.flush()  # Other machines see only what has been written out.
     offset = root.offset + array.ctypes.data - root.ctypes.data
-    place = _Place(str(root.filename), array.dtype.str, offset, array.strides[0], len(array), _samples(array))
     try:
-        place.array()
-    except NotShared:
+        path = str(root.filename)
+        place = _Place(path, array.dtype.str, offset, array.strides[0], len(array), _version(path))
+        found = place.array()
+    except (NotShared, OSError):
         return None
-    return place
+    # Another file may have taken the name since the array was mapped.
+    chunks = (slice(start, start + _CHUNK) for start in range(0, len(array), _CHUNK))
+    return place if all(found[part].tobytes() == array[part].tobytes() for part in chunks) else None
 
 
 class _Pickler(pickle.Pickler):

@@ -182,7 +182,7 @@ class Likelihood(Frozen):
         else:
             logliks, gradients = self._batch_gradient(vector[None], threads, executor)
             value, gradient = float(logliks[0]), gradients[0]
-        self._count_once(values)
+        self._count_once(values, threads, executor)
         return value, dict(zip(self._slots.names, gradient.tolist(), strict=True))
 
     def why(self, values: Values = None) -> str | None:
@@ -218,7 +218,7 @@ class Likelihood(Frozen):
         """
         rows, threads = self._slots.rows(values), check.thread_count(threads)
         if len(rows):
-            self._count_once(rows[0, self._slots.free])
+            self._count_once(rows[0, self._slots.free], threads, executor)
         if executor is None or not len(rows):
             return sum(term.batch(rows[:, slots], threads) for term, slots in self._terms)  # type: ignore[return-value]
         return sum(logliks for logliks, _ in self._remote(executor).batch(rows, False))  # type: ignore[return-value]
@@ -241,7 +241,7 @@ class Likelihood(Frozen):
         """
         rows, threads = self._slots.rows(values), check.thread_count(threads)
         if len(rows):
-            self._count_once(rows[0, self._slots.free])
+            self._count_once(rows[0, self._slots.free], threads, executor)
         return self._batch_gradient(rows, threads, executor)
 
     def filter(self, values: Values = None, *, covariance: bool = False) -> Filtered:
@@ -358,11 +358,11 @@ class Likelihood(Frozen):
         sweep = np.repeat(np.arange(len(sizes)), sizes)
         return Filtered(self.model, self._recordings, sweep=sweep, **columns), _total(tallies)
 
-    def _count_once(self, values: Values) -> None:
+    def _count_once(self, values: Values, threads: int, executor: Any) -> None:
         """Warn of rejected or unconverged steps. Only a plain value counts them, so one is computed once."""
         if self._options.method in ("trust", "logit") and "counted" not in self._said:
             self._said.add("counted")
-            self(values)
+            self(values, threads=threads, executor=executor)
 
     def _warn_once(self, tally: Tally) -> None:
         for kind, concern in tally.concerns(self._observed).items():

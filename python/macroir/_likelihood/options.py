@@ -43,7 +43,9 @@ class Options:
 
 def make_options(method: str, options: dict[str, Any], states: int) -> Options:
     check.choice(method, "method", METHODS)
-    defaults = {field.name: field.default for field in fields(Options)[1:-1]}
+    defaults = {
+        field.name: field.default for field in fields(Options) if field.name not in ("method", "rough")
+    }
     given: dict[str, Any] = {}
     for name, value in options.items():
         if name not in defaults:

@@ -6,7 +6,7 @@ instead, which the core's filter/parts.hpp explains.
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -41,7 +41,6 @@ class Remote:
                 return term.value(x), np.empty(0)
             value, slopes = term.value_and_gradient(x)
             return (value,), slopes
-        assert isinstance(term, CurrentTerm)
         run_ins = term.core.probe(x)
         tasks = [(index, x, part, run_ins[sweep], gradient) for part, sweep in enumerate(term.core.parts())]
         return term.core.join(x, self.runner.map(_part, tasks), gradient)
@@ -65,7 +64,7 @@ class Remote:
 
     def _goes_by_parts(self, index: int, rows: np.ndarray, gradient: bool) -> bool:
         term = self.terms[index][0]
-        if not (_has_parts(term, gradient) and isinstance(term, CurrentTerm)):
+        if not _has_parts(term, gradient):
             return False
         return len(rows) < len(term.core.parts()) and (gradient or not term.core.rows_take_lanes(len(rows)))
 
@@ -77,7 +76,7 @@ class Remote:
         return {"loglik": np.array(tally[:1]), "slopes": slopes[None]}
 
 
-def _has_parts(term: Term, gradient: bool) -> bool:
+def _has_parts(term: Term, gradient: bool) -> TypeGuard[CurrentTerm]:
     return isinstance(term, CurrentTerm) and not (gradient and term.options.method == "logit")
 
 

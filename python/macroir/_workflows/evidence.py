@@ -107,7 +107,7 @@ def estimate_evidence(
         estimates, warnings, best = _by_importance_sampling(
             job, draws=draws or 100_000, start=start, effort=effort
         )
-    like, misses = job.like, split_warnings(best.warnings)[0]
+    like, misses = job.like, split_warnings(best.warnings if best else ())[0]
     return Evidence(
         name=like.model.name,
         algorithm=algorithm,
@@ -119,7 +119,7 @@ def estimate_evidence(
             *density_warnings(like),
             *channel_noise_warnings(like),
             *warnings,
-            *data_warnings(like, best.values, misses_the_data=bool(misses)),
+            *(data_warnings(like, best.values, misses_the_data=bool(misses)) if best else ()),
         ),
         _model_text=str(like.model),
         _data_fingerprint=like._data_fingerprint(),
@@ -129,7 +129,7 @@ def estimate_evidence(
 
 
 # Each algorithm gives its fields of an Evidence, its own warnings, and the fit of its best mode.
-_Outcome = tuple[dict[str, Any], list[str], Fit]
+_Outcome = tuple[dict[str, Any], list[str], Fit | None]
 
 
 def _by_importance_sampling(job: Job, *, draws: int, start: Start, effort: float) -> _Outcome:
@@ -164,10 +164,12 @@ def _by_nested_sampling(job: Job, *, live_points: int) -> _Outcome:
         "error": estimate.error,
         "reliable": estimate.runs_agree,
     }
-    # The checks of the data need a best fit, and one ascent from the best point gives it.
-    start = "model" if estimate.best is None else job.target.space.named(estimate.best)
-    return (
-        estimates,
-        nested_warnings(estimate),
-        make_fit(job, find_modes(job, start, 0, all_modes=False), level=0.9),
+    # The checks of the data need a best fit. One ascent from the best point gives it, but the runs in an
+    # older checkpoint lack that point, and then a search is needed.
+    start, effort = ("model", 1) if estimate.best is None else (job.target.space.named(estimate.best), 0)
+    best = (
+        make_fit(job, find_modes(job, start, effort, all_modes=False), level=0.9)
+        if job.like._observed
+        else None
     )
+    return estimates, nested_warnings(estimate), best

@@ -77,7 +77,8 @@ def with_ascent_from(job: Job, search: Search, start: np.ndarray) -> Search:
     height, best = float(ends.values[0]), search.best.log_posterior
     if not (math.isfinite(height) and (ends.converged[0] or height > best)):
         return search
-    modes = merge(target, [*search.modes, Mode(height, point=ends.points[0], found=1)], by_height=True)
+    reached = Mode(height, point=ends.points[0], found=1, chains=frozenset([search.chains]))
+    modes = merge(target, [*search.modes, reached], by_height=True)
     if len(modes) <= len(search.modes) and height < best + 0.1:
         return search
     evaluations = search.evaluations + int(ends.evaluations[0])
