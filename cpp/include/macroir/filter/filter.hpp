@@ -98,7 +98,7 @@ class Filter {
   // Takes `carried_bar` from the end of the loaded block's tape to its start.
   void run_rev(const Tables* tables, const Transposes<S>* transposes, Scalar N, const Step<S>* tape,
                Belief<S>& carried_bar, Tables* tables_bar, Scalar& N_bar) {
-    if constexpr (S::fixed && !S::lanes)
+    if constexpr (S::fixed)
       if (problem_.options.method == Method::clamp)
         return steps_rev<true>(tables, transposes, N, tape, carried_bar, tables_bar, N_bar);
     steps_rev<false>(tables, transposes, N, tape, carried_bar, tables_bar, N_bar);
@@ -107,6 +107,10 @@ class Filter {
  private:
   template <class T>
   using Local = typename S::template Local<T>;
+  // A copy even where it cannot all stay in registers, because the compiler then drops the stores that no one
+  // reads.
+  template <class T>
+  using Temporary = std::conditional_t<S::fixed, T, T&>;
 
   MACROIR_INLINE static Scalar current(const double* y, int i) {
     if constexpr (S::lanes)
@@ -123,9 +127,9 @@ class Filter {
     Options options = problem_.options;
     if (clamps) options.method = Method::clamp;
     Local<Belief<S>> belief = carried;
-    Local<Forecast<S>> forecast = forecast_;
-    Local<Update<S>> update = update_;
-    Local<Scratch<S>> scratch = scratch_;
+    Temporary<Forecast<S>> forecast = forecast_;
+    Temporary<Update<S>> update = update_;
+    Temporary<Scratch<S>> scratch = scratch_;
     const int count = count_, *const slots = slots_.data();
     const double* const y = y_.data();
     double* const spreads = spreads_.data();
@@ -171,8 +175,8 @@ class Filter {
     const double* const y = y_.data();
     Scalar sum = 0.0;
     observation_.restore_invariants_rev(tape[count_].belief, carried_bar);
-    Local<Scratch<S>> scratch = scratch_;
-    Local<Forecast<S>> forecast_bar = forecast_;
+    Temporary<Scratch<S>> scratch = scratch_;
+    Temporary<Forecast<S>> forecast_bar = forecast_;
     Local<Belief<S>> bar = carried_bar;
     for (int i = count_ - 1; i >= 0; --i) {
       const int slot = slots[i];

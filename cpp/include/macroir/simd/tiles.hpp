@@ -208,6 +208,15 @@ MACROIR_OUTLINE void symmetric_dynamic(const Operands<Lanes>& o) {
   }
 }
 
+// At a fixed size the top right quarter is skipped, and copied from the bottom left.
+template <class P, int K>
+MACROIR_INLINE void symmetric_fixed(const Operands<Lanes>& o) {
+  fixed<Write::assign, P, K / 2, K / 2>(o), fixed<Write::assign, P, K, K, K / 2>(o);
+  MACROIR_UNROLL for (int i = K / 2; i < K; ++i) {
+    MACROIR_UNROLL for (int j = 0; j < K / 2; ++j) o.out[j * K + i] = o.out[i * K + j];
+  }
+}
+
 enum class Result { row, matrix, symmetric };
 
 template <Write write, Result result, class Matrix>
@@ -224,6 +233,8 @@ MACROIR_INLINE void product(typename Matrix::Scalar* out, const typename Matrix:
     if constexpr (result == Result::row) dynamic_row<write, P>(out, left, o.right, o.depth, o.width);
     if constexpr (result == Result::matrix) dynamic<write, P>(o, 0, o.depth, 0, o.width / P::size);
     if constexpr (result == Result::symmetric) symmetric_dynamic<P>(o);
+  } else if constexpr (result == Result::symmetric && std::is_same_v<typename Matrix::Scalar, Lanes>) {
+    symmetric_fixed<P, K>(o);
   } else {
     fixed<write, P, result == Result::row ? 1 : K, Matrix::ColsAtCompileTime / P::size>(o);
   }
