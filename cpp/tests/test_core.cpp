@@ -83,6 +83,7 @@ void check_likelihood(int K, const Options& options, bool lowpass = false, bool 
         .loglik;
   };
   const double value = evaluate();
+  like.value(x, interrupt);  // a value may build its tables in another way than a gradient does
   const long before = allocations;
   const bool repeats = evaluate() == value && like.value(x, interrupt).loglik == value,
              allocates = allocations != before;
@@ -243,7 +244,7 @@ int main() {
       check_likelihood(K, {method}, K > 2, K != 6);
   check_likelihood(3, {Method::mean});
   check_likelihood(3, {Method::trust}, true);
-  check_parts(3, 1, 190'000), check_parts(3, 7, 1'500), check_parts(9, 2, 700);
+  check_parts(3, 1, 190'000), check_parts(3, 7, 1'500), check_parts(9, 6, 700);
   check_eigenvectors();
   check_guards();
   check_toolkit_and_dwells();

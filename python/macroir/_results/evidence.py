@@ -180,11 +180,11 @@ class Comparison(Frozen):
         return [0.0] + [math.hypot(entry.error, self.models[0].error) for entry in self.models[1:]]
 
     def _close_pairs(self) -> list[tuple[Evidence, Evidence]]:
-        """The neighbours in the ranking that are within three standard errors, or within odds of 3 to 1."""
+        """The neighbours in the ranking that are within three standard errors of each other."""
         return [
             (a, b)
             for a, b in itertools.pairwise(self.models)
-            if a.log_evidence - b.log_evidence < max(3 * math.hypot(a.error, b.error), math.log(3))
+            if a.log_evidence - b.log_evidence < 3 * math.hypot(a.error, b.error)
         ]
 
     def _ties(self) -> list[str]:
