@@ -26,6 +26,7 @@ _ASCENTS_PER_TASK = 4
 # The most arithmetic at effort 1, in units of `Hints.cost`; it takes some minutes. A limit on the time
 # itself would make the result depend on the machine.
 _BUDGET = 4e10
+_RIVAL = 15  # log units below the best mode
 
 
 def basin_hopping(
@@ -48,7 +49,7 @@ def basin_hopping(
         The work grows about in proportion to this. Zero makes a single ascent.
     all_modes
         Whether every high mode is wanted, as for an integral, and not just the best. The search then goes on
-        for longer while it still finds new ones.
+        for longer while it still finds new ones, or if the best has rivals or is hard to reach.
     ascents_per_task
         How many ascents each chain makes between the checks of whether the search can stop.
     """
@@ -61,7 +62,7 @@ def basin_hopping(
     modes: list[Mode] = []
     ascents = evaluations = 0
     with task_map.progress("searching", usual_rounds * chains) as progress:
-        for rounds in range(1, 3 * usual_rounds + 1 if effort else 2):
+        for rounds in range(1, (6 if all_modes else 3) * usual_rounds + 1 if effort else 2):
             progress.expect(max(usual_rounds, rounds) * chains)
             tasks = [
                 Hop(seed, chain, round=rounds - 1, centre=start, scales=scales, best=best, ascents=per_task)
@@ -83,11 +84,17 @@ def basin_hopping(
             if all_modes and rounds < max(3, 1.5 * usual_rounds) and _some_reached_once(modes):
                 continue
             top = [mode for mode in modes if mode.log_posterior > modes[0].log_posterior - 1]
-            most_ascents_agree = sum(mode.found for mode in top) >= 0.75 * ascents
+            success = sum(mode.found for mode in top) / ascents
             reached_top = {chain for mode in top for own in (mode, *mode.ties) for chain in own.chains}
             chains_agree = len(reached_top) >= max(2, chains / 2)
-            if most_ascents_agree or (rounds >= usual_rounds and chains_agree):
-                break
+            if success >= 0.75 or (rounds >= usual_rounds and chains_agree):
+                # The chains may all agree on a lesser mode. A fit is then a little worse, but an integral is
+                # wrong. So it takes up to four times as long if the best has rivals or is hard to reach.
+                has_rivals = any(1 < modes[0].log_posterior - mode.log_posterior < _RIVAL for mode in modes)
+                needed = usual_rounds * (4 if has_rivals else min(4, 0.3 / success))
+                if not all_modes or success >= 0.75 or rounds >= needed:
+                    break
+                task_map.expect(revision=2)
     if not modes:
         raise _nothing_finite(target, start)
     return Search(tuple(modes), ascents=ascents, chains=chains, evaluations=evaluations)
