@@ -71,13 +71,6 @@ class Runner:
         """Make a `map` that is running on another thread raise CancelledError."""
         self._stopped.set()
 
-    @property
-    def workers(self) -> int:
-        """How many tasks can run at once now, or zero if that is not known."""
-        if isinstance(self.backend, _Dask):
-            return sum(self.backend.client.nthreads().values())
-        return getattr(self.executor, "_max_workers", 0)
-
     def serves(self, executor: Any) -> bool:
         """Whether this runner still works for `executor`. Restarting a Dask cluster loses `shared`."""
         lost = isinstance(self.backend, _Dask) and self.backend.shared.status in ("cancelled", "error")

@@ -42,16 +42,8 @@ class Remote:
             value, slopes = term.value_and_gradient(x)
             return (value,), slopes
         run_ins = term.core.probe(x)
-        parts = [(part, run_ins[sweep]) for part, sweep in enumerate(term.core.parts())]
-        # A task costs a scheduler about as much as a part costs a worker, so each takes several.
-        size = math.ceil(len(parts) / (2 * self.runner.workers or len(parts)))
-        tasks = [(index, x, parts[first : first + size], gradient) for first in range(0, len(parts), size)]
-        results: list[dict[str, np.ndarray]] = [{} for _ in parts]
-        for arrays in self.runner.map(_parts, tasks):
-            for key, array in arrays.items():
-                part, name = key.split()
-                results[int(part)][name] = array
-        return term.core.join(x, results, gradient)
+        tasks = [(index, x, part, run_ins[sweep], gradient) for part, sweep in enumerate(term.core.parts())]
+        return term.core.join(x, self.runner.map(_part, tasks), gradient)
 
     def batch(self, rows: np.ndarray, gradient: bool) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each term, the log-likelihood of each row, and its gradient or an empty array."""
@@ -88,13 +80,8 @@ def _has_parts(term: Term, gradient: bool) -> TypeGuard[CurrentTerm]:
     return isinstance(term, CurrentTerm) and not (gradient and term.options.method == "logit")
 
 
-def _parts(like: Any, index: int, x: np.ndarray, parts: list[tuple], gradient: bool) -> dict[str, Any]:
-    core = like._terms[index][0].core
-    return {
-        f"{part} {name}": array
-        for part, run_in in parts
-        for name, array in core.run_part(x, part, run_in, gradient).items()
-    }
+def _part(like: Any, index: int, x: np.ndarray, part: int, run_in: tuple, gradient: bool) -> dict[str, Any]:
+    return like._terms[index][0].core.run_part(x, part, run_in, gradient)
 
 
 def _rows(like: Any, index: int, rows: np.ndarray, gradient: bool) -> dict[str, np.ndarray]:
