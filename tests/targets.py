@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special, stats
 
+from macroir._algorithms.nearby import search_nearby
 from macroir._algorithms.polish import polish
 from macroir._algorithms.search import basin_hopping
 from macroir._algorithms.target import Hints, Target
@@ -121,4 +122,5 @@ def mirrored_bumps():
 def find_modes(target, start=0.5, effort=0.0):
     """The polished modes, as an integral needs them."""
     start = target.clip(np.zeros(len(target.low)) + start)
-    return polish(target, basin_hopping(target, start, effort=effort, all_modes=True), all_modes=True)
+    rough = basin_hopping(target, start, effort=effort, all_modes=True)
+    return polish(target, search_nearby(target, rough, effort=effort), all_modes=True)

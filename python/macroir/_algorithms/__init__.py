@@ -3,6 +3,7 @@
 | job                 | entry point                    | built from                                      |
 | ------------------- | ------------------------------ | ----------------------------------------------- |
 | find the modes      | `search.basin_hopping`         | `bfgs`, `starts`, `modes`                       |
+| find more nearby    | `nearby.search_nearby`         | `bfgs`, `curvature`, `modes`                    |
 | refine them         | `polish.polish`                | `curvature`, `symmetry`                         |
 | profile a parameter | `profiles.profile`             | `bfgs`                                          |
 | integrate           | `integral.integrate`           | the next two                                    |

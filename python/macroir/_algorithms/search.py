@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._errors import InputError
-from .bfgs import maximize
+from .bfgs import Ascent, maximize
 from .curvature import conditional_sd
 from .modes import Mode, Search, merge
 from .starts import next_start
@@ -26,7 +26,6 @@ _ASCENTS_PER_TASK = 4
 # The most arithmetic at effort 1, in units of `Hints.cost`; it takes some minutes. A limit on the time
 # itself would make the result depend on the machine.
 _BUDGET = 4e10
-_RIVAL = 15  # log units below the best mode
 
 
 def basin_hopping(
@@ -49,7 +48,7 @@ def basin_hopping(
         The work grows about in proportion to this. Zero makes a single ascent.
     all_modes
         Whether every high mode is wanted, as for an integral, and not just the best. The search then goes on
-        for longer while it still finds new ones, or if the best has rivals or is hard to reach.
+        for longer while it still finds new ones.
     ascents_per_task
         How many ascents each chain makes between the checks of whether the search can stop.
     """
@@ -57,12 +56,12 @@ def basin_hopping(
     scales = step_scales(approximation, start)
     chains = max(2, math.ceil(4 * math.sqrt(effort))) if effort else 1
     per_task = ascents_per_task if effort else 1
-    usual_rounds = max(1, round(1.5 * len(start) * math.sqrt(effort) / per_task))
+    usual_rounds = rounds_for(len(start), effort, per_task)
     bests: list[Mode | None] = [None] * chains
     modes: list[Mode] = []
     ascents = evaluations = 0
     with task_map.progress("searching", usual_rounds * chains) as progress:
-        for rounds in range(1, (6 if all_modes else 3) * usual_rounds + 1 if effort else 2):
+        for rounds in range(1, 3 * usual_rounds + 1 if effort else 2):
             progress.expect(max(usual_rounds, rounds) * chains)
             tasks = [
                 Hop(seed, chain, round=rounds - 1, centre=start, scales=scales, best=best, ascents=per_task)
@@ -77,9 +76,7 @@ def basin_hopping(
             if not modes:
                 continue
             progress.note(f"best {modes[0].log_posterior:.2f}")
-            if evaluations * approximation.hints.cost * (rounds + 1) / rounds > _BUDGET * effort * (
-                1.5 if all_modes else 1
-            ):
+            if evaluations * approximation.hints.cost * (rounds + 1) / rounds > _BUDGET * effort:
                 break  # One more round would overrun the budget.
             if all_modes and rounds < max(3, 1.5 * usual_rounds) and _some_reached_once(modes):
                 continue
@@ -88,16 +85,15 @@ def basin_hopping(
             reached_top = {chain for mode in top for own in (mode, *mode.ties) for chain in own.chains}
             chains_agree = len(reached_top) >= max(2, chains / 2)
             if success >= 0.75 or (rounds >= usual_rounds and chains_agree):
-                # The chains may all agree on a lesser mode. A fit is then a little worse, but an integral is
-                # wrong. So it takes up to four times as long if the best has rivals or is hard to reach.
-                has_rivals = any(1 < modes[0].log_posterior - mode.log_posterior < _RIVAL for mode in modes)
-                needed = usual_rounds * (4 if has_rivals else min(4, 0.3 / success))
-                if not all_modes or success >= 0.75 or rounds >= needed:
-                    break
-                task_map.expect(revision=2)
+                break
     if not modes:
         raise _nothing_finite(target, start)
     return Search(tuple(modes), ascents=ascents, chains=chains, evaluations=evaluations)
+
+
+def rounds_for(coordinates: int, effort: float, ascents_per_round: int) -> int:
+    """The usual number of rounds of each chain."""
+    return max(1, round(1.5 * coordinates * math.sqrt(effort) / ascents_per_round))
 
 
 def from_points(target: Target, points: np.ndarray) -> Search:
@@ -118,6 +114,15 @@ class Ends:
     values: np.ndarray = field(metadata={"stored_as": "value"})
     converged: np.ndarray
     evaluations: np.ndarray
+
+    @classmethod
+    def of(cls, ascents: Sequence[Ascent]) -> "Ends":
+        return cls(
+            points=np.array([ascent.end.point for ascent in ascents]),
+            values=np.array([ascent.end.log_posterior for ascent in ascents]),
+            converged=np.array([ascent.end.converged for ascent in ascents]),
+            evaluations=np.array([ascent.evaluations for ascent in ascents]),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,12 +160,7 @@ class Hop(Task[Ends]):
             ascents.append(ascent)
             if ascent.end.log_posterior > height:
                 best, height = ascent.end.point, ascent.end.log_posterior
-        return Ends(
-            points=np.array([ascent.end.point for ascent in ascents]),
-            values=np.array([ascent.end.log_posterior for ascent in ascents]),
-            converged=np.array([ascent.end.converged for ascent in ascents]),
-            evaluations=np.array([ascent.evaluations for ascent in ascents]),
-        )
+        return Ends.of(ascents)
 
     def _best_point_and_value(self) -> tuple[np.ndarray | None, float]:
         return (self.best.point, self.best.log_posterior) if self.best else (None, -math.inf)

@@ -40,6 +40,7 @@ class Streams(Enum):
     # (8,) belongs to the annealing of the first release.
     PARTICLES = (9,)  # stage, replicate
     CORRECTION = (10,)  # attempt
+    NEARBY = (11,)  # chain, round
 
     def at(self, seed: int, *indices: int) -> Stream:
         """The stream for this use, seed and place."""

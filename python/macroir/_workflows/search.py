@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import _checks as check
 from .._algorithms.modes import Search
+from .._algorithms.nearby import search_nearby
 from .._algorithms.polish import polish
 from .._algorithms.search import basin_hopping, from_points
 from .._diagnostics import search as diagnostics
@@ -72,6 +73,8 @@ def find_modes(job: Job, start: Start, effort: float, *, all_modes: bool) -> Fou
         least = find_least_squares(job, rough, known)
         if is_worth_a_search(job, rough):
             rough = with_ascent_from(job, rough, least.point)
+    if all_modes:
+        rough = search_nearby(target, rough, effort=effort, seed=job.seed, task_map=job)
     search = polish(target, rough, all_modes=all_modes, task_map=job)
     if isinstance(start, Earlier) and not diagnostics.was_complete(start.warnings):
         search = replace(search, complete=False)
