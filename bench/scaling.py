@@ -1,6 +1,7 @@
 """Times batches and threads, Python's overhead, very long traces and very long CSV files. Linux only."""
 
 import argparse
+import itertools
 import re
 import subprocess
 import sys
@@ -16,6 +17,8 @@ import numpy as np
 import macroir
 import timing
 from timing import row, spell
+
+_LONG = {"scheme I": macroir.Model.load("p2x2_I"), "the chain": timing.FAST}
 
 
 def batches() -> None:
@@ -69,7 +72,7 @@ def _memory() -> float:
     return int(re.findall(r"RssAnon:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
 
-def _long_trace(folder: str, count: int, gradient: bool) -> tuple[float, float]:
+def _long_trace(scheme: str, folder: str, count: int, gradient: bool) -> tuple[float, float]:
     """Return the time per interval, and the peak of the added memory, for a trace of `count` intervals."""
     before = peak = _memory()
     finished = threading.Event()
@@ -80,8 +83,8 @@ def _long_trace(folder: str, count: int, gradient: bool) -> tuple[float, float]:
             peak = max(peak, _memory())
 
     threading.Thread(target=watch, daemon=True).start()
-    current, ATP = (np.load(f"{folder}/{name}.npy", mmap_mode="r")[:count] for name in ("current", "ATP"))
-    like = macroir.Likelihood(macroir.Model.load("p2x2_I"), macroir.Recording(current, 1e-4, {"ATP": ATP}))
+    arrays = {path.stem: np.load(path, mmap_mode="r")[:count] for path in Path(folder).iterdir()}
+    like = macroir.Likelihood(_LONG[scheme], macroir.Recording(arrays.pop("current"), 1e-4, arrays))
     (seconds,) = timing.timed([like.value_and_grad if gradient else like], 1, 1)
     finished.set()
     return seconds / count, max(peak, _memory()) - before
@@ -89,17 +92,19 @@ def _long_trace(folder: str, count: int, gradient: bool) -> tuple[float, float]:
 
 def long_traces() -> None:
     """Time memory-mapped traces, each in a new process so that its memory is measured alone."""
-    timing.table("intervals", "work", "per interval", "memory beyond the mapped data")
-    part = timing.two_levels(macroir.Model.load("p2x2_I"), 10**5)
-    with tempfile.TemporaryDirectory() as folder:
-        for name, values in (("current", part.current), ("ATP", part.stimuli["ATP"])):
-            np.lib.format.open_memmap(f"{folder}/{name}.npy", "w+", np.float32, (10**8,)).reshape(
-                -1, len(values)
-            )[:] = values
-        for power, gradient in ((5, False), (6, False), (7, False), (8, False), (5, True), (7, True)):
-            with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
-                each, memory = fresh.submit(_long_trace, folder, 10**power, gradient).result()
-            row(f"1e{power}", "gradient" if gradient else "value", spell(each), f"{memory:.0f} MB")
+    timing.table("scheme", "intervals", "work", "per interval", "memory beyond the mapped data")
+    for scheme, model in _LONG.items():
+        part = (timing.long_trace if model is timing.FAST else timing.two_levels)(model, 10**5)
+        with tempfile.TemporaryDirectory() as folder:
+            for name, values in {"current": part.current, **part.stimuli}.items():
+                whole = np.lib.format.open_memmap(f"{folder}/{name}.npy", "w+", np.float32, (10**8,))
+                whole.reshape(-1, len(values))[:] = values
+            for gradient, power in itertools.product((False, True), (6, 7, 8)):
+                with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
+                    each, memory = fresh.submit(_long_trace, scheme, folder, 10**power, gradient).result()
+                row(
+                    scheme, f"1e{power}", "gradient" if gradient else "value", spell(each), f"{memory:.0f} MB"
+                )
 
 
 def long_tables() -> None:

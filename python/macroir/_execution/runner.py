@@ -3,10 +3,12 @@
 import os
 import pickle
 import threading
+import time
 import warnings
 from collections import OrderedDict, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Any
 
@@ -232,10 +234,9 @@ class _Dask:
             self.shared = self.client.submit(pickle.loads, payload, pure=False)
 
     def run(self, task: Task, arguments: dict[int, tuple], stopped: threading.Event) -> Finished:
-        futures = {
-            self.client.submit(_call_packed, task, self.shared, pickle.dumps(own), pure=False): index
-            for index, own in arguments.items()
-        }
+        packed = [pickle.dumps(own) for own in arguments.values()]
+        submitted = self.client.map(_call_packed, packed, task=task, shared=self.shared, pure=False)
+        futures = dict(zip(submitted, arguments, strict=True))
         try:
             # Dask's own as_completed cannot wake to look at `stopped`.
             ended: SimpleQueue = SimpleQueue()
@@ -245,16 +246,26 @@ class _Dask:
             while left:
                 if stopped.is_set():
                     raise CancelledError
-                try:
-                    future = ended.get(timeout=0.5)
-                except Empty:
-                    continue
-                left -= 1
-                yield futures[future], future.result()
+                # Results are fetched several at a time, because each fetch costs milliseconds.
+                batch = _take(ended, most=left, seconds=0.5)
+                left -= len(batch)
+                good = [future for future in batch if future.status == "finished"]
+                yield from zip((futures[future] for future in good), self.client.gather(good), strict=True)
+                yield from ((futures[future], future.result()) for future in batch if future not in good)
         finally:
             self.client.cancel([future for future in futures if not future.done()])
 
 
-def _call_packed(task: Task, shared: Any, arguments: bytes) -> Result:
+def _take(queue: SimpleQueue, *, most: int, seconds: float) -> list[Any]:
+    """The items that arrive within so many seconds. Returns at once when it has `most`."""
+    items: list[Any] = []
+    end = time.monotonic() + seconds
+    with suppress(Empty):
+        while len(items) < most:
+            items.append(queue.get(timeout=max(0, end - time.monotonic())))
+    return items
+
+
+def _call_packed(arguments: bytes, task: Task, shared: Any) -> Result:
     # The arguments are pickled, because Dask would search a tuple for tasks of its own.
     return _call(task, shared, pickle.loads(arguments))
