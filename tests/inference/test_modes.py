@@ -120,3 +120,25 @@ def test_the_plateau_where_a_parameter_ceases_to_matter():
         < 3 * found.error
         < 0.06
     )
+
+
+@pytest.mark.filterwarnings("ignore::macroir.MacroirWarning")
+def test_a_mode_far_out_in_the_prior_is_found_by_an_evidence_and_by_a_fit_with_more_effort():
+    depths = {0: 0.5, 2: 0.5, 4: 0.55, 6: 1}
+    model = Model(
+        states=["C"],
+        parameters={"x": {"value": 0, "scale": "linear", "prior": {"mean": 0, "sd": 1.5}}},
+        recording={
+            "channels": 100,
+            "baseline": "1" + "".join(f" - {depth} * exp(-3 * (x - {x})**2)" for x, depth in depths.items()),
+            "constant_noise": 1,
+        },
+    )
+    current = np.resize([1.0, -1.0], 100)
+    like, grid = Likelihood(model, Recording(current, 1)), np.linspace(-8, 10, 9001)
+    baseline = 1 - sum(depth * np.exp(-3 * (grid - x) ** 2) for x, depth in depths.items())
+    density = stats.norm.logpdf(current[:, None], baseline).sum(axis=0) + stats.norm.logpdf(grid, 0, 1.5)
+    assert fit(like, seed=1).values["x"] == pytest.approx(0, abs=0.01)  # so this seed needs more than hopping
+    assert fit(like, seed=1, effort=1.01).values["x"] == pytest.approx(grid[density.argmax()], abs=0.01)
+    found = evidence(like, seed=1)
+    assert abs(found.log_evidence - special.logsumexp(density) - np.log(grid[1] - grid[0])) < 3 * found.error

@@ -1,4 +1,4 @@
-"""The second part of the search for an integral, which looks for more modes near those that are known.
+"""The second part of a thorough search, which looks for more modes near those that are known.
 
 Basin hopping changes many coordinates of the best point at once. That loses the fit, and so seldom finds the
 modes that lie along one curved ridge. Here a single coordinate is moved while the others are optimised, as in
@@ -165,7 +165,7 @@ class _Surroundings:
         self.target = target
         total, _, self.scales = information(target, point)
         value, gradient = target.value_and_gradient(point)
-        damped = total + np.diag(0.1 / self.scales**2)
+        damped = total + np.diag(0.1 / self.scales**2)  # so that a flat direction counts as three scales wide
         self.covariance = invert(
             damped, scales=self.scales, gradient=gradient, on_bound=target.on_bound(point)
         )
@@ -180,9 +180,8 @@ class _Surroundings:
         index = int(rng.integers(len(self.point)))
         if move == "to a draw from the prior" and self.target.prior.has_prior[index]:
             distance = (self.target.prior.quantiles(special.ndtr(1.5 * scores)) - self.point)[index]
-            return self._drag(
-                index, distance, steps=2 + int(abs(distance) > 5 * self.scales[index]), lead=False
-            )
+            steps = 3 if abs(distance) > 5 * self.scales[index] else 2
+            return self._drag(index, distance, steps=steps, lead=False)
         distance = min(rng.uniform(5, 12) * math.sqrt(self.covariance[index, index]), 6 * self.scales[index])
         return self._drag(index, math.copysign(distance, scores[index]), steps=3, lead=True)
 
@@ -210,7 +209,7 @@ class _Surroundings:
                 break
             point, step = ascent.end.point, ascent.end.point - point
             if ascent.end.log_posterior < self.floor - 100:
-                break
+                break  # There is no ridge to follow here.
         return self._climb(point, self.covariance, spent=spent)
 
     def _climb(self, start: np.ndarray, covariance: np.ndarray | None, *, spent: int) -> Ascent:

@@ -58,7 +58,8 @@ def fit(
         refined instead.
     effort
         How thorough the search is, 1 by default. The work grows about in proportion, and 0 makes a single
-        local optimisation. It has no effect if `start` is an earlier result.
+        local optimisation. Above 1 it also looks near every high mode, as `evidence` does. It has no effect
+        if `start` is an earlier result.
     priors
         Whether to use the model's priors (default True). False maximises the likelihood alone, within the
         bounds.

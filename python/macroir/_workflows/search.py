@@ -73,7 +73,7 @@ def find_modes(job: Job, start: Start, effort: float, *, all_modes: bool) -> Fou
         least = find_least_squares(job, rough, known)
         if is_worth_a_search(job, rough):
             rough = with_ascent_from(job, rough, least.point)
-    if all_modes:
+    if all_modes or effort > 1:
         rough = search_nearby(target, rough, effort=effort, seed=job.seed, task_map=job)
     search = polish(target, rough, all_modes=all_modes, task_map=job)
     if isinstance(start, Earlier) and not diagnostics.was_complete(start.warnings):
