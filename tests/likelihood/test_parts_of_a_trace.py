@@ -1,10 +1,13 @@
 """A long trace in pieces and a family in lanes, against one pass over each sweep."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from macroir import InputError, Likelihood, Model, Recording, _native, advance, simulate
+from macroir._execution.runner import Runner
 from samples import changed, from_matrix, with_noises
 
 pytestmark = pytest.mark.filterwarnings("ignore:The method 'trust' rejected")
@@ -200,3 +203,29 @@ def test_chunks_equal_the_pieces():
     )
     data = Recording(current, 1e-4, {"agonist": 5})
     assert Likelihood(model, data)() == pytest.approx(advance(model, data).loglik, rel=1e-12)
+
+
+def patches():
+    """Recordings of unequal lengths, each with its own number of channels and so its own term."""
+    model = changed("cco", parameters={"N": {"value": 200, "local": True}})
+    jump = simulate(model, Recording(None, 1e-4, {"agonist": np.repeat([0.0, 5], 500)}), 1)
+    sizes = (30_000, 200_000, 1000, 50_000)
+    stimuli = [{"agonist": np.resize(jump.stimuli["agonist"], size)} for size in sizes]
+    data = [Recording(np.resize(jump.current, len(own["agonist"])), 1e-4, own) for own in stimuli]
+    return Likelihood(model, data), {f"N[{index}]": 190 + 7 * index for index in range(len(sizes))}
+
+
+@pytest.mark.parametrize("way", ["threads", "executor"])
+def test_recordings_with_local_parameters_run_side_by_side(way, monkeypatch):
+    like, values = patches()
+    expected = like(values), like.value_and_grad(values)
+    assert expected[0] == pytest.approx(one_pass(like, values), rel=1e-12)
+    sizes, original = [], Runner.map
+    monkeypatch.setattr(Runner, "map", lambda *given: sizes.append(len(given[2])) or original(*given))
+    with ThreadPoolExecutor(2) as pool:
+        settings = {way: 2 if way == "threads" else pool}
+        assert like(values, **settings) == expected[0]
+        assert len(sizes) == 1 and sizes[0] >= len(like.data)
+        assert like.value_and_grad(values, **settings) == expected[1]
+        assert like(values | {"N[2]": -1}, **settings) == -np.inf
+        assert like.value_and_grad(values | {"N[2]": -1}, **settings)[0] == -np.inf

@@ -251,7 +251,7 @@ class _Dask:
                 left -= len(batch)
                 good = [future for future in batch if future.status == "finished"]
                 yield from zip((futures[future] for future in good), self.client.gather(good), strict=True)
-                yield from ((futures[future], future.result()) for future in batch if future not in good)
+                yield from ((futures[future], future.result()) for future in set(batch).difference(good))
         finally:
             self.client.cancel([future for future in futures if not future.done()])
 

@@ -25,6 +25,7 @@ from .stimuli import unused_stimuli, warn_of_bare_times
 from .tally import Tally
 from .term import Term
 from .terms import make_terms
+from .threads import evaluate_terms
 
 Data = Recording | Dwells
 
@@ -143,14 +144,14 @@ class Likelihood(Frozen):
         values
             Values that replace the model's: a mapping by name, or one number for each of `names`.
         threads
-            How many threads to divide a long recording among; 1 by default, and None for one per core.
+            How many threads to divide the data among; 1 by default, and None for one per core.
         executor
-            A ``concurrent.futures`` executor or a Dask client, to divide it among in place of threads.
+            A ``concurrent.futures`` executor or a Dask client, to divide them among in place of threads.
         """
         vector, threads = self._slots.vector(values), 1 if threads == 1 else check.thread_count(threads)
         try:
             if executor is None:
-                tallies = [term.value(vector[slots], threads) for term, slots in self._terms]
+                tallies = evaluate_terms(self._terms, "value", vector, threads)
             else:
                 tallies = self._remote(executor).tallies(vector)
         except Failure:
@@ -172,9 +173,9 @@ class Likelihood(Frozen):
         values
             Values that replace the model's: a mapping by name, or one number for each of `names`.
         threads
-            How many threads to divide a long recording among; 1 by default, and None for one per core.
+            How many threads to divide the data among; 1 by default, and None for one per core.
         executor
-            A ``concurrent.futures`` executor or a Dask client, to divide it among in place of threads.
+            A ``concurrent.futures`` executor or a Dask client, to divide them among in place of threads.
         """
         vector, threads = self._slots.vector(values), 1 if threads == 1 else check.thread_count(threads)
         if executor is None:
@@ -303,9 +304,10 @@ class Likelihood(Frozen):
         return results
 
     def _tally(self, vector: np.ndarray, threads: int = 1, executor: Any = None) -> Tally:
-        if executor is not None:
-            with suppress(Failure):  # It then happens again below, where its reason is given.
-                return _total(self._remote(executor).tallies(vector))
+        with suppress(Failure):  # It then happens again below, where its reason is given.
+            if executor is None:
+                return _total(evaluate_terms(self._terms, "value", vector, threads))
+            return _total(self._remote(executor).tallies(vector))
         return _total(self._each("value", vector, threads))
 
     def _value_and_gradient(self, vector: np.ndarray, threads: int = 1) -> tuple[float, np.ndarray]:
@@ -314,8 +316,8 @@ class Likelihood(Frozen):
                 total, gradient = self._terms[0][0].value_and_gradient(vector, threads)
                 return total, gradient[self._slots.free]
             total, gradient = 0.0, np.zeros(len(vector))
-            for term, slots in self._terms:
-                value, part = term.value_and_gradient(vector[slots], threads)
+            found = evaluate_terms(self._terms, "value_and_gradient", vector, threads)
+            for (value, part), (_, slots) in zip(found, self._terms, strict=True):
                 total += value
                 gradient[slots] += part
         except Failure:

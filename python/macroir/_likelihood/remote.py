@@ -14,8 +14,7 @@ from .._errors import Failure
 from .._execution.runner import Runner
 from .macroscopic.term import CurrentTerm
 from .term import Term
-
-Terms = Sequence[tuple[Term, np.ndarray]]
+from .threads import Terms
 
 _LANES = 8  # A task with so many rows fills the SIMD lanes, and so rounds as one machine would.
 
@@ -31,19 +30,27 @@ class Remote:
 
     def tallies(self, vector: np.ndarray) -> list[tuple]:
         """The tally of each term. Raises Failure as a term would."""
-        return [self._evaluate(index, vector[slots], False)[0] for index, (_, slots) in enumerate(self.terms)]
+        return [tally for tally, _ in self._evaluate(range(len(self.terms)), vector, False)]
 
-    def _evaluate(self, index: int, x: np.ndarray, gradient: bool) -> tuple[tuple, np.ndarray]:
-        """One term's tally, and its gradient or an empty array."""
-        term = self.terms[index][0]
-        if not _has_parts(term, gradient):
-            if not gradient:
-                return term.value(x), np.empty(0)
-            value, slopes = term.value_and_gradient(x)
-            return (value,), slopes
-        run_ins = term.core.probe(x)
-        tasks = [(index, x, part, run_ins[sweep], gradient) for part, sweep in enumerate(term.core.parts())]
-        return term.core.join(x, self.runner.map(_part, tasks), gradient)
+    def _evaluate(self, indices: Sequence[int], vector: np.ndarray, gradient: bool) -> list[tuple]:
+        """The tally of each of these terms, and its gradient or an empty array. Their parts run together."""
+        tasks = []
+        for index in indices:
+            term, slots = self.terms[index]
+            if _has_parts(term, gradient):
+                run_ins = term.core.probe(x := vector[slots])
+                tasks += [
+                    (index, x, i, run_ins[sweep], gradient) for i, sweep in enumerate(term.core.parts())
+                ]
+        results, found = iter(self.runner.map(_part, tasks)), []
+        for term, slots in (self.terms[index] for index in indices):
+            if _has_parts(term, gradient):
+                found.append(
+                    term.core.join(vector[slots], [next(results) for _ in term.core.parts()], gradient)
+                )
+            else:
+                found.append((term.value(vector[slots]), np.empty(0)))
+        return found
 
     def batch(self, rows: np.ndarray, gradient: bool) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each term, the log-likelihood of each row, and its gradient or an empty array."""
@@ -51,11 +58,11 @@ class Remote:
         shares = np.array_split(rows, max(1, min(len(rows) // (1 if gradient else _LANES), 256)))
         results = iter(self.runner.map(_rows, [(i, share, gradient) for i in whole for share in shares]))
         found = []
-        for index, (_, slots) in enumerate(self.terms):
+        for index in range(len(self.terms)):
             own = (
                 [next(results) for _ in shares]
                 if index in whole
-                else [self._row(index, row[slots], gradient) for row in rows]
+                else [self._row(index, row, gradient) for row in rows]
             )
             found.append(
                 (np.concatenate([r["loglik"] for r in own]), np.concatenate([r["slopes"] for r in own]))
@@ -68,11 +75,11 @@ class Remote:
             return False
         return len(rows) < len(term.core.parts()) and (gradient or not term.core.rows_take_lanes(len(rows)))
 
-    def _row(self, index: int, x: np.ndarray, gradient: bool) -> dict[str, np.ndarray]:
+    def _row(self, index: int, vector: np.ndarray, gradient: bool) -> dict[str, np.ndarray]:
         try:
-            tally, slopes = self._evaluate(index, x, gradient)
+            ((tally, slopes),) = self._evaluate([index], vector, gradient)
         except Failure:
-            tally, slopes = (-math.inf,), np.zeros(len(x) * gradient)
+            tally, slopes = (-math.inf,), np.zeros(len(self.terms[index][1]) * gradient)
         return {"loglik": np.array(tally[:1]), "slopes": slopes[None]}
 
 
