@@ -41,10 +41,11 @@ def search_nearby(
     if search.chains < 2:
         return search
     known = _Known(target.approximation, search)
-    usual_rounds = rounds_for(len(search.best.point), effort, len(_MOVES))
+    # It takes a few rounds before the lesser modes have their turn as sources.
+    usual_rounds = max(3, rounds_for(len(search.best.point), effort, len(_MOVES)))
     most_rounds = 6 * usual_rounds
-    top = sum(mode.found for mode in known.within(1))
-    least_rounds = 1 if top >= 0.75 * search.ascents else usual_rounds
+    is_simple = len(known.within(_DEPTH)) == 1 and search.best.found >= 0.75 * search.ascents
+    least_rounds = 1 if is_simple else usual_rounds
     ascents = evaluations = 0
     with task_map.progress("searching nearby", least_rounds * len(known.chains)) as progress:
         for rounds in range(1, most_rounds + 1):
