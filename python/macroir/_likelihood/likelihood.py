@@ -150,10 +150,7 @@ class Likelihood(Frozen):
         """
         vector, threads = self._slots.vector(values), 1 if threads == 1 else check.thread_count(threads)
         try:
-            if executor is None:
-                tallies = evaluate_terms(self._terms, "value", vector, threads)
-            else:
-                tallies = self._remote(executor).tallies(vector)
+            tallies = self._tallies(vector, threads, executor)
         except Failure:
             return -math.inf
         tally = tallies[0] if len(tallies) == 1 else _total(tallies)
@@ -303,11 +300,14 @@ class Likelihood(Frozen):
                 raise self.model._error(term.located(failure), term.levels) from None
         return results
 
+    def _tallies(self, vector: np.ndarray, threads: int, executor: Any) -> list[tuple]:
+        if executor is None:
+            return evaluate_terms(self._terms, "value", vector, threads)
+        return self._remote(executor).tallies(vector)
+
     def _tally(self, vector: np.ndarray, threads: int = 1, executor: Any = None) -> Tally:
         with suppress(Failure):  # It then happens again below, where its reason is given.
-            if executor is None:
-                return _total(evaluate_terms(self._terms, "value", vector, threads))
-            return _total(self._remote(executor).tallies(vector))
+            return _total(self._tallies(vector, threads, executor))
         return _total(self._each("value", vector, threads))
 
     def _value_and_gradient(self, vector: np.ndarray, threads: int = 1) -> tuple[float, np.ndarray]:

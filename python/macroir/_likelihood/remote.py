@@ -13,8 +13,7 @@ import numpy as np
 from .._errors import Failure
 from .._execution.runner import Runner
 from .macroscopic.term import CurrentTerm
-from .term import Term
-from .threads import Terms
+from .term import Term, Terms
 
 _LANES = 8  # A task with so many rows fills the SIMD lanes, and so rounds as one machine would.
 

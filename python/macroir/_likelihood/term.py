@@ -1,6 +1,7 @@
 """The base class of the terms that a log-likelihood is the sum of."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -67,3 +68,6 @@ class Term(ABC):
             with suppress(Failure):
                 logliks[index], gradients[index] = self.value_and_gradient(row, threads)
         return logliks, gradients
+
+
+Terms = Sequence[tuple[Term, np.ndarray]]  # each with the slots that hold its parameter values

@@ -1,12 +1,8 @@
 """Evaluates the terms of a likelihood side by side, as it has many for recordings with local parameters."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from .term import Term
-
-Terms = Sequence[tuple[Term, np.ndarray]]
+from .term import Terms
 
 _LEAST_WORK = 1e7  # Less takes about as long as starting the threads.
 _MOST_WORK = 2e9  # A longer term divides itself, and stays on the calling thread, where Ctrl-C can end it.
