@@ -1,4 +1,8 @@
-"""The package's errors and warnings, and helpers for writing their messages."""
+"""The package's errors and warnings, and helpers for writing their messages.
+
+A message names no flag. It gives an option as Python spells it, between backticks: `resolution`,
+`units={"time": "ms"}` or `with_lowpass("file")`. A command shows these as its flags (`_cli/flags.py`).
+"""
 
 import importlib
 import os
@@ -7,6 +11,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from types import ModuleType
+from typing import Self
 
 
 class InputError(ValueError):
@@ -19,6 +24,25 @@ class MacroirWarning(UserWarning):
     """A result that may mislead, or a guess that was made about a file."""
 
     __module__ = "macroir"
+
+    @property
+    def code(self) -> str | None:
+        """The short name of this kind of warning, which stays the same when its words change."""
+        return getattr(self.args[0], "code", None) if self.args else None
+
+
+class Notice(str):
+    """The text of a warning, with the `code` by which a program tells its kind. docs/warnings.md has all."""
+
+    code: str
+
+    def __new__(cls, code: str, text: str) -> Self:
+        notice = super().__new__(cls, text)
+        notice.code = code
+        return notice
+
+    def __reduce__(self) -> tuple[type[Self], tuple[str, str]]:
+        return type(self), (self.code, str(self))
 
 
 class MissingExtra(ImportError):
@@ -53,12 +77,12 @@ class Failure(Exception):
         self.cause, self.value, self.level, self.index, self.other = cause, value, level, index, other
 
 
-def warn(message: str) -> None:
+def warn(code: str, text: str | None = None) -> None:
     """Issue a `MacroirWarning` that points at the user's line of code, not at a line of this package."""
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_code.co_filename.startswith(os.path.dirname(__file__)):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, MacroirWarning, stacklevel=level)
+    warnings.warn(MacroirWarning(code if text is None else Notice(code, text)), stacklevel=level)
 
 
 @contextmanager
