@@ -55,7 +55,7 @@ def test_a_value_that_a_log_scale_cannot_have_implies_a_linear_one():
     }
     model = Model(states=["C"], parameters=parameters)
     assert list(scales(model).values()) == ["linear"] * 3 + ["log"] * 3
-    assert "scale" not in str(model)  # This is the text that the first release gave, and fingerprinted.
+    assert "scale" not in str(model)  # Stored fingerprints hash this text.
     assert scales(model._with_fixed(free=["fixed"]))["fixed"] == "linear"
 
 

@@ -137,8 +137,9 @@ def test_a_condition_leaves_the_gradient_finite(tmp_path):
 def test_what_the_file_leaves_open_is_asked_for(cli, tmp_path):
     equations = GATES + "other = g * h * V\n    in [nA]\ni = g * m * (V - E)"
     path, out = write(tmp_path, equations, m=0, h=1), tmp_path / "channel.toml"
-    error = cli("convert", path, "--out", out)[2]
-    assert all(words in error for words in ("c.other, c.i", "--current c.other", "--channels 1000"))
+    with pytest.raises(InputError, match='c.other, c.i, as in `current="c.other"`.*`channels=1000`'):
+        Model.load(path)
+    assert "c.other, c.i" in cli("convert", path, "--out", out)[2]
     assert "did you mean 'c.other'" in cli("convert", path, "--out", out, "--current", "c.othr")[2]
     assert "known: c.other, c.i\n" in cli("convert", path, "--out", out, "--current", "zz")[2]
     assert cli("convert", path, "--out", out, "--current", "c.i", "--channels", 20)[0] == 0
@@ -149,7 +150,7 @@ def test_what_the_file_leaves_open_is_asked_for(cli, tmp_path):
 
 def test_the_number_of_channels_is_asked_for_but_does_not_stop_the_import(tmp_path):
     path = write(tmp_path, GATES + "i = g * m * (V - E)", m=0, h=1)
-    with pytest.warns(MacroirWarning, match="channels=1000 to Model.load"):
+    with pytest.warns(MacroirWarning, match="`channels=1000`"):
         assert Model.load(path) == Model.load(path, channels=1000)
 
 
@@ -160,6 +161,7 @@ def test_guesses_are_warned_of(tmp_path):
     with pytest.warns(MacroirWarning) as caught:
         model = Model.load(path, channels=20)
     assert (model.parameters["K"].value, model.parameters["K"].fixed) == (140, True)
+    assert [warning.message.code for warning in caught] == ["myokit-unit", "myokit-unit", "myokit-held"]
     for warning, words in zip(caught, ("read as ms", "read as pA", "initial values"), strict=True):
         assert words in str(warning.message)
 

@@ -114,7 +114,9 @@ class RandomParts:
             part = self.parts["pqr"[p]] = {"copies": self.copies[p]}
             for a, b in itertools.pairwise(names):
                 part |= {f"{a} -> {b}": self.parameter(), f"{b} -> {a}": self.parameter()}
-            part["rates_when"] = " ".join(str(rng.choice(own)) for own in self.names if rng.random() < 0.4)
+            part["rates_when"] = " ".join(
+                str(rng.choice(names)) for names in self.names if rng.random() < 0.4
+            )
         self.slots = [(p, i) for p, copies in enumerate(self.copies) for i in range(copies)]
         self.couplings, self.instances = {}, []
         while len(self.couplings) < 1 + seed % 3:
@@ -162,7 +164,9 @@ class RandomParts:
         everything = itertools.product(*(self.names[p] for p, _ in self.slots))
         removing = [instance for instance, F, _ in self.instances if F == 0]
         configurations = [
-            x for x in everything if not any(all(x[c] in named for c, named in own) for own in removing)
+            x
+            for x in everything
+            if not any(all(x[c] in named for c, named in instance) for instance in removing)
         ]
         index = {x: i for i, x in enumerate(configurations)}
         Q = np.zeros((len(index), len(index)))

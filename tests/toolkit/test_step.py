@@ -112,14 +112,14 @@ def test_repeated_steps_give_the_likelihood_of_a_recording(method):
     duration, agonist, interval = pieces_of(data)
     mu, m, Sigma, total = [1, 0, 0], [1, 0, 0], None, 0
     for index, y in enumerate(data.current):
-        own = interval == index
+        pieces = interval == index
         tables = toolkit.tables(
-            [model.rate_matrix({"agonist": a}) for a in agonist[own]],
+            [model.rate_matrix({"agonist": a}) for a in agonist[pieces]],
             [0, 0, -1],
-            duration[own],
+            duration[pieces],
             open_noise=[0, 0, 4e-5],
         )
-        noise = 2.5e-4 / duration[own].sum() + 0.01
+        noise = 2.5e-4 / duration[pieces].sum() + 0.01
         step = toolkit.update(
             mu, Sigma, tables, y, channels=10, noise=noise, baseline=0.5, method=method, unconditioned=m
         )

@@ -8,11 +8,10 @@ from .. import _checks as check
 from .. import _native
 from .._errors import Failure, InputError, listed, shown, unknown, warn
 from .._printing import counted
-from .constants import check_constants
+from .entries import Mistakes
 from .expansion import Expansion
-from .mistakes import Mistakes
 from .program import Scheme
-from .reasons import reason
+from .reasons import check_constants, reason
 from .reversibility import imbalance
 from .sections import Sections
 

@@ -3,7 +3,7 @@
 A *configuration* gives the conformation of every copy of every part, as a tuple of indices. Their number
 grows exponentially with the copies, so only one is listed of each set that an evident symmetry makes alike.
 Parts that meet subunit by subunit form a *group*. A group's subunits can be turned as a ring if a coupling
-links different subunits, and can otherwise be put in any order. `merging` finds the symmetries that remain.
+links different subunits, and can otherwise be put in any order. `merge` finds the symmetries that remain.
 
 An *instance* of a coupling is a choice of a copy for each of its members. If copy c goes from conformation a
 to b, for which its part gives the rate k, then the channel's rate is
@@ -19,13 +19,14 @@ step and its reverse, detailed balance holds for any values of the parameters.
 import itertools
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 
 from .._checks import MAX_STATES
 from .._errors import InputError, within
+from .cancelling import product_text
+from .entries import place_of
 from .expression import Expression, Step, is_number, parse
-from .mistakes import place_of
 from .parts import Coupling, Member, Part
 
 Configuration = tuple[int, ...]
@@ -69,25 +70,25 @@ class Group:
 
     def turns(self, configuration: Configuration) -> list[Configuration]:
         """Return the group's share of the configuration, in each rotation of the ring."""
-        own = configuration[self.start : self.stop]
-        return [own[i:] + own[:i] for i in range(0, len(own), len(self.parts))]
+        ring = configuration[self.start : self.stop]
+        return [ring[i:] + ring[:i] for i in range(0, len(ring), len(self.parts))]
 
     def standardise(self, configuration: Configuration) -> Configuration:
         """Return the greatest configuration that turning or sorting this group's subunits can make."""
         if self.is_ring:
-            own = max(self.turns(configuration))
+            greatest = max(self.turns(configuration))
         else:
-            own = tuple(itertools.chain.from_iterable(sorted(self.split(configuration), reverse=True)))
-        return configuration[: self.start] + own + configuration[self.stop :]
+            greatest = tuple(itertools.chain.from_iterable(sorted(self.split(configuration), reverse=True)))
+        return configuration[: self.start] + greatest + configuration[self.stop :]
 
     def may_be_standard(self, beginning: Configuration) -> bool:
         """Return whether a standard configuration can begin so. The beginning ends with a whole subunit."""
-        width, own = len(self.parts), beginning[self.start :]
+        width, begun = len(self.parts), beginning[self.start :]
         if not self.is_ring:
-            return len(own) == width or own[-width:] <= own[-2 * width : -width]
+            return len(begun) == width or begun[-width:] <= begun[-2 * width : -width]
         if len(beginning) == self.stop:
-            return own == max(self.turns(beginning))
-        return all(own[i:] <= own[:-i] for i in range(width, len(own), width))
+            return begun == max(self.turns(beginning))
+        return all(begun[i:] <= begun[:-i] for i in range(width, len(begun), width))
 
 
 @dataclass(frozen=True)
@@ -168,14 +169,14 @@ class Assembly:
     def counts(self, configuration: Configuration) -> tuple[tuple[int, ...], ...]:
         """Return for each part the number of its copies in each conformation."""
         return tuple(
-            tuple(map(own.count, range(len(part.conformations))))
-            for part, own in zip(self.parts, self.by_part(configuration), strict=True)
+            tuple(map(copies.count, range(len(part.conformations))))
+            for part, copies in zip(self.parts, self.by_part(configuration), strict=True)
         )
 
     def by_part(self, configuration: Configuration) -> tuple[Configuration, ...]:
         """Return for each part the conformations of its copies, in order round the ring."""
         places = (self.places[part] for part in range(len(self.parts)))
-        return tuple(configuration[own.start : own.stop : own.step] for own in places)
+        return tuple(configuration[place.start : place.stop : place.step] for place in places)
 
     def steps(self, x: Configuration) -> Iterator[tuple[Configuration, Rate, int]]:
         """Yield each step out of x: its standard target, its rate, and how many copies can take it."""
@@ -290,12 +291,81 @@ def _groups(parts: Sequence[Part], couplings: Sequence[Coupling]) -> list[Group]
     for coupling in couplings:
         placed = [member for member in coupling.members if member.shift is not None]
         if joined := {label[member.part] for member in placed}:
-            label = [min(joined) if own in joined else own for own in label]
+            label = [min(joined) if old in joined else old for old in label]
         if len({member.shift for member in placed}) > 1:
             in_ring.add(placed[0].part)
     groups: list[Group] = []
     for first in sorted(set(label)):
-        members = tuple(part for part, own in enumerate(label) if own == first)
+        members = tuple(part for part, group in enumerate(label) if group == first)
         start = groups[-1].stop if groups else 0
         groups.append(Group(members, parts[first].copies, start, not in_ring.isdisjoint(members)))
     return groups
+
+
+@dataclass(frozen=True)
+class Merged:
+    """The states that the parts make."""
+
+    members: list[list[Configuration]]  # the standard configurations in each state
+    rates: dict[tuple[int, int], Expression]  # by the indices of the source and the target
+
+
+def merge(assembly: Assembly) -> Merged:
+    """Return the fewest states that tell the counts apart and that still form a Markov chain.
+
+    Configurations with equal counts start in one class, which is split until all its members have the same
+    rate into every class. That is the condition for a chain to be *lumpable*, and the method is partition
+    refinement. Rates are compared as expressions, so the result is exact at all values of the parameters.
+    """
+    configurations = assembly.configurations()
+    label = _numbered([assembly.counts(x) for x in configurations])
+    if max(label) >= MAX_STATES:
+        raise too_many_states(f"at least {max(label) + 1:,} states")
+    index = {x: i for i, x in enumerate(configurations)}
+    distinct: dict[Rate, int] = {}
+    # A step to a configuration that is not listed is one that a factor of 0 forbids.
+    steps = [
+        [
+            (index[y], distinct.setdefault(rate, len(distinct)), count)
+            for y, rate, count in assembly.steps(x)
+            if y in index
+        ]
+        for x in configurations
+    ]
+
+    def exits(i: int) -> Counter[tuple[int, int]]:
+        """Count the steps out of a configuration, by the class that they lead to and by their rate."""
+        total: Counter[tuple[int, int]] = Counter()
+        for target, rate, count in steps[i]:
+            total[label[target], rate] += count
+        return total
+
+    while True:
+        finer = _numbered([(old, frozenset(exits(i).items())) for i, old in enumerate(label)])
+        if max(finer) >= MAX_STATES:
+            raise too_many_states(f"at least {max(finer) + 1:,} states")
+        if finer == label:
+            break
+        label = finer
+    members: list[list[Configuration]] = [[] for _ in range(max(label) + 1)]
+    for x, state in zip(configurations, label, strict=True):
+        members[state].append(x)
+    rates = list(distinct)
+    terms: dict[tuple[int, int], list[Expression]] = defaultdict(list)
+    for source, (first, *_) in enumerate(members):
+        for (target, rate), count in exits(index[first]).items():
+            terms[source, target].append(_term(rates[rate], count))
+    sums = {step: each[0] if len(each) == 1 else " + ".join(map(str, each)) for step, each in terms.items()}
+    return Merged(members, sums)
+
+
+def _numbered(keys: Sequence[Hashable]) -> list[int]:
+    """Number the distinct keys in the order in which they first appear."""
+    numbers: dict[Hashable, int] = {}
+    return [numbers.setdefault(key, len(numbers)) for key in keys]
+
+
+def _term(rate: Rate, count: int) -> Expression:
+    if count == 1 and not rate.powers:
+        return rate.base
+    return product_text(count, [(rate.base, 1), *rate.powers])

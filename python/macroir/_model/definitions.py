@@ -4,9 +4,8 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from .._errors import shown, unknown
-from .entries import BALANCE, STAND_IN, mutable_copy
+from .entries import BALANCE, STAND_IN, Mistakes, mutable_copy, place_of
 from .expression import Expression, names_in
-from .mistakes import Mistakes, place_of
 from .parts import conformations_of, rates_of
 from .sections import NOISE_TERMS
 

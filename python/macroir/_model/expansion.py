@@ -6,12 +6,10 @@ from typing import Any
 
 from .._checks import MAX_STATES
 from .._errors import InputError, listed, shown
-from .configurations import Assembly, too_many_states
-from .entries import BALANCE, arrow, ends_of
+from .configurations import Assembly, merge, too_many_states
+from .entries import BALANCE, Mistakes, arrow, ends_of, place_of
 from .expression import Expression, names_in, substitute
 from .loops import balance
-from .merging import merge
-from .mistakes import Mistakes, place_of
 from .naming import EVERY_STATE, PartStateNames, StateNames
 from .parts import conformations_of, make_couplings, make_parts, part_entries, rates_of
 from .sections import default_classes

@@ -13,9 +13,8 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from .._errors import InputError, shown
 from .cancelling import Factoriser
-from .entries import BALANCE, STAND_IN, arrow, ends_of
+from .entries import BALANCE, STAND_IN, Mistakes, arrow, ends_of, place_of
 from .expression import Expression, parse
-from .mistakes import Mistakes, place_of
 
 Neighbours = Mapping[str, Sequence[str]]
 

@@ -15,13 +15,12 @@ from .._files import PathLike, as_path, read_text, write_text
 from .._printing import counted
 from . import mmt, toml
 from .compiled import CompiledModel
-from .compiler import compile_sections
 from .definitions import check_expressions
-from .entries import mutable_copy
+from .entries import Mistakes, mutable_copy
 from .expansion import expand
-from .mistakes import Mistakes
 from .parameter import Parameter, describe_parameter, needs_linear_scale, read_parameter, states_scale
 from .parts import conformations_of
+from .program import compile_sections
 from .reversibility import imbalance
 from .sections import FORMAT, KEYS, default_classes, read_sections
 

@@ -45,10 +45,10 @@ class PartStateNames(StateNames):
         parts = assembly.parts
         self._repeated = [index for index, part in enumerate(parts) if part.copies > 1]
         self._words = self._vocabulary()
-        counts = [assembly.counts(own[0]) for own in members]
+        counts = [assembly.counts(configurations[0]) for configurations in members]
         sharing = Counter(counts)
         self.by_index: list[str] = []  # the name of each entry of `members`
-        for own, count in zip(members, counts, strict=True):
+        for configurations, count in zip(members, counts, strict=True):
             words = []
             for part, numbers in zip(parts, count, strict=True):
                 if part.copies == 1:
@@ -56,7 +56,7 @@ class PartStateNames(StateNames):
                 else:
                     words += [f"{c}{n}" for c, n in zip(part.conformations[1:], numbers[1:], strict=True)]
             if sharing[count] > 1:
-                words.append(max(map(self._arrangement, own)))
+                words.append(max(map(self._arrangement, configurations)))
             self.by_index.append(" ".join(words))
         self._with_arrangement = {
             name for name, count in zip(self.by_index, counts, strict=True) if sharing[count] > 1
@@ -68,8 +68,8 @@ class PartStateNames(StateNames):
             )
         self.states = [*self.counts, *listed]
         self._by_arrangement: dict[tuple[Configuration, ...], set[str]] = defaultdict(set)
-        for name, own in zip(self.by_index, members, strict=True):
-            for x in own:
+        for name, configurations in zip(self.by_index, members, strict=True):
+            for x in configurations:
                 self._by_arrangement[self._of_repeated_parts(x)].add(name)
 
     def clashes(self) -> list[str]:

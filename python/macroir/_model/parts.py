@@ -13,9 +13,8 @@ from typing import Any
 from .. import _checks as check
 from .._checks import MAX_STATES
 from .._errors import InputError, shown, unknown
-from .entries import STAND_IN, ends_of, read_expression, read_rates, read_table
+from .entries import STAND_IN, Mistakes, ends_of, place_of, read_expression, read_rates, read_table
 from .expression import PLAIN_MINUS, Expression, is_number
-from .mistakes import Mistakes, place_of
 
 _OPTIONS = ("copies", "rates_when")
 _MEMBER = re.compile(r"(?P<names>[^\[\]]+)(?:\[\s*(?P<copy>any|[-+]?[0-9]{1,6})\s*\])?")
@@ -126,7 +125,9 @@ def part_entries(
 ) -> list[tuple[str, Expression]]:
     """Return each rate of a part and then each factor of a coupling, with its place in the file."""
     entries = [
-        (place_of(f"[parts.{name}]", key), rate) for name, own in rates.items() for key, rate in own.items()
+        (place_of(f"[parts.{name}]", key), rate)
+        for name, steps in rates.items()
+        for key, rate in steps.items()
     ]
     for key, coupling in couplings.items():
         place = place_of("[couplings]", key)

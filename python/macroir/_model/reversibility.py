@@ -15,11 +15,10 @@ from .. import _native
 from .. import _units as units
 from .._errors import shown
 from .cancelling import Factoriser
-from .entries import arrow, ends_of
+from .entries import arrow, ends_of, place_of
 from .expansion import Expansion
 from .expression import Expression
 from .loops import along, loop_text, neighbours_of, path_to, search
-from .mistakes import place_of
 from .program import Scheme
 from .sections import Sections
 

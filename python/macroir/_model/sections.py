@@ -9,9 +9,8 @@ from .. import _units as units
 from .._checks import MAX_STATES
 from .._errors import InputError, shown, unknown
 from .._frozen import Frozen
-from .entries import STAND_IN, read_expression, read_expressions, read_rates, read_table
+from .entries import STAND_IN, Mistakes, read_expression, read_expressions, read_rates, read_table
 from .expression import NAME
-from .mistakes import Mistakes
 from .parameter import Parameter, needs_linear_scale, read_parameter, states_scale
 from .parts import conformations_of, read_couplings, read_parts
 

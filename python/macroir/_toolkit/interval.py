@@ -120,14 +120,8 @@ def tables(
     for index, (Q, gamma, s, t) in enumerate(zip(*columns, strict=True)):
         with within(f"piece {index}" if len(durations) > 1 else None):
             Q = check.rate_matrix(Q, "rates")
-            described.append(
-                (
-                    Q,
-                    arguments.by_state(gamma, "currents", len(Q)),
-                    arguments.by_state(s, "open_noise", len(Q), signed=False),
-                    t,
-                )
-            )
+            gamma = arguments.by_state(gamma, "currents", len(Q))
+            described.append((Q, gamma, arguments.by_state(s, "open_noise", len(Q), signed=False), t))
     try:
         return Tables(*(table.reshape(Q.shape) for table in _native.core.tables(described)))
     except Failure as failure:
@@ -262,7 +256,9 @@ class Update(Prediction):
 def _step(belief: Belief, table: Tables, observation: Observation, rule: Options) -> Update:
     """Take one step of the filter. The core returns its results in the order of the fields of `Update`."""
     after, *found = _native.core.step(belief, (table.P, table.G, table.H), observation, rule)
-    if not all(np.isfinite(part).all() for part in (*after, *found)) and not math.isnan(observation.current):
+    if not all(np.isfinite(value).all() for value in (*after, *found)) and not math.isnan(
+        observation.current
+    ):
         raise InputError("the predicted variance is zero or the numbers overflow; give some noise")
     return Update(*after, *found)
 

@@ -94,13 +94,7 @@ class _Sample(NamedTuple):
 
 
 def _sample(
-    current: float,
-    *,
-    currents: ArrayLike,
-    variances: ArrayLike,
-    channels: float,
-    baseline: float,
-    noise: float,
+    current: float, currents: ArrayLike, variances: ArrayLike, channels: float, baseline: float, noise: float
 ) -> _Sample:
     gamma = check.floats(currents, "currents", (None,))
     if not 1 < len(gamma) <= check.MAX_STATES:
@@ -128,7 +122,7 @@ def data_term(
 ) -> DataTerm:
     """Compute the negative log-likelihood of one sample at a given occupancy p, with its derivatives.
 
-    This is the data's part of what `macrologit` and `macrotaylor` minimise:
+    This is the data's term in what `macrologit` and `macrotaylor` minimise:
 
         ½ ln V + δ² / 2V        V = noise + N pᵀσ²        δ = y − baseline − N pᵀγ
 
@@ -159,9 +153,7 @@ def data_term(
     >>> macroir.toolkit.data_term([0.5, 0.5], -52.0, currents=[0, -1], channels=100, noise=1.0).value
     2.0
     """
-    sample = _sample(
-        current, currents=currents, variances=variances, channels=channels, baseline=baseline, noise=noise
-    )
+    sample = _sample(current, currents, variances, channels, baseline, noise)
     K = len(sample.currents)
     value, gradient, hessian, expected = _native.core.data_term(
         sample, check.floats(occupancy, "occupancy", (K,))
@@ -199,14 +191,14 @@ class LaplaceUpdate(Frozen):
 
 def _laplace(
     sample: _Sample,
-    *,
     prior: str,
     centre: np.ndarray,
     spread: np.ndarray,
-    exact: bool,
-    order: int,
     tolerance: float,
     iterations: int,
+    *,
+    exact: bool = False,
+    order: int = 1,
 ) -> LaplaceUpdate:
     """Run the update from a prior with the mean `centre` and the covariance `spread`.
 
@@ -295,9 +287,7 @@ def macrologit(
     >>> print(macroir.toolkit.macrotaylor([0.95, 0.05], None, -8.0, **sample).occupancy.min() > 0)
     False
     """
-    sample = _sample(
-        current, currents=currents, variances=variances, channels=channels, baseline=baseline, noise=noise
-    )
+    sample = _sample(current, currents, variances, channels, baseline, noise)
     K = len(sample.currents)
     if check.choice(prior, "prior", ("occupancy", "logits")) == "logits":
         centre = np.append(check.floats(mean, "mean", (K - 1,)), 0)
@@ -307,16 +297,7 @@ def macrologit(
     if check.integer(order, "order") > 2:
         raise InputError(f"order must be 1 or 2, not {order}")
     exact = check.choice(curvature, "curvature", ("gauss-newton", "exact")) == "exact"
-    return _laplace(
-        sample,
-        prior=prior,
-        centre=centre,
-        spread=spread,
-        exact=exact,
-        order=order,
-        tolerance=tolerance,
-        iterations=iterations,
-    )
+    return _laplace(sample, prior, centre, spread, tolerance, iterations, exact=exact, order=order)
 
 
 def macrotaylor(
@@ -373,17 +354,6 @@ def macrotaylor(
     >>> print(macroir.toolkit.macrotaylor([0.5, 0.5], None, -58.0, **sample).occupancy.round(2))
     [0.42 0.58]
     """
-    sample = _sample(
-        current, currents=currents, variances=variances, channels=channels, baseline=baseline, noise=noise
-    )
+    sample = _sample(current, currents, variances, channels, baseline, noise)
     centre, _, spread = arguments.belief(occupancy, covariance, len(sample.currents))
-    return _laplace(
-        sample,
-        prior="taylor",
-        centre=centre,
-        spread=spread,
-        exact=False,
-        order=1,
-        tolerance=tolerance,
-        iterations=iterations,
-    )
+    return _laplace(sample, "taylor", centre, spread, tolerance, iterations)

@@ -1,7 +1,7 @@
 """Imports one ion channel from a Myokit model (.mmt), which Myokit's own parser reads.
 
 `equations` writes Myokit's equations as polynomials in the gating variables, `kinetics` finds the gates and
-Markov schemes in those, `choice` picks the current, and `channel` describes it as a model. The file's
+Markov schemes in those, and `channel` picks the current and describes it as a model. The file's
 protocol is ignored, and its script is never run.
 """
 

@@ -1,7 +1,7 @@
-"""Describes one channel of a Myokit model with the keys of a model file."""
+"""Chooses one channel of a Myokit model, and describes it with the keys of a model file."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +10,13 @@ import numpy as np
 from ... import _checks as check
 from ... import _native
 from ... import _units as units
-from ..._errors import InputError, listed, optional, warn, within
+from ..._errors import InputError, listed, optional, unknown, warn, within
 from ..._files import read_text
 from ..cancelling import Factoriser, product_text
-from ..compiler import compile_sections
+from ..entries import Mistakes
 from ..expression import names_in
-from ..mistakes import Mistakes
+from ..program import compile_sections
 from ..toml import MAX_BYTES
-from .choice import ASK_FOR_CHANNELS, choose_current, find_voltage
 from .equations import (
     Expander,
     Polynomial,
@@ -28,10 +27,14 @@ from .equations import (
     reached_from,
 )
 from .kinetics import Subscheme, find_subschemes, gating_behind, is_gating
-from .options import Options, how_to_give
+from .options import Options
 
 _UNITS = {"time": ("ms", "s", "us"), "current": ("pA", "nA", "uA", "mA", "A"), "voltage": ("mV", "V")}
 _STARTING_NOISE, _STARTING_CHANNELS = 1e-3, 1000
+ASK_FOR_CHANNELS = (
+    "a Myokit model gives the current of all channels together, and not their number N; "
+    "give a value to start from, as in `channels=1000`"
+)
 
 
 def describe(path: Path, options: Options) -> dict[str, Any]:
@@ -70,7 +73,7 @@ def _describe(model: Any, options: Options, path: Path) -> dict[str, Any]:
         exits = [rate for subscheme in subschemes for rate in subscheme.exits.values()]
         currents = [*description["currents"].values(), recording.get("baseline", "0")]
         values, derived, held = _definitions([*rates, *exits, *currents], translator, variables)
-        notes: list[str] = []
+        notes: list[tuple[str, str]] = []  # the code and the text of each warning
         voltage_unit = _unit(voltage, "voltage", None, notes)
         for subscheme in subschemes:
             _check_exits(subscheme, values, derived, voltage_unit)
@@ -86,18 +89,19 @@ def _describe(model: Any, options: Options, path: Path) -> dict[str, Any]:
         "current": _unit(current, "current", options.current_unit, notes),
     }
     if options.channels is None:
-        notes.append(
-            f"{ASK_FOR_CHANNELS}. Until then N is {_STARTING_CHANNELS}, which does not affect the mean"
-        )
+        text = f"{ASK_FOR_CHANNELS}. Until then N is {_STARTING_CHANNELS}, which does not affect the mean"
+        notes.append(("myokit-channels", text))
     if held:
-        notes.append(f"these are held at their initial values, as fixed parameters: {listed(held)}")
+        text = f"these are held at their initial values, as fixed parameters: {listed(held)}"
+        notes.append(("myokit-held", text))
     if "*" in description["currents"]:
-        notes.append(
+        text = (
             "the current is a sum over gates, read here as the levels of one kind of channel; the mean is "
             "the file's, but the fluctuations would differ for a mixture of kinds"
         )
-    for note in notes:
-        warn(f"{path}: {note}")
+        notes.append(("myokit-sum-of-gates", text))
+    for code, text in notes:
+        warn(code, f"{path}: {text}")
     return description | {
         "name": f"{model.name() or path.stem}, {current.qname()}",
         "units": chosen_units,
@@ -241,7 +245,7 @@ def _check_exits(
             )
 
 
-def _unit(variable: Variable, kind: str, given: str | None, notes: list[str]) -> str:
+def _unit(variable: Variable, kind: str, given: str | None, notes: list[tuple[str, str]]) -> str:
     """Return the unit that the file states, or else the given one, or else the usual one with a note."""
     parse_unit, stated = optional("myokit", "formats").parse_unit, variable.unit()
     known = [name for name in _UNITS[kind] if stated == parse_unit(name)]
@@ -258,9 +262,70 @@ def _unit(variable: Variable, kind: str, given: str | None, notes: list[str]) ->
         raise InputError(
             f"{variable.qname()} is in {stated}, but it must be in one of {listed(_UNITS[kind])}"
         )
-    cure = "state it in the file" if kind == "voltage" else f"give {how_to_give(f'{kind}_unit', usual)}"
+    cure = "state it in the file" if kind == "voltage" else f'give `{kind}_unit="{usual}"`'
     found = "has no unit" if stated is None else f"is in {stated}, which is no unit of {kind}"
-    notes.append(
-        f"{variable.qname()} {found}, so its numbers are read as {usual}; to choose the unit, {cure}"
-    )
+    text = f"{variable.qname()} {found}, so its numbers are read as {usual}; to choose the unit, {cure}"
+    notes.append(("myokit-unit", text))
     return usual
+
+
+def find_voltage(model: Any) -> Variable:
+    if (labelled := model.label("membrane_potential")) is not None:
+        return labelled
+    named = [variable for variable in model.variables() if variable.name().lower() in ("v", "vm")]
+    if len(named) != 1:
+        raise InputError("the voltage cannot be told; add the line 'label membrane_potential' under it")
+    return named[0]
+
+
+def choose_current(model: Any, gating: list[Variable], voltage: Variable, options: Options) -> Variable:
+    """Return the current that the options name, or the only one that fits them."""
+    everything = {variable.qname(): variable for variable in model.variables()}
+    component = None if options.component is None else check.text(options.component, "component")
+    if options.current is not None:
+        name = check.text(options.current, "current")
+        name = f"{component}.{name}" if component and "." not in name else name
+        if name not in everything:
+            likely = _currents(everything.values(), gating, voltage)
+            raise unknown("current", name, [variable.qname() for variable in likely] or everything)
+        if everything[name].is_state() or not set(reached_from(everything[name], voltage)) & set(gating):
+            raise InputError(
+                f"{name} is not a current through gates or through the states of a Markov scheme"
+            )
+        return everything[name]
+    currents = _currents(everything.values(), gating, voltage)
+    if not currents:
+        raise InputError(
+            "no variable looks like a current through Hodgkin-Huxley gates or a Markov scheme; "
+            'if there is one, give `current="component.name"`'
+        )
+    components = list(dict.fromkeys(variable.parent().name() for variable in currents))
+    if component is not None:
+        if component not in components:
+            raise unknown("component with a current", component, components)
+        currents, components = [v for v in currents if v.parent().name() == component], [component]
+    if len(currents) == 1:
+        return currents[0]
+    if len(components) == len(currents):
+        choices, keyword = components, "component"
+    else:
+        choices, keyword = [variable.qname() for variable in currents], "current"
+    raise InputError(
+        f'choose one {keyword} of {listed(choices, 60)}, as in `{keyword}="{choices[0]}"`'
+        + (f". Also, {ASK_FOR_CHANNELS}" if options.channels is None else "")
+    )
+
+
+def _currents(variables: Iterable[Variable], gating: list[Variable], voltage: Variable) -> list[Variable]:
+    """Return the variables that depend on both the voltage and some gating, but on no other such variable."""
+    in_kinetics = {variable for state in gating for variable in reached_from(state, voltage)}
+    behind = {
+        variable: set(reached_from(variable, voltage))
+        for variable in variables
+        if variable.is_intermediary() and variable not in in_kinetics
+    }
+    driven = [v for v, used in behind.items() if voltage in used and not used.isdisjoint(gating)]
+    # Beside a current that has a unit, a variable without one is a fraction, such as a weighted sum of gates.
+    with_units = {variable.parent() for variable in driven if has_dimension(variable)}
+    driven = [v for v in driven if has_dimension(v) or v.parent() not in with_units]
+    return [variable for variable in driven if behind[variable].isdisjoint(driven)]

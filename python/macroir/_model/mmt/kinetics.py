@@ -93,7 +93,7 @@ def find_subschemes(variables: list[Variable], translator: Translator) -> list[S
         if any(len(names) > 1 for names in polynomial):
             raise InputError(f"the equation of {name} is not linear in the states, so it is no Markov scheme")
         joined = {label[name], *(label[names[0]] for names in polynomial if names)}
-        label = {other: name if own in joined else own for other, own in label.items()}
+        label = {other: name if old in joined else old for other, old in label.items()}
     subschemes = []
     for group in dict.fromkeys(label.values()):
         members = [variable for variable in variables if label[variable.qname()] == group]

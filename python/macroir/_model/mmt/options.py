@@ -15,8 +15,3 @@ class Options:
 
     def given(self) -> list[str]:
         return [name for name, value in asdict(self).items() if value is not None]
-
-
-def how_to_give(keyword: str, value: str | int) -> str:
-    """Say how to give an option, both to `Model.load` and to the command."""
-    return f"{keyword}={value!r} to Model.load, or --{keyword.replace('_', '-')} {value} to macroir convert"
