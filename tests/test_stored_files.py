@@ -11,17 +11,15 @@ from scipy import special
 import macroir
 from macroir._algorithms.folding import Frame
 from macroir._algorithms.importance import DrawAndEvaluate
-from macroir._algorithms.jumps import JumpKernel, JumpSegment
 from macroir._algorithms.mixture import Mixture
 from macroir._algorithms.modes import Mode
 from macroir._algorithms.nested import NestedRun
-from macroir._algorithms.nuts import NutsSegment
-from macroir._algorithms.polish import Polish
+from macroir._algorithms.polish import Polish, TrySwaps
 from macroir._algorithms.profiles import ProfileSide
 from macroir._algorithms.search import Hop
-from macroir._algorithms.streams import Streams
-from macroir._algorithms.symmetry import TrySwaps
+from macroir._algorithms.segments import JumpKernel, JumpSegment, NutsSegment
 from macroir._algorithms.tails import FollowTail
+from macroir._algorithms.tasks import Streams
 from macroir._files import plain
 from macroir._fingerprint import fingerprint
 from macroir._workflows import job

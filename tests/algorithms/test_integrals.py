@@ -8,14 +8,14 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from macroir._algorithms.annealing import anneal, bridge
+from macroir._algorithms.annealing import Histograms, Particles, anneal, bridge
 from macroir._algorithms.importance import WeightedSample, importance_sample
 from macroir._algorithms.integral import integrate
 from macroir._algorithms.mixture import Mixture
 from macroir._algorithms.modes import Mode, Search
-from macroir._algorithms.moves import Histograms, Particles
 from macroir._algorithms.nested import nested_sample
 from macroir._algorithms.polish import polish
+from macroir._algorithms.settings import Settings
 from macroir._algorithms.tails import find_tails
 from macroir._algorithms.weights import effective_size, pareto_k, tempering_power
 from targets import Bumps, Posterior, banana, find_modes, funnel, gaussian, three_bumps
@@ -100,7 +100,7 @@ def test_annealing_mends_a_poor_proposal():
     points = POOR.draw(5000, np.random.default_rng(0))
     density, modes = POOR.log_density_and_mode(points)
     plain = WeightedSample(points, target.values(points) - density, modes, POOR)
-    annealed = anneal(target, plain, error=0, effort=0.5)
+    annealed = anneal(target, plain, effort=0.5, settings=Settings(annealing_error=0))
     x = stats.truncnorm(-0.6, 1)
     assert plain.inefficient
     assert annealed.reliable
@@ -162,7 +162,7 @@ def test_the_error_of_annealing_covers_the_scatter_between_seeds():
         points = mixture.draw(2000, np.random.default_rng(seed))
         density, modes = mixture.log_density_and_mode(points)
         drawn = WeightedSample(points, target.values(points) - density, modes, mixture)
-        found = anneal(target, drawn, error=1, effort=0, seed=seed)
+        found = anneal(target, drawn, effort=0, settings=Settings(annealing_error=1), seed=seed)
         scores.append(found.log_evidence / found.error)
     assert 0.3 < np.sqrt(np.mean(np.square(scores))) < 1.5
 
@@ -175,8 +175,8 @@ def test_the_error_of_annealing_covers_the_scatter_between_seeds():
 def test_a_mode_that_only_one_chain_found_adds_to_the_error(other, chains):
     target = Bumps([1, 3], [[2, 1], other], [0.15, 0.3])
     modes = [
-        Mode(target.value(point), point=point, found=len(own), chains=frozenset(own))
-        for point, own in zip(target.means, (range(4), chains), strict=True)
+        Mode(target.value(point), point=point, found=len(finders), chains=frozenset(finders))
+        for point, finders in zip(target.means, (range(4), chains), strict=True)
     ]
     search = polish(target, Search(tuple(modes), ascents=16, chains=4), all_modes=True)
     found = integrate(target, search, draws=2000)
@@ -200,7 +200,7 @@ def test_tempering_reaches_the_effective_size():
     assert effective_size(np.array([2.0, 2, 2, 0])) == 3
     log_weights = 10 * np.random.default_rng(0).normal(size=1000)
     power = tempering_power(log_weights, 100)
-    sizes = [effective_size(special.softmax(own * log_weights)) for own in (power / 0.85, power)]
+    sizes = [effective_size(special.softmax(beta * log_weights)) for beta in (power / 0.85, power)]
     assert sizes[0] < 100 <= sizes[1]
 
 

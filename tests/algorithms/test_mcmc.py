@@ -8,18 +8,14 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import reference
-from macroir._algorithms.chains import ChainSettings, missed_a_tail, run_chains
+from macroir._algorithms.chains import ChainSettings, Region, missed_a_tail, run_chains
 from macroir._algorithms.draws import Draws, convergence
-from macroir._algorithms.folding import Folded, Frame, reflect
-from macroir._algorithms.hamiltonian import State, leapfrog
+from macroir._algorithms.folding import Folded, Frame, State, reflect
 from macroir._algorithms.importance import importance_sample
-from macroir._algorithms.jumps import JumpKernel, JumpSegment
 from macroir._algorithms.mcmc import draw_posterior
 from macroir._algorithms.mixture import Mixture
-from macroir._algorithms.nuts import NutsSegment
-from macroir._algorithms.regions import Region
-from macroir._algorithms.streams import Stream
-from macroir._algorithms.tasks import TaskMap
+from macroir._algorithms.segments import JumpKernel, JumpSegment, NutsSegment, leapfrog
+from macroir._algorithms.tasks import Stream, TaskMap
 from targets import Posterior, banana, find_modes, funnel, gaussian, mirrored_bumps, three_bumps
 
 SWAP = np.array([[0, 1], [1, 0]])

@@ -81,5 +81,5 @@ def test_the_cost_of_an_evaluation_limits_the_search():
     cheap, costly = ridge(), ridge()
     costly.hints = replace(costly.hints, cost=1e12)
     rough = hop(cheap)
-    many, few = (search_nearby(own, rough).ascents - rough.ascents for own in (cheap, costly))
+    many, few = (search_nearby(version, rough).ascents - rough.ascents for version in (cheap, costly))
     assert few == 20 < many

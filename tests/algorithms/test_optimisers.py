@@ -10,12 +10,10 @@ from scipy import optimize, stats
 import reference
 from macroir._algorithms.bfgs import maximize
 from macroir._algorithms.modes import Mode, merge
-from macroir._algorithms.polish import polish
+from macroir._algorithms.polish import compositions, find_symmetries, polish
 from macroir._algorithms.profiles import profile
 from macroir._algorithms.search import basin_hopping, from_points
-from macroir._algorithms.streams import Streams
-from macroir._algorithms.symmetry import compositions, find_symmetries
-from macroir._algorithms.tasks import TaskMap
+from macroir._algorithms.tasks import Streams, TaskMap
 from macroir._errors import InputError
 from targets import (
     Bumps,
@@ -132,7 +130,7 @@ def test_the_search_runs_on_the_approximation_and_the_polish_on_the_target():
 def test_the_cost_of_an_evaluation_limits_the_search():
     cheap, costly = three_bumps(), three_bumps()
     costly.hints = replace(costly.hints, cost=1e12)
-    many, few = (basin_hopping(own, np.zeros(2), all_modes=True).ascents for own in (cheap, costly))
+    many, few = (basin_hopping(version, np.zeros(2), all_modes=True).ascents for version in (cheap, costly))
     assert few == 16 < many
 
 

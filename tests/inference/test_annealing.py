@@ -5,7 +5,8 @@ import pytest
 from scipy import special, stats
 
 from macroir import Likelihood, Model, Recording, evidence
-from macroir._algorithms import importance
+from macroir._algorithms.integral import integrate
+from macroir._algorithms.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore:The residuals are")
 
@@ -28,7 +29,7 @@ def curved():
 @pytest.mark.slow
 def test_evidence_anneals_when_the_draws_are_inefficient(curved, monkeypatch):
     like, exact = curved
-    monkeypatch.setattr(importance, "_LEAST_EFFICIENCY", 1)
+    monkeypatch.setitem(integrate.__kwdefaults__, "settings", Settings(least_efficiency=1))
     found = evidence(like, effort=0, threads=1)
     assert found.reliable
     assert (found.algorithm, found.estimator) == ("importance", "annealed")

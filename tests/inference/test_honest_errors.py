@@ -21,7 +21,8 @@ from macroir import (
     report,
     simulate,
 )
-from macroir._algorithms import importance
+from macroir._algorithms.integral import integrate
+from macroir._algorithms.settings import Settings
 from macroir._workflows.target import LikelihoodTarget
 from samples import FIXTURES, changed, jumps, only_free
 
@@ -132,7 +133,7 @@ def test_an_older_checkpoint_finishes_with_a_notice_where_tasks_have_changed(tmp
     shutil.copy(
         next((stored / "checkpoint-tasks").glob("task-0784*")), saved
     )  # one that this run has no use for
-    monkeypatch.setattr(importance, "_LEAST_EFFICIENCY", 1)
+    monkeypatch.setitem(integrate.__kwdefaults__, "settings", Settings(least_efficiency=1))
     with pytest.warns(MacroirWarning) as caught:
         found = evidence(like, effort=0, draws=25_000, checkpoint=saved)
     assert sum("earlier release" in str(own.message) for own in caught) == 1

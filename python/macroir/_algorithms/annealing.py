@@ -10,6 +10,7 @@ The particles form independent replicates, each with its own share of the draws,
 References:
 Del Moral, Doucet and Jasra (2006), Sequential Monte Carlo samplers, J. R. Stat. Soc. B 68, 411.
 Meng and Wong (1996), Simulating ratios of normalizing constants via a simple identity, Stat. Sinica 6, 831.
+Neal (2011), MCMC using Hamiltonian dynamics, in Handbook of Markov Chain Monte Carlo, 113.
 """
 
 import itertools
@@ -22,19 +23,21 @@ from scipy import special
 
 from .importance import WeightedSample
 from .mixture import Mixture
-from .moves import Histograms, Particles, systematic
-from .streams import Stream, Streams
+from .settings import DEFAULTS, Settings
 from .target import Target
-from .tasks import SERIAL, Task, TaskMap
-from .weights import jackknife_error, tempering_power
+from .tasks import SERIAL, Stream, Streams, Task, TaskMap
+from .weights import jackknife_error, pareto_k, tempering_power
 
-_REPLICATES = 8
-_TEMPERATURES = 6
+_TEMPERATURES = 6  # the steps from the first β up to 1
 _ROUNDS_PER_STAGE, _WARPS, _REDRAWS = 3, 12, 6  # A round is one trajectory and so many of the other moves.
 _STAGE_COST = 45  # in gradients, for each particle
-_LEAST_STAGES = 8
-_BUDGET = 1.5e10  # in the units of `Hints.cost`
 _CORRELATION = 10  # About so many records of a particle are worth one independent draw.
+_BINS = 48
+_LEAPFROG_STEPS = 8
+_HOPELESS = 50.0  # A trajectory is given up once its energy has grown by this much.
+# In many dimensions one component takes nearly all the responsibility for a point. Raised to this power, the
+# responsibilities change gently enough for a trajectory to pass from one component to the next.
+_SOFTENING = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,56 +82,50 @@ def anneal(
     target: Target,
     drawn: WeightedSample,
     *,
-    error: float,
     effort: float = 1.0,
+    settings: Settings = DEFAULTS,
     seed: int = 0,
     task_map: TaskMap = SERIAL,
 ) -> Annealed:
-    """Improve on an importance sample.
-
-    Parameters
-    ----------
-    drawn
-        The result of `importance_sample`.
-    error
-        The particles stop once the log evidence has a smaller standard error than this.
-    effort
-        The most work that is done grows in proportion to this.
-    """
-    affordable = effort * _BUDGET / max(target.hints.cost, 1) / (_STAGE_COST * _REPLICATES)
+    """Improve on the result of `importance_sample`. The most work that is done grows with `effort`."""
+    replicates, least = settings.replicates, settings.annealing_stages
+    affordable = effort * settings.annealing_budget / max(target.hints.cost, 1) / (_STAGE_COST * replicates)
     # What the mixture misses is found with time, not with numbers, so a costly target gets fewer particles.
-    count = next((own for own in (16, 8) if affordable >= own * 2 * _LEAST_STAGES), 4)
-    most = int(max(_LEAST_STAGES, min(24 * effort, affordable / count)))
+    count = next((size for size in (16, 8) if affordable >= size * 2 * least), 4)
+    most = int(max(least, min(24 * effort, affordable / count)))
     rng = Streams.ANNEALING_STARTS.at(seed).generator()
-    shares = np.array_split(rng.permutation(len(drawn.points)), _REPLICATES)
+    shares = np.array_split(rng.permutation(len(drawn.points)), replicates)
     # From a higher first β, the particles would all descend from the few heaviest draws.
-    first = tempering_power(drawn.log_weights, min(30 * count * _REPLICATES, len(drawn.points) / 10))
+    first = tempering_power(drawn.log_weights, min(30 * count * replicates, len(drawn.points) / 10))
     histograms = Histograms.of(target, drawn.points[systematic(first * drawn.log_weights, 3000, rng)])
-    points = [drawn.points[own[systematic(first * drawn.log_weights[own], count, rng)]] for own in shares]
+    points = [drawn.points[rows[systematic(first * drawn.log_weights[rows], count, rng)]] for rows in shares]
 
     step_size, stages = 0.6 * drawn.points.shape[1] ** -0.25, []
-    with task_map.progress("annealing", _LEAST_STAGES * _REPLICATES) as progress:
+    with task_map.progress("annealing", least * replicates) as progress:
         for stage in range(most):
-            progress.expect(max(_LEAST_STAGES, stage + 1) * _REPLICATES)
+            progress.expect(max(least, stage + 1) * replicates)
+            beta = first if stage == 0 else 1.0
             tasks = [
                 MoveParticles(
                     Streams.PARTICLES.at(seed, stage, replicate),
                     drawn.proposal,
                     histograms,
                     start,
-                    beta=first if stage == 0 else 1.0,
-                    step_size=step_size,
+                    beta,
+                    step_size,
                 )
                 for replicate, start in enumerate(points)
             ]
             moved = task_map(target, tasks, progress.advance)
             stages.append(moved)
-            points = [own.points[-1] for own in moved]
-            step_size *= math.exp(2 * (np.mean([own.acceptance for own in moved]) - 0.7))
-            if stage + 1 >= _LEAST_STAGES:
-                result = _estimate(stages, [drawn.log_weights[own] for own in shares], drawn.proposal)
+            points = [replicate.points[-1] for replicate in moved]
+            step_size *= math.exp(
+                2 * (np.mean([replicate.acceptance for replicate in moved]) - settings.acceptance)
+            )
+            if stage + 1 >= least:
+                result = _estimate(stages, [drawn.log_weights[rows] for rows in shares], drawn.proposal)
                 progress.note(f"error {result.error:.2f}")
-                if result.error < error:
+                if result.error < settings.annealing_error:
                     break
     return result
 
@@ -148,7 +145,7 @@ class MoveParticles(Task[Moved]):
 
     stream: Stream
     mixture: Mixture
-    histograms: Histograms
+    histograms: "Histograms"
     starts: np.ndarray
     beta: float
     step_size: float
@@ -213,22 +210,154 @@ def _estimate(
     """The estimate from the second half of the stages. The first half lets the particles settle."""
 
     def over(kept: Sequence[Sequence[Moved]], without: int | None = None) -> tuple[float, np.ndarray]:
-        used = [index for index in range(_REPLICATES) if index != without]
+        used = [index for index in range(len(of_mixture)) if index != without]
         of_posterior = np.concatenate([stage[index].log_weights.ravel() for stage in kept for index in used])
         return bridge(of_posterior, np.concatenate([of_mixture[index] for index in used]))
 
     half = len(stages) // 2
     log_evidence, log_weights = over(stages[half:])
-    scatter = jackknife_error([over(stages[half:], without=index)[0] for index in range(_REPLICATES)])
+    scatter = jackknife_error([over(stages[half:], without=index)[0] for index in range(len(of_mixture))])
     drift = log_evidence - over(stages[half // 2 : half])[0]
-    points = np.concatenate([np.concatenate(own.points) for stage in stages[half:] for own in stage])
-    bridged = WeightedSample(np.empty(0), log_weights, np.empty(0), mixture)
+    points = np.concatenate(
+        [np.concatenate(replicate.points) for stage in stages[half:] for replicate in stage]
+    )
+    weights = special.softmax(log_weights)
     return Annealed(
         log_evidence=log_evidence,
         error=math.hypot(scatter, drift / 2),
         drift=drift,
         points=points,
         modes=mixture.log_density_and_mode(points)[1],
-        effective_draws=bridged.effective_draws,
-        pareto_k=bridged.pareto_k,
+        effective_draws=1 / float(weights @ weights),
+        pareto_k=pareto_k(log_weights),
     )
+
+
+@dataclass(frozen=True, eq=False)
+class Histograms:
+    """A proposal for each coordinate alone, whose bins are equally probable."""
+
+    edges: np.ndarray  # (d, bins + 1)
+    chances: np.ndarray  # (d,): how often each coordinate is chosen
+
+    @classmethod
+    def of(cls, target: Target, points: np.ndarray) -> "Histograms":
+        """Two thirds from these points and a third from the prior, which is the shape of any plateau."""
+        levels = np.linspace(0.001, 0.999, 400)
+        prior = target.prior.quantiles(levels[:, None] + np.zeros(points.shape[1]))
+        sampled = np.quantile(points, levels, axis=0)
+        edges = np.quantile(np.vstack([prior, sampled, sampled]), np.linspace(0, 1, _BINS + 1), axis=0).T
+        # A coordinate that the data determine well could seldom move alone.
+        looseness = np.clip(points.std(axis=0) / prior.std(axis=0), 1e-6, 0.3)
+        return cls(edges, looseness / looseness.sum())
+
+
+class Particles:
+    """A batch of points, with the target's `values` and the mixture's `joint` densities at each.
+
+    Each move keeps the density q^(1 − β) p^β, between the mixture q and the posterior p. They suit different
+    shapes. HMC follows a curved ridge, a warp crosses between modes, and a redraw leaps along a plateau.
+    """
+
+    def __init__(
+        self, target: Target, mixture: Mixture, points: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        self.target, self.mixture, self.rng = target, mixture, rng
+        self.points, self.values, self.joint = points.copy(), target.values(points), mixture.joint(points)
+
+    @property
+    def log_weights(self) -> np.ndarray:
+        """ln (p / q) of each particle."""
+        return self.values - _total(self.joint)
+
+    def resample(self, log_weights: np.ndarray) -> None:
+        """Systematic resampling, which keeps as many distinct particles as the weights allow."""
+        chosen = systematic(log_weights, len(self.points), self.rng)
+        self.points, self.values, self.joint = self.points[chosen], self.values[chosen], self.joint[chosen]
+
+    def warp(self, beta: float) -> None:
+        """Take each particle to the same place in another component.
+
+        Unlike a new draw, this keeps what the mixture gets wrong about the particle, which then cancels.
+        """
+        mixture = self.mixture
+        old = self._choose(self.joint)
+        new = self.rng.choice(len(mixture.weights), len(old), p=mixture.weights)
+        standard = _times(mixture.whiteners[old], self.points - mixture.centres[old])
+        self._propose(mixture.centres[new] + _times(mixture.roots[new], standard), beta, keeps_mixture=True)
+
+    def redraw(self, histograms: Histograms, beta: float) -> None:
+        """Draw one coordinate of each particle anew."""
+        count, rows = len(self.points), np.arange(len(self.points))
+        chosen = self.rng.choice(len(histograms.chances), count, p=histograms.chances)
+        edges, new = histograms.edges[chosen], self.rng.integers(_BINS, size=count)
+        widths = np.diff(edges)
+        old = (edges <= self.points[rows, chosen, None]).sum(axis=1) - 1
+        proposed = self.points.copy()
+        proposed[rows, chosen] = edges[rows, new] + widths[rows, new] * self.rng.random(count)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            log_ratio = np.log(widths[rows, new] / widths[rows, old.clip(0, _BINS - 1)])
+        self._propose(proposed, beta, np.where((old >= 0) & (old < _BINS), log_ratio, -np.inf))
+
+    def hamiltonian(self, step_size: float) -> float:
+        """One transition of HMC at β = 1. Returns the mean acceptance that the step size alone would give.
+
+        Each particle takes the scale matrix of a nearby component as its inverse mass matrix. The chance of
+        choosing that component again at the end enters the acceptance, so that the move stays reversible. A
+        trajectory that crosses a bound is rejected, since a reflected one could not be retraced.
+        """
+        rng, rows = self.rng, np.arange(len(self.points))
+        chances = special.log_softmax(_SOFTENING * self.joint, axis=1)
+        components = self._choose(chances)
+        roots = self.mixture.roots[components]
+        sizes = step_size * 2 ** rng.uniform(-1.5, 0.5, (len(rows), 1))
+        momenta, points = rng.standard_normal(self.points.shape), self.points.copy()
+        values, gradients = self.target.values_and_gradients(points)
+        energies = (momenta**2).sum(axis=1) / 2 - values
+        alive = np.isfinite(values)
+        for _ in range(_LEAPFROG_STEPS):
+            momenta += sizes / 2 * _times(roots.transpose(0, 2, 1), gradients)
+            points[alive] += (sizes * _times(roots, momenta))[alive]
+            values[alive], gradients[alive] = self.target.values_and_gradients(points[alive])
+            momenta += sizes / 2 * _times(roots.transpose(0, 2, 1), gradients)
+            with np.errstate(all="ignore"):
+                errors = (momenta**2).sum(axis=1) / 2 - values - energies
+            alive &= errors < _HOPELESS
+            gradients[~alive], momenta[~alive] = 0, 0
+        errors = np.where(alive, errors, np.inf)
+        joint = self.mixture.joint(points)
+        change = (special.log_softmax(_SOFTENING * joint, axis=1) - chances)[rows, components]
+        self._accept(points, values, joint, change - errors)
+        return float(np.exp(np.minimum(0, -errors)).mean())
+
+    def _choose(self, log_chances: np.ndarray) -> np.ndarray:
+        return np.argmax(log_chances + self.rng.gumbel(size=log_chances.shape), axis=1)
+
+    def _propose(
+        self, points: np.ndarray, beta: float, log_ratio: np.ndarray | float = 0, keeps_mixture: bool = False
+    ) -> None:
+        values, joint = self.target.values(points), self.mixture.joint(points)
+        change = _total(joint) - _total(self.joint)
+        with np.errstate(invalid="ignore"):
+            gain = beta * (values - self.values - change) + (0 if keeps_mixture else change)
+        self._accept(points, values, joint, gain + log_ratio)
+
+    def _accept(
+        self, points: np.ndarray, values: np.ndarray, joint: np.ndarray, log_ratio: np.ndarray
+    ) -> None:
+        taken = -self.rng.exponential(size=len(points)) < log_ratio
+        self.points[taken], self.values[taken], self.joint[taken] = points[taken], values[taken], joint[taken]
+
+
+def systematic(log_weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """The indices of `count` points, each chosen about as often as its weight says."""
+    cumulative = np.cumsum(special.softmax(log_weights))
+    return np.searchsorted(cumulative, (np.arange(count) + rng.random()) / count * cumulative[-1])
+
+
+def _total(joint: np.ndarray) -> np.ndarray:
+    return np.logaddexp.reduce(joint, axis=1)
+
+
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return (matrices @ vectors[..., None])[..., 0]

@@ -31,8 +31,8 @@ def maximize(
     start: np.ndarray,
     *,
     scales: np.ndarray,
-    tolerance: float,
-    iterations: int,
+    tolerance: float = 0.03,
+    iterations: int | None = None,
     covariance: np.ndarray | None = None,
     fixed: int | None = None,
     to_beat: float = -math.inf,
@@ -44,9 +44,9 @@ def maximize(
     scales
         The typical size of a step in each coordinate.
     tolerance
-        The ascent has converged when it expects to gain less than this.
+        The ascent has converged when it expects to gain less than this. The default tells modes apart.
     iterations
-        The most steps to take.
+        The most steps to take. By default it grows with the number of coordinates.
     covariance
         A first guess at the inverse of minus the Hessian. Without one, the first step follows the gradient.
     fixed
@@ -54,6 +54,7 @@ def maximize(
     to_beat
         The ascent is abandoned once it clearly will not reach this value.
     """
+    iterations = 150 + 10 * len(start) if iterations is None else iterations
     state = _Optimizer(target, start, scales, covariance, fixed)
     history, converged, window = [state.value], False, max(10, len(start))
     while math.isfinite(state.value) and len(history) <= iterations:

@@ -1,10 +1,12 @@
 """Runs the Markov chains of each region, a segment at a time, until they converge.
 
-The chains begin with NUTS (see `nuts`). If its first segment fails the checks, that segment becomes the
-warm-up, and the chains go on with HMC and jumps (see `jumps`).
+A region is one mode together with its mirror images, which are folded onto it (see `folding`).
+
+The chains begin with NUTS. If its first segment fails the checks, that segment becomes the warm-up, and the
+chains go on with HMC and jumps (see `segments`).
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -12,16 +14,110 @@ import numpy as np
 
 from .draws import Convergence, Draws, combine, convergence
 from .folding import Frame
-from .jumps import JumpDraws, JumpKernel, JumpSegment
-from .nuts import NutsSegment
-from .regions import Region, bulk_root
-from .streams import Streams
+from .importance import WeightedSample
+from .mixture import Mixture
+from .modes import MOST_MODES, Mode, Search, lies_at
+from .polish import compositions
+from .segments import JumpDraws, JumpKernel, JumpSegment, NutsSegment
 from .target import Target
-from .tasks import SERIAL, Task, TaskMap
+from .tasks import SERIAL, Streams, Task, TaskMap
+from .weights import not_negligible
 
+_LEAST_SHARE = 0.01  # A region is left out if it holds less than this fraction of the largest one's mass.
 _SEGMENT = 500  # The draws of one task, which is the unit that a checkpoint saves.
 _MOST_DRAWS = 3000
 _RETUNE = 80  # nutpie cannot continue a chain, so each later segment tunes again for this many steps.
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """A mode and its mirror images, with what importance sampling has learned of them.
+
+    Attributes
+    ----------
+    share
+        Its fraction of the posterior.
+    frame
+        Its symmetries, its highest point, and the Cholesky factor of the covariance of its bulk.
+    modes
+        For each symmetry of the frame, the index of the mode at that image.
+    points, weights
+        Its draws of the importance sample, folded, with weights that add up to one.
+    proposal
+        Its components of the importance sampler's mixture, folded.
+    """
+
+    share: float
+    frame: Frame
+    modes: np.ndarray
+    points: np.ndarray
+    weights: np.ndarray
+    proposal: Mixture
+
+
+def find_regions(target: Target, search: Search, sample: WeightedSample) -> list[Region]:
+    """The regions that matter, largest first, with shares that add up to one."""
+    modes, orders = search.polished, _symmetry_group(target, search)
+    shares, regions = sample.shares(len(modes)), []
+    left = np.argsort(-shares).tolist()
+    while left and shares[left[0]] > 0:
+        first = left.pop(0)
+        images = {first: 0}
+        for image in range(1, len(orders)):
+            point = modes[first].point[orders[image]]
+            other = next((index for index in left if lies_at(target, modes[index], point)), None)
+            if other is not None:
+                images[other] = image
+                left.remove(other)
+        regions.append(_region(modes[first], images, orders, sample))
+    largest = max(region.share for region in regions)
+    regions = sorted((r for r in regions if r.share >= _LEAST_SHARE * largest), key=lambda r: -r.share)
+    total = sum(region.share for region in regions)
+    return [replace(region, share=region.share / total) for region in regions]
+
+
+def _symmetry_group(target: Target, search: Search) -> np.ndarray:
+    """All the permutations, identity first. Only the identity, if they are too many or change the bounds."""
+    orders, bounds = compositions(search.symmetries), np.column_stack([target.low, target.high])
+    usable = len(orders) <= MOST_MODES and all((bounds[order] == bounds).all() for order in orders)
+    return np.array([np.arange(len(bounds)), *(orders if usable else ())])
+
+
+def _region(mode: Mode, images: Mapping[int, int], orders: np.ndarray, sample: WeightedSample) -> Region:
+    """`images` maps the index of each of the region's modes to the row of `orders` that leads to it."""
+    inverses = {index: np.argsort(orders[image]) for index, image in images.items()}
+    points = np.concatenate([sample.points[sample.modes == i][:, order] for i, order in inverses.items()])
+    weights = np.concatenate([sample.weights[sample.modes == index] for index in inverses])
+    modes = np.full(len(orders), next(iter(images)))
+    modes[list(images.values())] = list(images)
+    share = float(weights.sum())
+    # Where the curvature is flat its covariance is far too wide, but the draws still have the prior's width.
+    covariance = mode.measured.covariance
+    narrowing = np.sqrt(np.minimum(1, points.var(axis=0) / covariance.diagonal() + 1e-12))
+    guess = np.linalg.cholesky(covariance * np.outer(narrowing, narrowing))
+    return Region(
+        share=share,
+        frame=Frame(orders, mode.point, bulk_root(points, weights / share, guess)),
+        modes=modes,
+        points=points,
+        weights=weights / share,
+        proposal=sample.proposal.folded(inverses),
+    )
+
+
+def bulk_root(points: np.ndarray, weights: np.ndarray, guess: np.ndarray) -> np.ndarray:
+    """The Cholesky factor of the covariance of the central 90% of the weight.
+
+    A curved tail would inflate the full covariance, and hide the narrow directions that limit a chain's step
+    size. With few effective points, the result is shrunk towards the factor `guess`.
+    """
+    root, trust = guess, 1 / (1 + 3 * len(guess) * (weights @ weights))
+    for _ in range(4):
+        order = np.argsort(np.linalg.norm((points - weights @ points) @ np.linalg.inv(root).T, axis=-1))
+        central = order[: np.searchsorted(np.cumsum(weights[order]), 0.9) + 1]
+        covariance = np.atleast_2d(np.cov(points[central].T, aweights=weights[central], bias=True))
+        root = np.linalg.cholesky(trust * covariance + (1 - trust) * guess @ guess.T)
+    return root
 
 
 @dataclass(frozen=True)
@@ -143,8 +239,8 @@ def _extended(state: Chains, results: Sequence[Draws]) -> Chains:
     """The state after one more segment of each chain."""
     state = replace(
         state,
-        positions=[own.points[-1] for own in results],
-        step_sizes=[own.step_size if isinstance(own, JumpDraws) else None for own in results],
+        positions=[segment.points[-1] for segment in results],
+        step_sizes=[segment.step_size if isinstance(segment, JumpDraws) else None for segment in results],
         segments=(*state.segments, combine(results, np.array)),
     )
     after_first_nuts = state.kernel is None and state.length == _SEGMENT
@@ -157,7 +253,7 @@ def _jump_kernel(region: Region, warm_up: Draws) -> JumpKernel:
     """A kernel whose proposal covers both the importance sample and wherever NUTS has been."""
     points, values = np.concatenate(warm_up.points), warm_up.values.ravel()
     equal_weights = np.full(len(points), 1 / len(points))
-    useful = region.weights > 1e-3 / len(region.weights)
+    useful = not_negligible(region.weights)
     pooled = np.concatenate([region.points[useful], points])
     weights = np.append(region.weights[useful], equal_weights) / 2
     mixture = region.proposal

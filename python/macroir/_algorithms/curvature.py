@@ -25,7 +25,7 @@ class Curvature:
     information
         Minus the Hessian of the log posterior.
     prior_information
-        The part of that which is due to the prior.
+        The share of that which is due to the prior.
     scales
         For each coordinate, the size against which a direction counts as flat.
     covariance
@@ -100,13 +100,22 @@ def _minus_hessian(
 
 
 def invert(
-    matrix: np.ndarray, *, scales: np.ndarray, gradient: np.ndarray, on_bound: np.ndarray
+    matrix: np.ndarray,
+    *,
+    scales: np.ndarray,
+    gradient: np.ndarray,
+    on_bound: np.ndarray,
+    damped: bool = False,
 ) -> np.ndarray:
     """The covariance for an information matrix, with every curvature raised to at least `FLATTEST`.
 
     A coordinate on a bound is taken to be independent of the others. The density falls away from the bound
     at least as fast as its gradient says, so the squared gradient is added to its curvature.
+
+    Along a flat direction a Newton step is mostly noise. If `damped`, such a direction is three scales wide.
     """
+    if damped:
+        matrix = matrix + np.diag(0.1 / scales**2)
     matrix = np.where(on_bound[:, None] | on_bound, 0, matrix) + np.diag(
         on_bound * (np.abs(matrix.diagonal()) + gradient**2)
     )

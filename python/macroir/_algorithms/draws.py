@@ -28,9 +28,9 @@ class Draws:
     diverging: np.ndarray
 
 
-def combine(parts: Sequence[Draws], join: Callable[[list[np.ndarray]], np.ndarray]) -> Draws:
+def combine(several: Sequence[Draws], join: Callable[[list[np.ndarray]], np.ndarray]) -> Draws:
     """Make one `Draws` of several, by calling `join` on the list of their arrays for each field."""
-    return Draws(**{own.name: join([getattr(part, own.name) for part in parts]) for own in fields(Draws)})
+    return Draws(**{key.name: join([getattr(draws, key.name) for draws in several]) for key in fields(Draws)})
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ def convergence(points: np.ndarray) -> Convergence:
     """The diagnostics of a (chains, draws, d) array. One that cannot be computed counts as failed."""
     arviz = import_arviz()
     data = optional("xarray", "bayes").Dataset(
-        {f"u{index}": (("chain", "draw"), own) for index, own in enumerate(points.transpose(2, 0, 1))},
+        {f"u{index}": (("chain", "draw"), column) for index, column in enumerate(points.transpose(2, 0, 1))},
         {"chain": np.arange(points.shape[0]), "draw": np.arange(points.shape[1])},
     )
     with np.errstate(all="ignore"):

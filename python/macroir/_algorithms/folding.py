@@ -1,6 +1,6 @@
 """The density that a Markov chain moves on: summed over mirror images, whitened, and reflected at bounds.
 
-A chain rarely crosses between the mirror images of a mode (see `symmetry`). It therefore samples the sum of
+A chain rarely crosses between the mirror images of a mode (see `polish`). It therefore samples the sum of
 the posterior over all the images of a point, which is called folding. Each draw is afterwards assigned to one
 image at random. The images have the same likelihood, so their probabilities are the ratios of their priors.
 """
@@ -11,7 +11,6 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from .hamiltonian import State
 from .target import Target
 
 
@@ -53,6 +52,16 @@ class Folded:
         return images, chosen, np.take_along_axis(shares, chosen[..., None], axis=-1)[..., 0]
 
 
+@dataclass(frozen=True, eq=False, slots=True)
+class State:
+    """A chain's position z, the log density and its gradient by z there, and the point that z stands for."""
+
+    position: np.ndarray
+    value: float
+    gradient: np.ndarray
+    point: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Frame:
     """The coordinates z of a chain, in which a mode is roughly a standard normal: point = centre + root z.
@@ -78,8 +87,8 @@ class Frame:
         chosen = self.distances(points[..., self.orders]).argmin(axis=-1)
         return np.take_along_axis(points, self.orders[chosen], axis=-1)
 
-    def state_at(self, folded: Folded, z: np.ndarray) -> State[np.ndarray]:
-        """The folded density and its gradient by z. The state's `extra` is the point itself."""
+    def state_at(self, folded: Folded, z: np.ndarray) -> State:
+        """The folded density and its gradient by z."""
         point, signs = reflect(folded.target, self.centre + self.root @ z)
         value, gradient = folded.value_and_gradient(point)
         return State(z, value, self.root.T @ (signs * gradient), point)

@@ -10,8 +10,7 @@ of Statistics 39, 798.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -19,18 +18,13 @@ from scipy import special
 from .._errors import InputError
 from .mixture import Mixture
 from .modes import Mode
-from .streams import Stream, Streams
+from .settings import DEFAULTS, Settings
 from .tails import find_tails
 from .target import Target
-from .tasks import SERIAL, Progress, Task, TaskMap
-from .weights import effective_size, pareto_k, tempering_power
+from .tasks import SERIAL, Progress, Stream, Streams, Task, TaskMap
+from .weights import effective_size, not_negligible, pareto_k, tempering_power
 
 _DRAWS_PER_TASK = 500
-_MOST_STAGES = 12
-_MOST_COMPONENTS = 24
-_KEPT_STAGES = 8
-_LEAST_EFFICIENCY = 0.1
-_BUDGET = 1e10  # for the adaptation, in the units of `Hints.cost`
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +72,9 @@ class WeightedSample:
         return pareto_k(self.log_weights)
 
     @property
-    def inefficient(self) -> bool:
-        """Whether the proposal covers the target so poorly that more draws would help too slowly."""
-        return effective_size(self.weights) < _LEAST_EFFICIENCY * len(self.log_weights)
+    def efficiency(self) -> float:
+        """The fraction of their number that the draws are worth."""
+        return effective_size(self.weights) / len(self.log_weights)
 
     @property
     def reliable(self) -> bool:
@@ -126,6 +120,7 @@ def importance_sample(
     draws: int,
     error: float,
     stop_if_inefficient: bool = False,
+    settings: Settings = DEFAULTS,
     seed: int = 0,
     task_map: TaskMap = SERIAL,
 ) -> WeightedSample:
@@ -140,33 +135,46 @@ def importance_sample(
     error
         Drawing stops early once the log evidence is reliable and has a smaller standard error than this.
     stop_if_inefficient
-        Whether it also stops once the sample proves `inefficient`, for a caller who would then anneal. A
+        Whether it also stops once the sample proves inefficient, for a caller who would then anneal. A
         costly target then also gets fewer stages.
     """
     stage_size = _DRAWS_PER_TASK * math.ceil(max(2000, 250 * len(modes[0].point)) / _DRAWS_PER_TASK)
     # A value costs a third of a gradient.
-    affordable = (
-        int(_BUDGET / max(1, stage_size * target.hints.cost / 3)) if stop_if_inefficient else _MOST_STAGES
-    )
-    if affordable < _MOST_STAGES:
+    affordable = int(settings.adaptation_budget / max(1, stage_size * target.hints.cost / 3))
+    least_efficiency = settings.least_efficiency
+    if not stop_if_inefficient:
+        affordable, least_efficiency = settings.stages, 0
+    if affordable < settings.stages:
         task_map.expect(revision=2)
     initial = laplace_mixture(target, modes)
-    tails = find_tails(target, modes, initial, task_map=task_map)
+    tails = find_tails(target, modes, initial, settings=settings, task_map=task_map)
     with task_map.progress("importance sampling", None) as progress:
-        draw = partial(_draw_stage, target, seed=seed, task_map=task_map, progress=progress)
-        most = max(3, min(_MOST_STAGES, affordable))
-        proposal = _adapt(
-            draw, initial, tails, progress, size=stage_size, stages=most, gives_up=stop_if_inefficient
-        )
+
+        def draw(proposal: Mixture, stage: int, count: int = stage_size) -> Evaluated:
+            tasks = [
+                DrawAndEvaluate(Streams.IMPORTANCE.at(seed, stage, index), proposal)
+                for index in range(math.ceil(count / _DRAWS_PER_TASK))
+            ]
+            batches = task_map(target, tasks, lambda: progress.advance(_DRAWS_PER_TASK))
+            values = np.concatenate([batch.values for batch in batches])
+            if not np.isfinite(values).any():
+                raise InputError(
+                    f"{target.name}: the likelihood could not be computed at any point near the modes"
+                )
+            return Evaluated(np.concatenate([batch.points for batch in batches]), values)
+
+        most = max(3, min(settings.stages, affordable))
+        adaptation = replace(settings, stages=most, least_efficiency=least_efficiency)
+        proposal = _adapt(draw, initial, tails, progress, adaptation)
         stages: list[tuple[np.ndarray, ...]] = []
         for stage in range(math.ceil(draws / stage_size)):
-            drawn = draw(proposal, _MOST_STAGES + stage, min(stage_size, draws - stage * stage_size))
+            drawn = draw(proposal, settings.stages + stage, min(stage_size, draws - stage * stage_size))
             density, labels = proposal.log_density_and_mode(drawn.points)
             stages.append((drawn.points, drawn.values - density, labels))
             points, log_weights, labels = map(np.concatenate, zip(*stages, strict=True))
             sample = WeightedSample(points, log_weights, labels, proposal)
             if stage >= min(3, affordable - 1) and (
-                (sample.error < error and sample.reliable) or (stop_if_inefficient and sample.inefficient)
+                (sample.error < error and sample.reliable) or sample.efficiency < least_efficiency
             ):
                 break
     return sample
@@ -188,38 +196,14 @@ def laplace_mixture(target: Target, modes: Sequence[Mode]) -> Mixture:
     )
 
 
-def _draw_stage(
-    target: Target,
-    proposal: Mixture,
-    stage: int,
-    draws: int,
-    *,
-    seed: int,
-    task_map: TaskMap,
-    progress: Progress,
-) -> Evaluated:
-    tasks = [
-        DrawAndEvaluate(Streams.IMPORTANCE.at(seed, stage, index), proposal)
-        for index in range(math.ceil(draws / _DRAWS_PER_TASK))
-    ]
-    parts = task_map(target, tasks, lambda: progress.advance(_DRAWS_PER_TASK))
-    values = np.concatenate([part.values for part in parts])
-    if not np.isfinite(values).any():
-        raise InputError(f"{target.name}: the likelihood could not be computed at any point near the modes")
-    return Evaluated(np.concatenate([part.points for part in parts]), values)
-
-
 def _adapt(
-    draw: Callable[[Mixture, int, int], Evaluated],
+    draw: Callable[[Mixture, int], Evaluated],
     mixture: Mixture,
     tails: Mixture | None,
     progress: Progress,
-    *,
-    size: int,
-    stages: int,
-    gives_up: bool,
+    settings: Settings,
 ) -> Mixture:
-    """The proposal after at most so many `stages` of `size` draws, or fewer if it `gives_up` on a poor one.
+    """The proposal after fitting it to its draws in stages, which end early if it is good or hopeless.
 
     The draws of the recent stages are pooled, and weighted as if they came from the average of those stages'
     proposals, which steadies the fit. The `tails` are not refitted, because EM would pull them into the bulk.
@@ -228,11 +212,12 @@ def _adapt(
     recent: list[Mixture] = []
     points, values = np.empty((0, d)), np.empty(0)
     densities = np.empty((0, 0))  # of each recent proposal, at each pooled point
-    efficient_stages, most_components = 0, max(_MOST_COMPONENTS, len(mixture.weights) + 16)
-    for stage in range(stages):
+    efficient_stages, most_components = 0, max(settings.components, len(mixture.weights) + 16)
+    for stage in range(settings.stages):
         proposal = mixture.blended(tails)
-        drawn = draw(proposal, stage, size)
-        if len(recent) == _KEPT_STAGES:
+        drawn = draw(proposal, stage)
+        size = len(drawn.values)
+        if len(recent) == settings.pooled_stages:
             recent, points, values, densities = recent[1:], points[size:], values[size:], densities[1:, size:]
         recent.append(proposal)
         densities = np.vstack([densities, proposal.log_density(points)])
@@ -252,9 +237,9 @@ def _adapt(
         # Tempering the weights keeps a few heavy points from collapsing the components onto themselves.
         power = tempering_power(log_weights, min(10 * d * len(mixture.weights), len(points) / 10))
         weights = special.softmax(power * log_weights)
-        useful = weights > 1e-3 / len(weights)
+        useful = not_negligible(weights)
         for _ in range(4):
             mixture = mixture.refitted(points[useful], weights[useful])
-        if efficient_stages == 3 or (gives_up and stage >= 4 and efficiency < _LEAST_EFFICIENCY / 3):
+        if efficient_stages == 3 or (stage >= 4 and efficiency < settings.least_efficiency / 3):
             break
     return mixture.blended(tails)

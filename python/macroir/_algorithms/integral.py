@@ -1,29 +1,27 @@
 """The integral of a target over its modes, by the cheapest means that is good enough."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from .annealing import Annealed, anneal
+from .annealing import Annealed, anneal, systematic
 from .importance import WeightedSample, importance_sample, laplace_mixture
 from .modes import Search
-from .moves import systematic
-from .streams import Streams
+from .settings import DEFAULTS, Settings
 from .target import Target
-from .tasks import SERIAL, Progress, Result, Task, TaskMap
+from .tasks import SERIAL, Progress, Result, Streams, Task, TaskMap
 from .weights import effective_size, jackknife_error
 
 _POINTS_PER_TASK = 32
-_LEAST_TO_ANNEAL = 25_000  # With fewer draws, too few would lie among the particles.
 
 
 @dataclass(frozen=True, eq=False)
 class Integral:
-    """An estimate of the log evidence, with the parts of its standard error.
+    """An estimate of the log evidence, with the components of its standard error.
 
     Attributes
     ----------
@@ -65,7 +63,13 @@ class Integral:
 
 
 def integrate(
-    target: Target, search: Search, *, draws: int, seed: int = 0, task_map: TaskMap = SERIAL
+    target: Target,
+    search: Search,
+    *,
+    draws: int,
+    settings: Settings = DEFAULTS,
+    seed: int = 0,
+    task_map: TaskMap = SERIAL,
 ) -> Integral:
     """Integrate around the polished modes, with at most so many `draws` after the adaptation.
 
@@ -73,17 +77,28 @@ def integrate(
     approximation if it is close, and some of their draws are then weighed by the target itself.
     """
     modes = search.polished
-    cheap, cheap_map = cheapest(target, search, tolerance=0.5, seed=seed, task_map=task_map)
-    can_anneal = draws >= _LEAST_TO_ANNEAL and cheap.hints.exact_gradient
+    cheap, cheap_map = cheapest(
+        target, search, tolerance=settings.approximation_sd, seed=seed, task_map=task_map
+    )
+    can_anneal = draws >= settings.least_to_anneal and cheap.hints.exact_gradient
     drawn = importance_sample(
-        cheap, modes, draws=draws, error=0.02, stop_if_inefficient=can_anneal, seed=seed, task_map=cheap_map
+        cheap,
+        modes,
+        draws=draws,
+        error=settings.sampling_error,
+        stop_if_inefficient=can_anneal,
+        settings=settings,
+        seed=seed,
+        task_map=cheap_map,
     )
     sample: WeightedSample | Annealed = drawn
-    if can_anneal and (drawn.inefficient or not drawn.reliable):
-        sample = anneal(cheap, drawn, error=0.05, effort=draws / 100_000, seed=seed, task_map=cheap_map)
+    if can_anneal and (drawn.efficiency < settings.least_efficiency or not drawn.reliable):
+        sample = anneal(
+            cheap, drawn, effort=draws / 100_000, settings=settings, seed=seed, task_map=cheap_map
+        )
     shares, correction, error = sample.shares(len(modes)), 0.0, 0.0
     if cheap is not target:
-        correction, error, by_mode = _correct(target, sample, len(modes), seed, task_map)
+        correction, error, by_mode = _correct(target, sample, len(modes), settings, seed, task_map)
         shares = shares * by_mode / (shares @ by_mode)
     return Integral(sample, shares, correction, error, search_error(search, shares))
 
@@ -122,7 +137,12 @@ def cheapest(
 
 
 def _correct(
-    target: Target, sample: WeightedSample | Annealed, modes: int, seed: int, task_map: TaskMap
+    target: Target,
+    sample: WeightedSample | Annealed,
+    modes: int,
+    settings: Settings,
+    seed: int,
+    task_map: TaskMap,
 ) -> tuple[float, float, np.ndarray]:
     """The log mean of target / approximation over the sample, its error, and that mean within each mode."""
     with np.errstate(divide="ignore"):
@@ -134,7 +154,7 @@ def _correct(
             return 0.0, 1.0, np.ones(modes)
         ratios = special.softmax(differences) * count
         error = math.sqrt(max(0, 1 / effective_size(ratios) - 1 / count))
-        if error < 0.005:
+        if error < settings.correction_error:
             break
     labels = sample.modes[chosen]
     by_mode = (np.bincount(labels, ratios, modes) + 1) / (np.bincount(labels, minlength=modes) + 1)
@@ -143,10 +163,10 @@ def _correct(
 
 def _compare(target: Target, points: np.ndarray, task_map: TaskMap) -> tuple[np.ndarray, np.ndarray]:
     tasks = [Compare(points[i : i + _POINTS_PER_TASK]) for i in range(0, len(points), _POINTS_PER_TASK)]
-    parts = task_map.stage("checking the approximation", target, tasks)
-    values = np.concatenate([part.values for part in parts])
+    batches = task_map.stage("checking the approximation", target, tasks)
+    values = np.concatenate([batch.values for batch in batches])
     with np.errstate(invalid="ignore"):
-        differences = values - np.concatenate([part.approximate_values for part in parts])
+        differences = values - np.concatenate([batch.approximate_values for batch in batches])
     return values, np.where(np.isfinite(differences), differences, -np.inf)
 
 
@@ -165,9 +185,6 @@ class Compare(Task[Compared]):
     stored_name = "_compare"
     result_type = Compared
     revision = 2
-
-    def stored_key(self) -> tuple:
-        return (self.points,)
 
     def run(self, target: Target) -> Compared:
         return Compared(target.values(self.points), target.approximation.values(self.points))
@@ -201,7 +218,5 @@ class _OnApproximationMap(TaskMap):
     def expect(self, revision: int) -> None:
         self.task_map.expect(revision)
 
-    @contextmanager
-    def progress(self, label: str, total: int | None) -> Iterator[Progress]:
-        with self.task_map.progress(label, total) as progress:
-            yield progress
+    def progress(self, label: str, total: int | None) -> AbstractContextManager[Progress]:
+        return self.task_map.progress(label, total)

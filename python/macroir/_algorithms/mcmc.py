@@ -1,7 +1,7 @@
 """Draws from a posterior with several modes: Markov chains within each, combined by the modes' weights.
 
 Chains seldom cross between modes, so the time that they spend in each says nothing of its mass. Importance
-sampling supplies the masses instead. The methods within a mode are those of `nuts` and `jumps`.
+sampling supplies the masses instead. The methods within a mode are those of `segments`.
 """
 
 from collections.abc import Sequence
@@ -9,15 +9,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .chains import ChainSettings, run_chains
+from .chains import ChainSettings, find_regions, run_chains
 from .draws import Convergence, Draws, combine
 from .folding import Folded
 from .importance import WeightedSample
 from .modes import Search
-from .regions import find_regions
-from .streams import Streams
 from .target import Target
-from .tasks import SERIAL, TaskMap
+from .tasks import SERIAL, Streams, TaskMap
 
 
 @dataclass(frozen=True, eq=False)

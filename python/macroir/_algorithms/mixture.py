@@ -32,15 +32,13 @@ class Mixture:
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Independent draws, grouped by component."""
-        parts = []
-        for centre, root, own in zip(
-            self.centres, self.roots, rng.multinomial(count, self.weights), strict=True
-        ):
-            standard = rng.standard_normal((own, len(centre))) * np.sqrt(
-                _FREEDOM / rng.chisquare(_FREEDOM, (own, 1))
-            )
-            parts.append(centre + np.einsum("ij,nj->ni", root, standard))
-        return np.concatenate(parts)
+        groups = []
+        sizes = rng.multinomial(count, self.weights)
+        for centre, root, size in zip(self.centres, self.roots, sizes, strict=True):
+            standard = rng.standard_normal((size, len(centre)))
+            standard *= np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (size, 1)))
+            groups.append(centre + np.einsum("ij,nj->ni", root, standard))
+        return np.concatenate(groups)
 
     @cached_property
     def roots(self) -> np.ndarray:
@@ -121,13 +119,13 @@ class Mixture:
 
     def folded(self, orders: Mapping[int, np.ndarray]) -> "Mixture":
         """Only the components of the modes in `orders`, each with its coordinates permuted as given there."""
-        own = [(c, orders[mode]) for c, mode in enumerate(self.modes.tolist()) if mode in orders]
-        weights = self.weights[[c for c, _ in own]]
+        kept = [(c, orders[mode]) for c, mode in enumerate(self.modes.tolist()) if mode in orders]
+        weights = self.weights[[c for c, _ in kept]]
         return Mixture(
             weights / weights.sum(),
-            np.array([self.centres[c, order] for c, order in own]),
-            np.array([self.shapes[c][np.ix_(order, order)] for c, order in own]),
-            np.zeros(len(own), dtype=int),
+            np.array([self.centres[c, order] for c, order in kept]),
+            np.array([self.shapes[c][np.ix_(order, order)] for c, order in kept]),
+            np.zeros(len(kept), dtype=int),
         )
 
     def with_component_at(self, point: np.ndarray) -> "Mixture":

@@ -41,9 +41,7 @@ class Mode:
     # The algorithms work with the fields below, which results do not keep.
     point: np.ndarray = field(default_factory=lambda: np.empty(0))
     converged: bool = False
-    chains: frozenset[int] = (
-        frozenset()
-    )  # the chains of the search that reached it, or a mode that implies it
+    chains: frozenset[int] = frozenset()  # those of the search that reached it, or a mode that implies it
     ties: tuple["Mode", ...] = ()  # modes of the same height across a valley, which `found` includes
     implied: bool = False  # whether exchanging two coordinates of another found mode leads here
     curvature: Curvature | None = None  # measured when the mode is polished
@@ -59,8 +57,10 @@ class Mode:
         return replace(self, found=self.found - sum(tie.found for tie in self.ties), ties=())
 
     def __repr__(self) -> str:
-        own = f"loglik={self.loglik}, found={self.found}" if math.isnan(self.share) else f"share={self.share}"
-        return f"Mode(log_posterior={self.log_posterior}, {own}, values={self.values or self.point})"
+        weight = (
+            f"loglik={self.loglik}, found={self.found}" if math.isnan(self.share) else f"share={self.share}"
+        )
+        return f"Mode(log_posterior={self.log_posterior}, {weight}, values={self.values or self.point})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +98,11 @@ class Search:
     def polished(self) -> list[Mode]:
         """The modes whose curvature has been measured, which come first in `modes`."""
         return [mode for mode in self.modes if mode.curvature is not None]
+
+
+def separate_ties(modes: Iterable[Mode]) -> list[Mode]:
+    """Each mode alone, followed by its ties."""
+    return [member for mode in modes for member in (mode.without_ties(), *mode.ties)]
 
 
 def connected(target: Target, a: Mode, b: Mode) -> bool:

@@ -1,4 +1,4 @@
-"""The second part of a thorough search, which looks for more modes near those that are known.
+"""The second stage of a thorough search, which looks for more modes near those that are known.
 
 Basin hopping changes many coordinates of the best point at once. That loses the fit, and so seldom finds the
 modes that lie along one curved ridge. Here a single coordinate is moved while the others are optimised, as in
@@ -11,27 +11,31 @@ import itertools
 import math
 from collections import Counter
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import special
 
 from .bfgs import Ascent, maximize
 from .curvature import information, invert
-from .modes import Mode, Search, connected, merge
+from .modes import Mode, Search, connected, merge, separate_ties
 from .search import Ends, rounds_for
-from .streams import Streams
+from .settings import DEFAULTS, Settings
 from .target import Target
-from .tasks import SERIAL, Task, TaskMap
+from .tasks import SERIAL, Streams, Task, TaskMap
 
 _MOVES = ("along a ridge", "to a draw from the prior", "along a ridge", "to a draw from the prior", "perturb")
-_BUDGET = 6e10  # at effort 1, in the units of `Hints.cost`
 _DEPTH = 8  # An ascent is abandoned if it will end this many log units below its source.
-_HIGH = 4  # A new mode within this many log units of the best prolongs the search.
-_WEAR = 1.5  # Each use of a mode as a source lowers its rank by so many log units.
 
 
 def search_nearby(
-    target: Target, search: Search, *, effort: float = 1.0, seed: int = 0, task_map: TaskMap = SERIAL
+    target: Target,
+    search: Search,
+    *,
+    effort: float = 1.0,
+    settings: Settings = DEFAULTS,
+    seed: int = 0,
+    task_map: TaskMap = SERIAL,
 ) -> Search:
     """The result of `basin_hopping` with more modes, unless that made only one ascent.
 
@@ -40,7 +44,7 @@ def search_nearby(
     """
     if search.chains < 2:
         return search
-    known = _Known(target.approximation, search)
+    known = _Known(target.approximation, search, settings)
     # It takes a few rounds before the lesser modes have their turn as sources.
     usual_rounds = max(3, rounds_for(len(search.best.point), effort, len(_MOVES)))
     most_rounds = 6 * usual_rounds
@@ -51,14 +55,19 @@ def search_nearby(
         for rounds in range(1, most_rounds + 1):
             progress.expect(max(least_rounds, rounds) * len(known.chains))
             sources = {chain: known.source_for(chain) for chain in known.chains}
-            tasks = [Leave(seed, chain, rounds, known.modes[own].point) for chain, own in sources.items()]
+            tasks = [
+                Leave(seed, chain, rounds, known.modes[number].point) for chain, number in sources.items()
+            ]
             for task, ends in zip(tasks, task_map(target, tasks, progress.advance), strict=True):
                 if known.add(ends, task.chain, sources[task.chain]):
                     least_rounds = min(2 * rounds + usual_rounds, most_rounds)
                 ascents += len(_MOVES)
                 evaluations += int(ends.evaluations.sum())
             progress.note(f"best {known.height:.2f}")
-            if evaluations * known.target.hints.cost * (rounds + 1) / rounds > _BUDGET * effort:
+            if (
+                evaluations * known.target.hints.cost * (rounds + 1) / rounds
+                > settings.nearby_budget * effort
+            ):
                 break  # One more round would overrun the budget.
             if rounds >= least_rounds and all(len(mode.chains) > 1 for mode in known.within(1)):
                 break
@@ -73,11 +82,9 @@ def search_nearby(
 class _Known:
     """The modes so far, under numbers that do not change, and how often each chain has started from each."""
 
-    def __init__(self, target: Target, search: Search) -> None:
-        self.target = target
-        self.modes = dict(
-            enumerate(own for mode in search.modes for own in (mode.without_ties(), *mode.ties))
-        )
+    def __init__(self, target: Target, search: Search, settings: Settings) -> None:
+        self.target, self.settings = target, settings
+        self.modes = dict(enumerate(separate_ties(search.modes)))
         self.chains = sorted(frozenset().union(*(mode.chains for mode in self.modes.values())))
         self.uses: Counter[tuple[int, int]] = Counter()
         self.numbers = itertools.count(len(self.modes))
@@ -92,10 +99,12 @@ class _Known:
         return [mode for mode in self.modes.values() if mode.log_posterior > floor]
 
     def source_for(self, chain: int) -> int:
-        own = [number for number, mode in self.modes.items() if chain in mode.chains]
-        return max(
-            own, key=lambda number: self.modes[number].log_posterior - _WEAR * self.uses[chain, number]
-        )
+        ranks = {
+            number: mode.log_posterior - self.settings.wear * self.uses[chain, number]
+            for number, mode in self.modes.items()
+            if chain in mode.chains
+        }
+        return max(ranks, key=ranks.__getitem__)
 
     def add(self, ends: Ends, chain: int, source: int) -> bool:
         """Take in the result of `Leave`, and say whether it has shown a new high mode.
@@ -103,10 +112,7 @@ class _Known:
         An ascent may stall on a plateau and seem to have converged. So a mode is believed once it has been
         reached twice, or has stood the test of being a source.
         """
-        first, *others = (
-            Mode(value, point=point, found=1, chains=frozenset([chain]))
-            for point, value in zip(ends.points, ends.values.tolist(), strict=True)
-        )
+        first, *others = ends.modes(chain)
         if not math.isfinite(first.log_posterior):
             self.uses[chain, source] += 1
             return False
@@ -121,18 +127,20 @@ class _Known:
                 believed |= {number} if self.modes[number].found > 1 else set()
         new = believed - self.not_new
         self.not_new |= believed
-        return any(self.modes[number].log_posterior > self.height - _HIGH for number in new)
+        return any(
+            self.modes[number].log_posterior > self.height - self.settings.new_mode_depth for number in new
+        )
 
     def _place(self, end: Mode, number: int, uncounted: int | None = None) -> int:
         """Merge an end with its mode, or else keep it under `number`. Returns where it is."""
-        gaps = {own: abs(mode.log_posterior - end.log_posterior) for own, mode in self.modes.items()}
-        for own in sorted((own for own in gaps if gaps[own] < 1), key=gaps.__getitem__):
-            if connected(self.target, mode := self.modes[own], end):
+        gaps = {other: abs(mode.log_posterior - end.log_posterior) for other, mode in self.modes.items()}
+        for other in sorted((other for other in gaps if gaps[other] < 1), key=gaps.__getitem__):
+            if connected(self.target, mode := self.modes[other], end):
                 # A return to the source says nothing of how easily that mode is found.
-                found = mode.found + (0 if own == uncounted else end.found)
+                found = mode.found + (0 if other == uncounted else end.found)
                 higher = end if end.log_posterior > mode.log_posterior else mode
-                self.modes[own] = replace(higher, found=found, chains=mode.chains | end.chains)
-                return own
+                self.modes[other] = replace(higher, found=found, chains=mode.chains | end.chains)
+                return other
         self.modes[number] = end
         return number
 
@@ -166,10 +174,8 @@ class _Surroundings:
         self.target = target
         total, _, self.scales = information(target, point)
         value, gradient = target.value_and_gradient(point)
-        damped = total + np.diag(0.1 / self.scales**2)  # so that a flat direction counts as three scales wide
-        self.covariance = invert(
-            damped, scales=self.scales, gradient=gradient, on_bound=target.on_bound(point)
-        )
+        on_bound = target.on_bound(point)
+        self.covariance = invert(total, scales=self.scales, gradient=gradient, on_bound=on_bound, damped=True)
         self.floor = value - _DEPTH
         self.first = self._climb(point, self.covariance, spent=2 * len(point) + 1)
         self.point = self.first.end.point
@@ -192,19 +198,12 @@ class _Surroundings:
         With `lead`, the others first move as the ridge is expected to.
         """
         point, spent = self.point, 0
+        climb = partial(maximize, self.target, scales=self.scales, covariance=self.covariance, fixed=index)
         step = self.covariance[index] / self.covariance[index, index] * distance / steps
         for _ in range(steps):
             step = lead * step / max(1, np.abs(step / self.scales).max() / 2)
             step[index] = distance / steps
-            ascent = maximize(
-                self.target,
-                point + step,
-                scales=self.scales,
-                tolerance=0.3,
-                iterations=12,
-                covariance=self.covariance,
-                fixed=index,
-            )
+            ascent = climb(point + step, tolerance=0.3, iterations=12)
             spent += ascent.evaluations
             if not math.isfinite(ascent.end.log_posterior):
                 break
@@ -214,13 +213,5 @@ class _Surroundings:
         return self._climb(point, self.covariance, spent=spent)
 
     def _climb(self, start: np.ndarray, covariance: np.ndarray | None, *, spent: int) -> Ascent:
-        ascent = maximize(
-            self.target,
-            start,
-            scales=self.scales,
-            tolerance=0.03,
-            iterations=150 + 10 * len(start),
-            covariance=covariance,
-            to_beat=self.floor,
-        )
+        ascent = maximize(self.target, start, scales=self.scales, covariance=covariance, to_beat=self.floor)
         return replace(ascent, evaluations=ascent.evaluations + spent)

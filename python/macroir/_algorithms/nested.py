@@ -12,9 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._errors import optional
-from .streams import Stream, Streams
 from .target import Target
-from .tasks import SERIAL, Task, TaskMap
+from .tasks import SERIAL, Stream, Streams, Task, TaskMap
 
 _RUNS = 4
 
@@ -56,7 +55,7 @@ class RunEstimate:
     log_evidence: float
     error: float
     evaluations: int
-    best: np.ndarray | None = None  # The first release did not save this.
+    best: np.ndarray | None = None  # An older checkpoint lacks this.
 
 
 @dataclass(frozen=True)

@@ -1,38 +1,51 @@
-"""Polishing: converging the best modes of a search to full precision, and measuring their curvature.
+"""Polishing: converging the best modes of a search, measuring their curvature, and adding those they imply.
 
-It also adds the modes that exact and approximate symmetries imply (see `symmetry`).
+A symmetry is a permutation of the coordinates that leaves the likelihood unchanged, or nearly so. It takes
+each mode to another, its mirror image. In mixture models the same effect is called label switching. A
+permutation is an array `order`, and the image of a point is `point[order]`.
 
-Reference: Nocedal and Wright, Numerical Optimization, chapters 3 and 6.
+References:
+Nocedal and Wright, Numerical Optimization, chapters 3 and 6.
+Stephens (2000), Dealing with label switching in mixture models, J. R. Stat. Soc. B 62, 795.
 """
 
+import itertools
+import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 
 import numpy as np
 
 from .bfgs import maximize
 from .curvature import Curvature, information, invert
 from .modes import MOST_MODES, Mode, Search, connected, merge
-from .symmetry import Swapped, TryCrossovers, TrySwaps, compositions, find_symmetries
+from .settings import DEFAULTS, Settings
 from .target import Target
-from .tasks import SERIAL, Task, TaskMap
+from .tasks import SERIAL, SYMMETRY_PROBE, Task, TaskMap
 
-_FEW = 8
-# A mode this many log units below the best would need 150 times its volume to hold as much of the integral.
-_CLOSE = 5
-# A swapped point is worth an ascent if it is within this many log units of the best mode.
-_SWAP_DEPTH = 15
+_FEW = 8  # An optimisation polishes at most so many modes, and a point is compared with the nearest so many.
+_MOST_PAIRS = 24  # of coordinates that are tried at each point, since each pair costs two gradients
 
 
-def polish(target: Target, search: Search, *, all_modes: bool = False, task_map: TaskMap = SERIAL) -> Search:
+def polish(
+    target: Target,
+    search: Search,
+    *,
+    all_modes: bool = False,
+    settings: Settings = DEFAULTS,
+    task_map: TaskMap = SERIAL,
+) -> Search:
     """The search with its best modes polished, and their mirror images added.
 
     An optimisation needs only the close rivals of the best mode, which are up to eight within 2 log units.
-    An integral needs `all_modes`: the best eight within 12 log units, and any others within 5.
+    An integral needs `all_modes`: the best eight within `mode_depth`, and any others within `close_depth`.
     """
     approximation, height = target.approximation, search.best.log_posterior
-    depth, depth_after_few, most = (12, _CLOSE, MOST_MODES) if all_modes else (2, 0, _FEW)
+    depth, depth_after_few, most = (
+        (settings.mode_depth, settings.close_depth, MOST_MODES) if all_modes else (2, 0, _FEW)
+    )
     wanted = sum(
         mode.log_posterior > height - (depth if rank < _FEW else depth_after_few)
         for rank, mode in enumerate(search.modes)
@@ -50,20 +63,21 @@ def polish(target: Target, search: Search, *, all_modes: bool = False, task_map:
     others += _mirror_images(
         approximation, leaders + others, symmetries, floor=height - depth - 10, most=most + 1 - len(others)
     )
-    complete = wanted <= most and all(mode.log_posterior < height - _CLOSE for mode in others[most:])
+    complete = wanted <= most and all(
+        mode.log_posterior < height - settings.close_depth for mode in others[most:]
+    )
     others, other_evaluations = _polish_each(target, others[:most], task_map)
 
     by_height = not (all_modes or symmetries) and leaders[0].measured.has_flat_direction
-    polished = Search(
-        tuple(merge(target, leaders + others, by_height=by_height)),
-        ascents=search.ascents,
-        chains=search.chains,
+    polished = replace(
+        search,
+        modes=tuple(merge(target, leaders + others, by_height=by_height)),
         evaluations=search.evaluations + leader_evaluations + other_evaluations,
         symmetries=symmetries,
         complete=complete,
     )
     if all_modes:
-        polished = _add_implied_modes(target, _share_chains(approximation, polished), task_map)
+        polished = _add_implied_modes(target, _share_chains(approximation, polished), settings, task_map)
     return replace(polished, modes=polished.modes + search.modes[count:])
 
 
@@ -72,7 +86,7 @@ def _mirror_images(
 ) -> list[Mode]:
     """Up to `most` images of the modes that are higher than `floor` and not yet among them."""
     images: list[Mode] = []
-    group = compositions(symmetries, MOST_MODES)
+    group = compositions(symmetries)
     for mode in modes:
         for order in group:
             if len(images) >= most:
@@ -90,7 +104,7 @@ def _share_chains(target: Target, search: Search) -> Search:
     """Credit each mode to the chains that reached any of its mirror images."""
     modes = list(search.modes)
     for mode in search.modes:
-        for order in compositions(search.symmetries, MOST_MODES):
+        for order in compositions(search.symmetries):
             image = Mode(mode.log_posterior - 1, point=mode.point[order])
             if (known := _mode_at(target, modes, image)) is not None:
                 modes[modes.index(known)] = replace(known, chains=known.chains | mode.chains)
@@ -107,18 +121,20 @@ def _chains_with_value(donors: Sequence[Mode], point: np.ndarray, source: Mode) 
     """The chains that led to the coordinate which a crossover gave `source`, and which it needs as well."""
     index = int(np.abs(point - source.point).argmax())
     reach = 2 * np.sqrt(source.measured.covariance[index, index])
-    return frozenset().union(*(own.chains for own in donors if abs(own.point[index] - point[index]) <= reach))
+    return frozenset().union(
+        *(donor.chains for donor in donors if abs(donor.point[index] - point[index]) <= reach)
+    )
 
 
-def _add_implied_modes(target: Target, search: Search, task_map: TaskMap) -> Search:
+def _add_implied_modes(target: Target, search: Search, settings: Settings, task_map: TaskMap) -> Search:
     """Add the modes that a swap or a crossover of high modes leads to, and repeat from the new ones."""
-    approximation = target.approximation
+    approximation, close = target.approximation, settings.close_depth
     modes, evaluations, complete = list(search.modes), search.evaluations, search.complete
     tried: list[Mode] = []
     sources = list(modes)
-    while sources := [mode for mode in sources if mode.log_posterior > modes[0].log_posterior - _CLOSE]:
+    while sources := [mode for mode in sources if mode.log_posterior > modes[0].log_posterior - close]:
         height = approximation.value(modes[0].point)
-        high = [mode for mode in modes if mode.log_posterior > modes[0].log_posterior - _CLOSE]
+        high = [mode for mode in modes if mode.log_posterior > modes[0].log_posterior - close]
         donors = np.array([mode.point for mode in high])
         tasks: list[Task[Swapped]] = [TrySwaps(mode.point) for mode in sources]
         if len(donors) > 1:
@@ -131,7 +147,7 @@ def _add_implied_modes(target: Target, search: Search, task_map: TaskMap) -> Sea
         chains: defaultdict[Mode, frozenset[int]] = defaultdict(frozenset)
         for source, task, swapped in zip(2 * sources, tasks, results, strict=False):
             evaluations += len(swapped.values)
-            for index in np.argsort(-swapped.values)[: (swapped.values > height - _SWAP_DEPTH).sum()]:
+            for index in np.argsort(-swapped.values)[: (swapped.values > height - settings.swap_depth).sum()]:
                 point, credited = swapped.points[index], source.chains
                 if isinstance(task, TryCrossovers):
                     credited = min(credited, _chains_with_value(high, point, source), key=len)
@@ -149,7 +165,7 @@ def _add_implied_modes(target: Target, search: Search, task_map: TaskMap) -> Sea
             for group in (modes, starts)
         )
         room = max(0, MOST_MODES - len(tried))
-        complete &= all(start.log_posterior < height - _CLOSE for start in starts[room:])
+        complete &= all(start.log_posterior < height - close for start in starts[room:])
         tried += starts[:room]
         new, spent = _polish_each(target, starts[:room], task_map)
         evaluations += spent
@@ -200,9 +216,6 @@ class Polish(Task[Polished]):
     stored_name = "_polish"
     result_type = Polished
 
-    def stored_key(self) -> tuple:
-        return (self.point,)
-
     def run(self, target: Target) -> Polished:
         # The first curvature only guides an ascent, so the approximation's is good enough.
         point, evaluations, measured_on = self.point, 0, target.approximation
@@ -213,9 +226,7 @@ class Polish(Task[Polished]):
             on_bound = target.on_bound(point)
             inward = np.where(on_bound, np.minimum(gradient, 0), gradient)
             inward = np.where(point <= target.low, np.maximum(gradient, 0), inward)
-            # Along a flat direction a Newton step is mostly noise, so damping limits it to a few scales.
-            damping = np.diag(0.1 / scales**2)
-            damped = invert(total + damping, scales=scales, gradient=gradient, on_bound=on_bound)
+            damped = invert(total, scales=scales, gradient=gradient, on_bound=on_bound, damped=True)
             expected_gain = inward @ damped @ inward / 2
             if measured_on is target and attempt > 0 and (expected_gain < 1e-3 or attempt == 4):
                 break
@@ -237,3 +248,132 @@ class Polish(Task[Polished]):
             scales=scales,
             covariance=invert(total, scales=scales, gradient=gradient, on_bound=on_bound),
         )
+
+
+def _exchangeable(target: Target) -> np.ndarray:
+    return target.hints.multimodal & target.hints.logarithmic
+
+
+def find_symmetries(target: Target, near: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The target's known symmetries, and any others that take one multimodal coordinate to another.
+
+    At a point where all the coordinates are equal, two that a symmetry relates have equal derivatives. Moving
+    first the one and then the other gives two gradients, which are the same numbers in the order of that
+    symmetry. Each such guess is tested at random points between `near` and the prior.
+    """
+    found, logarithmic = list(target.symmetries), target.hints.logarithmic
+    rng, size = SYMMETRY_PROBE.generator(), len(near)
+    # The first is close to `near`. A linear coordinate moves only towards the prior, where it is valid.
+    drawn = target.prior.quantiles(
+        rng.uniform(0.1, 0.9, (4, size))
+    ) + 0.01 * target.hints.scales * rng.random(size)
+    tests = near + (drawn - near) * np.array([[0.05], [0.3], [0.6], [1]])
+    tests = target.clip(tests + 0.3 * logarithmic * rng.standard_normal(tests.shape))
+    originals = target.logliks(tests)
+    tests, originals = tests[np.isfinite(originals)], originals[np.isfinite(originals)]
+    # No one value suits every coordinate. A factor in an exponent, for example, must be small.
+    points = [np.where(_exchangeable(target), 0.7, near)]
+    for value in (1.0, 0.02, 1e-4):
+        equal = np.where(logarithmic, math.log(value), value)
+        points += [np.where(target.hints.multimodal, equal, near), equal]
+    for point in points if size > 1 and len(tests) else ():
+        for order in _guesses(target, point):
+            if any(np.array_equal(order, known) for known in compositions(found)):
+                continue
+            errors = np.abs(target.logliks(tests[:, order]) / originals - 1)
+            if errors[0] < 1e-9 and errors.max() < 1e-6:
+                found.append(order)
+    return tuple(found)
+
+
+def _guesses(target: Target, point: np.ndarray) -> Iterator[np.ndarray]:
+    @cache
+    def slopes(moved: int | None) -> np.ndarray:
+        shift = np.where(target.hints.logarithmic, 0.3, 0.3 * point) * (np.arange(len(point)) == moved)
+        return target.loglik_and_gradient(point + shift)[1]
+
+    def alike(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return (np.abs(a[:, None] - b) <= 1e-7 * np.abs(b)) & (point[:, None] == point)
+
+    candidates = target.hints.multimodal & (slopes(None) != 0)
+    pairs = np.argwhere(np.triu(alike(slopes(None), slopes(None)), 1) & candidates & candidates[:, None])
+    for i, j in pairs[:_MOST_PAIRS]:
+        matches, order = alike(slopes(j), slopes(i)), np.full(len(point), -1)
+        order[j] = i
+        # Where several coordinates are alike, each keeps its place if it can.
+        for k in sorted(np.flatnonzero(order < 0), key=lambda k: not matches[k, k]):
+            free = [
+                other
+                for other in (k, *np.flatnonzero(matches[k]))
+                if matches[k, other] and other not in order
+            ]
+            order[k] = free[0] if free else -1
+        if (order >= 0).all():
+            yield order
+
+
+def compositions(orders: Sequence[np.ndarray], most: int = MOST_MODES) -> list[np.ndarray]:
+    """The group that these permutations generate, without the identity, cut off at `most` + 1 members."""
+    group = [tuple(range(len(orders[0])))] if orders else []
+    for known in group:
+        for order in orders:
+            if len(group) <= most + 1 and (new := tuple(np.array(known)[order].tolist())) not in group:
+                group.append(new)
+    return [np.array(order) for order in group[1:]]
+
+
+@dataclass(frozen=True, eq=False)
+class Swapped:
+    """Changed copies of a point, and the target's value at each."""
+
+    points: np.ndarray
+    values: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class TrySwaps(Task[Swapped]):
+    """Looks for approximate symmetries, which lead close to another mode of similar height.
+
+    For example, the time to pass through a series of irreversible steps does not depend on their order. If
+    the steps are seldom reversed, each order of their rates is then a mode.
+    """
+
+    point: np.ndarray
+
+    stored_name = "swapped"
+    result_type = Swapped
+
+    def run(self, target: Target) -> Swapped:
+        pairs = list(itertools.combinations(np.flatnonzero(_exchangeable(target)), 2))
+        points = np.tile(self.point, (len(pairs), 1))
+        for row, (i, j) in zip(points, pairs, strict=True):
+            row[[i, j]] = row[[j, i]]
+        return Swapped(points, target.approximation.values(points))
+
+
+@dataclass(frozen=True, eq=False)
+class TryCrossovers(Task[Swapped]):
+    """Gives a mode one coordinate at a time from other modes.
+
+    If several rates of a model each have two solutions, every combination of them is a mode. The search is
+    likely to meet each solution, but not each combination. `sds` are the mode's standard deviations.
+    """
+
+    point: np.ndarray
+    sds: np.ndarray
+    donors: np.ndarray
+
+    stored_name = "_crossovers"
+    result_type = Swapped
+    revision = 2
+
+    def run(self, target: Target) -> Swapped:
+        points = []
+        for index, column in enumerate(self.donors.T):
+            taken = [self.point[index]]
+            for value in column:
+                if np.abs(value - taken).min() > 4 * self.sds[index]:
+                    taken.append(value)
+                    points.append(np.where(np.arange(len(self.point)) == index, value, self.point))
+        rows = np.reshape(points, (-1, len(self.point)))
+        return Swapped(rows, target.approximation.values(rows))

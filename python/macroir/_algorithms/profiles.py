@@ -7,6 +7,7 @@ intervals, Applied Statistics 37, 87.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -102,13 +103,11 @@ class ProfileSide(Task[Side]):
     stored_name = "profile_side"
     result_type = Side
 
-    def stored_key(self) -> tuple:
-        return self.point, self.covariance, self.scales, self.index, self.sign, self.depth
-
     def run(self, target: Target) -> Side:
         point, index, scales = self.point, self.index, self.scales
         top = target.value_and_gradient(point)[0]
         tangent, covariance = conditional(self.covariance, index)
+        climb = partial(maximize, target, scales=scales, covariance=covariance, fixed=index)
         step = self.sign * min(0.5 * math.sqrt(self.covariance[index, index]), 0.5 * scales[index])
         positions: list[float] = []
         values: list[float] = []
@@ -116,15 +115,7 @@ class ProfileSide(Task[Side]):
             start = target.clip(point + step * tangent)
             if start[index] == point[index]:
                 break
-            end = maximize(
-                target,
-                start,
-                scales=scales,
-                covariance=covariance,
-                fixed=index,
-                tolerance=1e-3,
-                iterations=100,
-            ).end
+            end = climb(start, tolerance=1e-3, iterations=100).end
             if not math.isfinite(end.log_posterior):
                 break
             tangent = (end.point - point) / (end.point - point)[index]

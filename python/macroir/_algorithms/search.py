@@ -1,6 +1,6 @@
 """The global search: independent chains of basin hopping.
 
-Each chain repeatedly changes its best point at random (see `starts`), runs a local optimisation from there,
+Each chain repeatedly changes its best point at random (`next_start`), runs a local optimisation from there,
 called an ascent, and keeps the result if it is better. The search ends when the chains agree.
 
 Reference: Wales and Doye (1997), Global optimization by basin-hopping and the lowest energy structures of
@@ -12,20 +12,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import special
 
 from .._errors import InputError
 from .bfgs import Ascent, maximize
 from .curvature import conditional_sd
-from .modes import Mode, Search, merge
-from .starts import next_start
-from .streams import Streams
+from .modes import Mode, Search, merge, separate_ties
+from .settings import DEFAULTS, Settings
 from .target import Target
-from .tasks import SERIAL, Task, TaskMap
+from .tasks import SERIAL, Streams, Task, TaskMap
 
-_ASCENTS_PER_TASK = 4
-# The most arithmetic at effort 1, in units of `Hints.cost`; it takes some minutes. A limit on the time
-# itself would make the result depend on the machine.
-_BUDGET = 4e10
+# No one move is best on every target, so one is chosen at random, with these probabilities.
+_MOVES = {"restart": 0.3, "redraw any": 0.25, "redraw half": 0.2, "redraw a few": 0.1, "perturb": 0.15}
+_REDRAWN_FRACTION = {"redraw any": 0.4, "redraw half": 0.5, "redraw a few": 0.25}
 
 
 def basin_hopping(
@@ -34,7 +33,8 @@ def basin_hopping(
     *,
     effort: float = 1.0,
     all_modes: bool = False,
-    ascents_per_task: int = _ASCENTS_PER_TASK,
+    ascents_per_task: int = 4,
+    settings: Settings = DEFAULTS,
     seed: int = 0,
     task_map: TaskMap = SERIAL,
 ) -> Search:
@@ -76,13 +76,16 @@ def basin_hopping(
             if not modes:
                 continue
             progress.note(f"best {modes[0].log_posterior:.2f}")
-            if evaluations * approximation.hints.cost * (rounds + 1) / rounds > _BUDGET * effort:
+            if (
+                evaluations * approximation.hints.cost * (rounds + 1) / rounds
+                > settings.search_budget * effort
+            ):
                 break  # One more round would overrun the budget.
             if all_modes and rounds < max(3, 1.5 * usual_rounds) and _some_reached_once(modes):
                 continue
             top = [mode for mode in modes if mode.log_posterior > modes[0].log_posterior - 1]
             success = sum(mode.found for mode in top) / ascents
-            reached_top = {chain for mode in top for own in (mode, *mode.ties) for chain in own.chains}
+            reached_top = {chain for mode in separate_ties(top) for chain in mode.chains}
             chains_agree = len(reached_top) >= max(2, chains / 2)
             if success >= 0.75 or (rounds >= usual_rounds and chains_agree):
                 break
@@ -124,6 +127,11 @@ class Ends:
             evaluations=np.array([ascent.evaluations for ascent in ascents]),
         )
 
+    def modes(self, chain: int) -> list[Mode]:
+        """Each end as a mode that this chain has found once."""
+        pairs = zip(self.points, self.values.tolist(), strict=True)
+        return [Mode(value, point=point, found=1, chains=frozenset([chain])) for point, value in pairs]
+
 
 @dataclass(frozen=True, eq=False)
 class Hop(Task[Ends]):
@@ -153,10 +161,7 @@ class Hop(Task[Ends]):
                 start = self.centre
             else:
                 start = next_start(target, rng, best=best, centre=self.centre, scales=self.scales)
-            iterations = 150 + 10 * len(start)
-            ascent = maximize(
-                target, start, scales=self.scales, tolerance=0.03, iterations=iterations, to_beat=height
-            )
+            ascent = maximize(target, start, scales=self.scales, to_beat=height)
             ascents.append(ascent)
             if ascent.end.log_posterior > height:
                 best, height = ascent.end.point, ascent.end.log_posterior
@@ -178,9 +183,8 @@ def step_scales(target: Target, start: np.ndarray) -> np.ndarray:
 def _modes_reached(ends: Ends, chain: int, best: Mode | None) -> tuple[Mode | None, list[Mode]]:
     """The chain's best point after these ascents, and those of their ends that count as modes."""
     modes = []
-    for point, value, converged in zip(ends.points, ends.values.tolist(), ends.converged, strict=True):
-        mode = Mode(value, point=point, found=1, chains=frozenset([chain]))
-        height = best.log_posterior if best else -math.inf
+    for mode, converged in zip(ends.modes(chain), ends.converged, strict=True):
+        value, height = mode.log_posterior, best.log_posterior if best else -math.inf
         # An abandoned ascent has not reached a mode, but it is kept if it is about as high as the best.
         if converged or (math.isfinite(value) and value > height - 1):
             modes.append(mode)
@@ -192,9 +196,57 @@ def _modes_reached(ends: Ends, chain: int, best: Mode | None) -> tuple[Mode | No
 def _some_reached_once(modes: Sequence[Mode]) -> bool:
     """Whether a high mode was reached by only one ascent, which suggests others that none has reached."""
     high = [mode for mode in modes if mode.log_posterior > modes[0].log_posterior - 3]
-    return any(own.found == 1 for mode in high for own in (mode.without_ties(), *mode.ties))
+    return any(mode.found == 1 for mode in separate_ties(high))
 
 
 def _nothing_finite(target: Target, start: np.ndarray) -> InputError:
     reason = target.why_not_finite(start)
     return InputError(f"{target.name}: the likelihood could not be computed at any start: {reason}")
+
+
+def next_start(
+    target: Target,
+    rng: np.random.Generator,
+    *,
+    best: np.ndarray | None,
+    centre: np.ndarray,
+    scales: np.ndarray,
+) -> np.ndarray:
+    """A new draw from the prior, or the chain's `best` point with some coordinates changed.
+
+    Coordinates without a prior are drawn around `centre`, with the spread `scales` if they are linear.
+    """
+    size, multimodal = len(centre), target.hints.multimodal
+
+    def from_prior(standard_scores: np.ndarray) -> np.ndarray:
+        around_centre = centre + np.where(target.hints.logarithmic, 2.5, scales) * standard_scores
+        quantiles = target.prior.quantiles(special.ndtr(standard_scores))
+        return np.where(target.prior.has_prior, quantiles, around_centre)
+
+    move = "restart" if best is None else rng.choice(list(_MOVES), p=list(_MOVES.values()))
+    drawn = from_prior(rng.standard_normal(size) * (1 if move == "redraw any" else 0.5))
+    if best is None or move == "restart":
+        start = drawn
+    else:
+        changed = np.flatnonzero(multimodal) if move != "redraw any" and multimodal.any() else np.arange(size)
+        if move == "perturb":
+            # The pull towards the prior's median leads off plateaus, where a coordinate has no effect.
+            drawn = 0.6 * best + 0.4 * from_prior(np.zeros(size)) + scales * rng.standard_normal(size)
+        else:
+            changed = rng.choice(changed, math.ceil(_REDRAWN_FRACTION[move] * len(changed)), replace=False)
+        start = np.where(np.isin(np.arange(size), changed), drawn, best)
+    return _limit_stiffness(target, start, centre)
+
+
+def _limit_stiffness(target: Target, start: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    """Move the coordinates that have no prior back towards `centre` while the target is far stiffer.
+
+    Their spread is only a guess. If one of them is an exponent, a modest change in it can reach points
+    where each evaluation is slow and useless.
+    """
+    guessed = ~target.prior.has_prior
+    for _ in range(6 if guessed.any() else 0):
+        if target.stiffness(start) <= 1e3 * target.stiffness(centre):
+            break
+        start = np.where(guessed, (start + centre) / 2, start)
+    return start

@@ -8,6 +8,7 @@ its mass without any sign of trouble. Components placed along the ridge prevent 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -17,23 +18,26 @@ from .curvature import information
 from .mixture import Mixture
 from .modes import Mode
 from .profiles import conditional
+from .settings import DEFAULTS, Settings
 from .target import Target
 from .tasks import SERIAL, Task, TaskMap
 
-_DEPTH = 9  # A profile is followed to this many log units below the best mode.
 _MISS = 20  # A straight step should land within about this many log units of the ridge.
 _MOST_STEPS = 40
-_MOST_COMPONENTS = 48
-_MOST_MODES = 4
 
 
 def find_tails(
-    target: Target, modes: Sequence[Mode], mixture: Mixture, *, task_map: TaskMap = SERIAL
+    target: Target,
+    modes: Sequence[Mode],
+    mixture: Mixture,
+    *,
+    settings: Settings = DEFAULTS,
+    task_map: TaskMap = SERIAL,
 ) -> Mixture | None:
     """Components for the tails that `mixture`, which has one component for each mode, does not cover."""
-    best, floor = modes[0], modes[0].log_posterior - _DEPTH
+    best, floor = modes[0], modes[0].log_posterior - settings.tail_depth
     owners, tasks = [], []
-    for number, mode in enumerate(modes[:_MOST_MODES]):
+    for number, mode in enumerate(modes[: settings.tail_modes]):
         if mode.log_posterior > floor + 4:
             for index in range(len(mode.point)):
                 for sign in (-1, 1):
@@ -53,7 +57,7 @@ def find_tails(
     usual_log_weight = best.log_posterior - mixture.log_density(best.point[None])[0]
     chosen: list[int] = []
     tails = None
-    while len(chosen) < _MOST_COMPONENTS:
+    while len(chosen) < settings.tail_components:
         excess = values - mixture.blended(tails).log_density(points) - usual_log_weight
         excess[chosen] = -np.inf
         if excess.max() < 2:
@@ -87,29 +91,19 @@ class FollowTail(Task[Tail]):
     stored_name = "_follow"
     result_type = Tail
 
-    def stored_key(self) -> tuple:
-        return self.point, self.covariance, self.scales, self.index, self.sign, self.floor
-
     def run(self, target: Target) -> Tail:
         approximation, point, index = target.approximation, self.point, self.index
         sd, top = math.sqrt(self.covariance[index, index]), approximation.value(point)
         lowest, floor = top, self.floor + top - target.value(point)
         tangent, across = conditional(self.covariance, index)
+        climb = partial(maximize, approximation, scales=self.scales, covariance=across, fixed=index)
         step = self.sign * 2 * sd
         points, values, shapes = [], [], []
         for _ in range(_MOST_STEPS):
             start = target.clip(point + step * tangent)
             if start[index] == point[index]:
                 break
-            ascent = maximize(
-                approximation,
-                start,
-                scales=self.scales,
-                covariance=across,
-                fixed=index,
-                tolerance=0.05,
-                iterations=60,
-            )
+            ascent = climb(start, tolerance=0.05, iterations=60)
             value = ascent.end.log_posterior
             # One component cannot cover much of a bend, so a step that misses the ridge is shortened. The
             # miss grows as the fourth power of the step.

@@ -72,7 +72,7 @@ class Target(ABC):
         Step sizes and the like.
     symmetries
         Permutations of the coordinates that are known to leave the likelihood unchanged.
-        `symmetry.find_symmetries` looks for more.
+        `polish.find_symmetries` looks for more.
     name
         What error messages call the target.
     """

@@ -2,12 +2,16 @@
 
 An algorithm describes each piece as a `Task` and passes a list of them to a `TaskMap`. The default map runs
 them in turn. A caller can supply one that runs them in parallel, saves their results or draws a progress bar.
+
+Each task draws random numbers from a `Stream` of its own, which depends on the seed, the purpose and the
+task's place in the algorithm. A result therefore does not depend on where or in what order the tasks run.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import Field, fields
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import Field, dataclass, fields
+from enum import Enum, unique
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
@@ -34,9 +38,12 @@ class Task(ABC, Generic[Result]):
     def run(self, target: Target) -> Result:
         """Do the work."""
 
-    @abstractmethod
-    def stored_key(self) -> tuple:
-        """Everything but the target that the result depends on, as numbers, arrays and containers of them."""
+    def stored_key(self: Any) -> tuple:
+        """Everything but the target that the result depends on, as numbers, arrays and containers of them.
+
+        By default these are the fields, whose order must then not change.
+        """
+        return tuple(getattr(self, field.name) for field in fields(self))
 
     def to_arrays(self, result: Any) -> dict[str, np.ndarray]:
         """A result as named arrays. Fields that are None are left out."""
@@ -82,10 +89,9 @@ class TaskMap:
             done()
         return results
 
-    @contextmanager
-    def progress(self, label: str, total: int | None) -> Iterator[Progress]:
+    def progress(self, label: str, total: int | None) -> AbstractContextManager[Progress]:
         """Begin a stage with `total` units of work, or None if the amount is not known."""
-        yield Progress()
+        return nullcontext(Progress())
 
     def expect(self, revision: int) -> None:
         """Note that the tasks to come differ from those of any checkpoint of a lower revision."""
@@ -97,3 +103,44 @@ class TaskMap:
 
 
 SERIAL = TaskMap()
+
+
+@dataclass(frozen=True)
+class Stream:
+    """One reproducible sequence of random numbers."""
+
+    key: tuple[int, ...]
+
+    def generator(self) -> np.random.Generator:
+        """A generator at the start of the sequence."""
+        # NumPy ignores trailing zeros in a short seed, so the length keeps (1,) and (1, 0) apart.
+        return np.random.default_rng([len(self.key), *self.key])
+
+
+@unique
+class Streams(Enum):
+    """The uses of random numbers, each with the indices that `at` takes.
+
+    The values fix every seeded result and are part of the keys of checkpoints. Add new ones; change none.
+    """
+
+    SEARCH = ()  # chain, round
+    IMPORTANCE = (1,)  # stage, task
+    NESTED = (2, 0)  # run
+    NUTS = (3,)  # region, chain, first draw
+    COMBINING_CHAINS = (4, 0, 0)
+    JUMPS = (5,)  # region, chain, first draw
+    CHAIN_STARTS = (6,)  # region, chain
+    ANNEALING_STARTS = (7, 0)
+    # (8,) is taken: older checkpoints have it in their keys.
+    PARTICLES = (9,)  # stage, replicate
+    CORRECTION = (10,)  # attempt
+    NEARBY = (11,)  # chain, round
+
+    def at(self, seed: int, *indices: int) -> Stream:
+        """The stream for this use, seed and place."""
+        return Stream((seed, *self.value, *indices))
+
+
+# The symmetries of a target are a fact about it, so the test for them does not depend on the seed.
+SYMMETRY_PROBE = Stream((0,))

@@ -19,6 +19,11 @@ def effective_size(weights: np.ndarray) -> float:
     return float(scaled.sum() ** 2 / (scaled @ scaled))
 
 
+def not_negligible(weights: np.ndarray) -> np.ndarray:
+    """Which of these normalised weights are worth fitting to. All the others add up to under 0.1%."""
+    return weights > 1e-3 / len(weights)
+
+
 def tempering_power(log_weights: np.ndarray, least: float) -> float:
     """A power of at most 1 that evens out the weights until their effective size is at least `least`."""
     for power in 0.85 ** np.arange(60):

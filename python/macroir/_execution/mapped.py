@@ -50,11 +50,9 @@ def _place_of(array: np.ndarray) -> _Place | None:
     root = array
     while isinstance(root.base, np.ndarray):
         root = root.base
-    is_map = isinstance(root, np.memmap) and isinstance(root.base, mmap.mmap)
-    if not (is_map and array.ndim == 1 and len(array)):
+    if not (isinstance(root, np.memmap) and isinstance(root.base, mmap.mmap)):
         return None
-    assert isinstance(root, np.memmap)
-    if root.filename is None or root.mode == "c":
+    if array.ndim != 1 or not len(array) or root.filename is None or root.mode == "c":
         return None
     if root.mode != "r":
         root.flush()  # Other machines see only what has been written out.
@@ -67,7 +65,7 @@ def _place_of(array: np.ndarray) -> _Place | None:
         return None
     # Another file may have taken the name since the array was mapped.
     chunks = (slice(start, start + _CHUNK) for start in range(0, len(array), _CHUNK))
-    return place if all(found[part].tobytes() == array[part].tobytes() for part in chunks) else None
+    return place if all(found[chunk].tobytes() == array[chunk].tobytes() for chunk in chunks) else None
 
 
 class _Pickler(pickle.Pickler):

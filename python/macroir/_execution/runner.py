@@ -86,7 +86,7 @@ class Runner:
         *,
         keys: Sequence[tuple] = (),
     ) -> list[Result]:
-        """The result of ``task(shared, *own)`` for each tuple of `arguments`, in order.
+        """The result of ``task(shared, *call)`` for each tuple `call` of `arguments`, in order.
 
         `done` is called as each result becomes known. With a checkpoint, `keys` must hold a tuple for each
         call, whose fingerprint names the file that its result is saved in and read from.
@@ -97,7 +97,7 @@ class Runner:
             if self.checkpoint and (stored := self.checkpoint.get(name)) is not None:
                 results[index] = stored
                 done()
-        left = {index: own for index, own in enumerate(arguments) if index not in results}
+        left = {index: call for index, call in enumerate(arguments) if index not in results}
         for index, result in self._run(task, left) if left else ():
             results[index] = result
             if self.checkpoint:
@@ -115,7 +115,10 @@ class Runner:
                 yield index, result
         except NotShared as error:
             assert not isinstance(self.backend, _Threads)
-            warn(f"a worker cannot read {error}; every worker now gets a copy of the data instead")
+            warn(
+                "data-not-shared",
+                f"a worker cannot read {error}; every worker now gets a copy of the data instead",
+            )
             self.backend.send(pickle.dumps(self.shared))
             yield from self.backend.run(task, left, self._stopped)
 
@@ -144,21 +147,21 @@ class _Threads:
 
     def run(self, task: Task, arguments: dict[int, tuple], stopped: threading.Event) -> Finished:
         if self.executor is None and self.threads == 1:
-            yield from ((index, _call(task, self.shared, own)) for index, own in arguments.items())
+            yield from ((index, _call(task, self.shared, call)) for index, call in arguments.items())
             return
         stop = threading.Event()
 
-        def work(own: tuple) -> Result:
+        def work(call: tuple) -> Result:
             _local.stop = stop
             try:
-                return _call(task, self.shared, own)
+                return _call(task, self.shared, call)
             finally:
                 _local.stop = None
 
         pool = self.executor or ThreadPoolExecutor(self.threads)
         try:
             yield from _completed(
-                {pool.submit(work, own): index for index, own in arguments.items()}, stopped
+                {pool.submit(work, call): index for index, call in arguments.items()}, stopped
             )
         finally:
             stop.set()
@@ -201,9 +204,8 @@ class _Processes:
         futures: dict[Future, int] = {}
 
         def submit(index: int, payload: bytes | None) -> None:
-            futures[self.executor.submit(_call_in_worker, task, self.token, payload, arguments[index])] = (
-                index
-            )
+            future = self.executor.submit(_call_in_worker, task, self.token, payload, arguments[index])
+            futures[future] = index
 
         # With no task queued, the second try goes to the worker that has just asked for the data.
         for _ in range(min(len(waiting), getattr(self.executor, "_max_workers", None) or len(waiting))):
@@ -234,7 +236,7 @@ class _Dask:
             self.shared = self.client.submit(pickle.loads, payload, pure=False)
 
     def run(self, task: Task, arguments: dict[int, tuple], stopped: threading.Event) -> Finished:
-        packed = [pickle.dumps(own) for own in arguments.values()]
+        packed = [pickle.dumps(call) for call in arguments.values()]
         submitted = self.client.map(_call_packed, packed, task=task, shared=self.shared, pure=False)
         futures = dict(zip(submitted, arguments, strict=True))
         try:
