@@ -268,7 +268,7 @@ class Particles:
     @property
     def log_weights(self) -> np.ndarray:
         """ln (p / q) of each particle."""
-        return self.values - _total(self.joint)
+        return self.values - np.logaddexp.reduce(self.joint, axis=1)
 
     def resample(self, log_weights: np.ndarray) -> None:
         """Systematic resampling, which keeps as many distinct particles as the weights allow."""
@@ -337,7 +337,7 @@ class Particles:
         self, points: np.ndarray, beta: float, log_ratio: np.ndarray | float = 0, keeps_mixture: bool = False
     ) -> None:
         values, joint = self.target.values(points), self.mixture.joint(points)
-        change = _total(joint) - _total(self.joint)
+        change = np.logaddexp.reduce(joint, axis=1) - np.logaddexp.reduce(self.joint, axis=1)
         with np.errstate(invalid="ignore"):
             gain = beta * (values - self.values - change) + (0 if keeps_mixture else change)
         self._accept(points, values, joint, gain + log_ratio)
@@ -353,10 +353,6 @@ def systematic(log_weights: np.ndarray, count: int, rng: np.random.Generator) ->
     """The indices of `count` points, each chosen about as often as its weight says."""
     cumulative = np.cumsum(special.softmax(log_weights))
     return np.searchsorted(cumulative, (np.arange(count) + rng.random()) / count * cumulative[-1])
-
-
-def _total(joint: np.ndarray) -> np.ndarray:
-    return np.logaddexp.reduce(joint, axis=1)
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:

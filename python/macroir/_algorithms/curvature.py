@@ -6,7 +6,7 @@ Reference: Nocedal and Wright, Numerical Optimization, chapter 8.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -32,8 +32,8 @@ class Curvature:
         The inverse of `information`, made positive definite by `invert`.
     """
 
-    information: np.ndarray
-    prior_information: np.ndarray
+    information: np.ndarray = field(metadata={"stored_as": "total"})
+    prior_information: np.ndarray = field(metadata={"stored_as": "prior"})
     scales: np.ndarray
     covariance: np.ndarray
 

@@ -21,7 +21,7 @@ from .modes import Mode
 from .settings import DEFAULTS, Settings
 from .tails import find_tails
 from .target import Target
-from .tasks import SERIAL, Progress, Stream, Streams, Task, TaskMap
+from .tasks import SERIAL, Evaluated, Progress, Stream, Streams, Task, TaskMap
 from .weights import effective_size, not_negligible, pareto_k, tempering_power
 
 _DRAWS_PER_TASK = 500
@@ -85,14 +85,6 @@ class WeightedSample:
     def shares(self, modes: int) -> np.ndarray:
         """The fraction of the integral that belongs to each of this many modes."""
         return np.bincount(self.modes, self.weights, minlength=modes)
-
-
-@dataclass(frozen=True, eq=False)
-class Evaluated:
-    """Points, and the target's value at each."""
-
-    points: np.ndarray
-    values: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)

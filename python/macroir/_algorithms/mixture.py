@@ -52,20 +52,15 @@ class Mixture:
 
     def _distances(self, points: np.ndarray) -> np.ndarray:
         """The squared Mahalanobis distance from each component to each point."""
-        whitened = (
-            (points - centre) @ whitener.T
-            for centre, whitener in zip(self.centres, self.whiteners, strict=True)
-        )
+        pairs = zip(self.centres, self.whiteners, strict=True)
+        whitened = ((points - centre) @ whitener.T for centre, whitener in pairs)
         return np.array([np.einsum("ni,ni->n", z, z) for z in whitened])
 
     @cached_property
     def _peaks(self) -> np.ndarray:
         d = self.centres.shape[1]
-        constant = (
-            special.gammaln((_FREEDOM + d) / 2)
-            - special.gammaln(_FREEDOM / 2)
-            - d / 2 * np.log(_FREEDOM * np.pi)
-        )
+        log_gammas = special.gammaln((_FREEDOM + d) / 2) - special.gammaln(_FREEDOM / 2)
+        constant = log_gammas - d / 2 * np.log(_FREEDOM * np.pi)
         return constant + np.log(self.weights) - np.log(self.roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
 
     def _joint(self, distances: np.ndarray) -> np.ndarray:

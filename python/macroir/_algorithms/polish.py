@@ -13,7 +13,7 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -23,7 +23,7 @@ from .curvature import Curvature, information, invert
 from .modes import MOST_MODES, Mode, Search, connected, merge
 from .settings import DEFAULTS, Settings
 from .target import Target
-from .tasks import SERIAL, SYMMETRY_PROBE, Task, TaskMap
+from .tasks import SERIAL, SYMMETRY_PROBE, Evaluated, Task, TaskMap
 
 _FEW = 8  # An optimisation polishes at most so many modes, and a point is compared with the nearest so many.
 _MOST_PAIRS = 24  # of coordinates that are tried at each point, since each pair costs two gradients
@@ -136,7 +136,7 @@ def _add_implied_modes(target: Target, search: Search, settings: Settings, task_
         height = approximation.value(modes[0].point)
         high = [mode for mode in modes if mode.log_posterior > modes[0].log_posterior - close]
         donors = np.array([mode.point for mode in high])
-        tasks: list[Task[Swapped]] = [TrySwaps(mode.point) for mode in sources]
+        tasks: list[Task[Evaluated]] = [TrySwaps(mode.point) for mode in sources]
         if len(donors) > 1:
             tasks += [
                 TryCrossovers(m.point, np.sqrt(m.measured.covariance.diagonal()), donors) for m in sources
@@ -179,32 +179,20 @@ def _polish_each(target: Target, modes: Sequence[Mode], task_map: TaskMap) -> tu
     """The polished modes, and the number of evaluations that they took."""
     results = task_map.stage("polishing", target, [Polish(mode.point) for mode in modes])
     polished = [
-        replace(
-            mode,
-            log_posterior=result.value,
-            point=result.point,
-            converged=result.converged,
-            curvature=Curvature(
-                result.information, result.prior_information, result.scales, result.covariance
-            ),
-        )
-        for mode, result in zip(modes, results, strict=True)
+        replace(mode, log_posterior=end.value, point=end.point, converged=end.converged, curvature=end)
+        for mode, end in zip(modes, results, strict=True)
     ]
     return polished, sum(result.evaluations for result in results)
 
 
 @dataclass(frozen=True, eq=False)
-class Polished:
-    """A converged point, with the fields of its `Curvature`."""
+class Polished(Curvature):
+    """A converged point, with the curvature there."""
 
     point: np.ndarray
     value: float
     converged: bool
     evaluations: int
-    information: np.ndarray = field(metadata={"stored_as": "total"})
-    prior_information: np.ndarray = field(metadata={"stored_as": "prior"})
-    scales: np.ndarray
-    covariance: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -238,16 +226,9 @@ class Polish(Task[Polished]):
             if measured_on is target and ascent.end.log_posterior - value < 1e-7:
                 break
             point, measured_on = ascent.end.point, target
-        return Polished(
-            point=point,
-            value=value,
-            converged=bool(expected_gain < 0.05),
-            evaluations=evaluations,
-            information=total,
-            prior_information=prior,
-            scales=scales,
-            covariance=invert(total, scales=scales, gradient=gradient, on_bound=on_bound),
-        )
+        covariance = invert(total, scales=scales, gradient=gradient, on_bound=on_bound)
+        converged = bool(expected_gain < 0.05)
+        return Polished(total, prior, scales, covariance, point, value, converged, evaluations)
 
 
 def _exchangeable(target: Target) -> np.ndarray:
@@ -264,9 +245,8 @@ def find_symmetries(target: Target, near: np.ndarray) -> tuple[np.ndarray, ...]:
     found, logarithmic = list(target.symmetries), target.hints.logarithmic
     rng, size = SYMMETRY_PROBE.generator(), len(near)
     # The first is close to `near`. A linear coordinate moves only towards the prior, where it is valid.
-    drawn = target.prior.quantiles(
-        rng.uniform(0.1, 0.9, (4, size))
-    ) + 0.01 * target.hints.scales * rng.random(size)
+    drawn = target.prior.quantiles(rng.uniform(0.1, 0.9, (4, size)))
+    drawn = drawn + 0.01 * target.hints.scales * rng.random(size)
     tests = near + (drawn - near) * np.array([[0.05], [0.3], [0.6], [1]])
     tests = target.clip(tests + 0.3 * logarithmic * rng.standard_normal(tests.shape))
     originals = target.logliks(tests)
@@ -302,12 +282,8 @@ def _guesses(target: Target, point: np.ndarray) -> Iterator[np.ndarray]:
         order[j] = i
         # Where several coordinates are alike, each keeps its place if it can.
         for k in sorted(np.flatnonzero(order < 0), key=lambda k: not matches[k, k]):
-            free = [
-                other
-                for other in (k, *np.flatnonzero(matches[k]))
-                if matches[k, other] and other not in order
-            ]
-            order[k] = free[0] if free else -1
+            choices = (k, *np.flatnonzero(matches[k]))
+            order[k] = next((other for other in choices if matches[k, other] and other not in order), -1)
         if (order >= 0).all():
             yield order
 
@@ -323,15 +299,7 @@ def compositions(orders: Sequence[np.ndarray], most: int = MOST_MODES) -> list[n
 
 
 @dataclass(frozen=True, eq=False)
-class Swapped:
-    """Changed copies of a point, and the target's value at each."""
-
-    points: np.ndarray
-    values: np.ndarray
-
-
-@dataclass(frozen=True, eq=False)
-class TrySwaps(Task[Swapped]):
+class TrySwaps(Task[Evaluated]):
     """Looks for approximate symmetries, which lead close to another mode of similar height.
 
     For example, the time to pass through a series of irreversible steps does not depend on their order. If
@@ -341,18 +309,18 @@ class TrySwaps(Task[Swapped]):
     point: np.ndarray
 
     stored_name = "swapped"
-    result_type = Swapped
+    result_type = Evaluated
 
-    def run(self, target: Target) -> Swapped:
+    def run(self, target: Target) -> Evaluated:
         pairs = list(itertools.combinations(np.flatnonzero(_exchangeable(target)), 2))
         points = np.tile(self.point, (len(pairs), 1))
         for row, (i, j) in zip(points, pairs, strict=True):
             row[[i, j]] = row[[j, i]]
-        return Swapped(points, target.approximation.values(points))
+        return Evaluated(points, target.approximation.values(points))
 
 
 @dataclass(frozen=True, eq=False)
-class TryCrossovers(Task[Swapped]):
+class TryCrossovers(Task[Evaluated]):
     """Gives a mode one coordinate at a time from other modes.
 
     If several rates of a model each have two solutions, every combination of them is a mode. The search is
@@ -364,10 +332,10 @@ class TryCrossovers(Task[Swapped]):
     donors: np.ndarray
 
     stored_name = "_crossovers"
-    result_type = Swapped
+    result_type = Evaluated
     revision = 2
 
-    def run(self, target: Target) -> Swapped:
+    def run(self, target: Target) -> Evaluated:
         points = []
         for index, column in enumerate(self.donors.T):
             taken = [self.point[index]]
@@ -376,4 +344,4 @@ class TryCrossovers(Task[Swapped]):
                     taken.append(value)
                     points.append(np.where(np.arange(len(self.point)) == index, value, self.point))
         rows = np.reshape(points, (-1, len(self.point)))
-        return Swapped(rows, target.approximation.values(rows))
+        return Evaluated(rows, target.approximation.values(rows))

@@ -59,6 +59,14 @@ class Task(ABC, Generic[Result]):
         return self.result_type(**values)
 
 
+@dataclass(frozen=True, eq=False)
+class Evaluated:
+    """The result of several kinds of task: points, and the target's value at each."""
+
+    points: np.ndarray
+    values: np.ndarray
+
+
 def _stored_as(field: Field) -> str:
     return field.metadata.get("stored_as", field.name)
 

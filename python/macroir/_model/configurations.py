@@ -302,16 +302,10 @@ def _groups(parts: Sequence[Part], couplings: Sequence[Coupling]) -> list[Group]
     return groups
 
 
-@dataclass(frozen=True)
-class Merged:
-    """The states that the parts make."""
-
-    members: list[list[Configuration]]  # the standard configurations in each state
-    rates: dict[tuple[int, int], Expression]  # by the indices of the source and the target
-
-
-def merge(assembly: Assembly) -> Merged:
+def merge(assembly: Assembly) -> tuple[list[list[Configuration]], dict[tuple[int, int], Expression]]:
     """Return the fewest states that tell the counts apart and that still form a Markov chain.
+
+    Each state is a list of standard configurations. The rates between states follow, by pairs of indices.
 
     Configurations with equal counts start in one class, which is split until all its members have the same
     rate into every class. That is the condition for a chain to be *lumpable*, and the method is partition
@@ -356,7 +350,7 @@ def merge(assembly: Assembly) -> Merged:
         for (target, rate), count in exits(index[first]).items():
             terms[source, target].append(_term(rates[rate], count))
     sums = {step: each[0] if len(each) == 1 else " + ".join(map(str, each)) for step, each in terms.items()}
-    return Merged(members, sums)
+    return members, sums
 
 
 def _numbered(keys: Sequence[Hashable]) -> list[int]:

@@ -88,17 +88,17 @@ def _states_and_rates(
     if extra is None or not mistakes.faulty_names.isdisjoint(conformations):
         return None
     assembly = Assembly(parts, couplings)
-    merged = merge(assembly)
-    if len(merged.members) + len(extra) > MAX_STATES:
-        raise too_many_states(f"{len(merged.members)} states, beside the {len(extra)} that are listed")
-    names = PartStateNames(assembly, merged.members, extra)
+    members, merged_rates = merge(assembly)
+    if len(members) + len(extra) > MAX_STATES:
+        raise too_many_states(f"{len(members)} states, beside the {len(extra)} that are listed")
+    names = PartStateNames(assembly, members, extra)
     if clashes := names.clashes():
         raise InputError(
             f"states: {listed(map(shown, clashes))} would also name states that the parts make; "
             "with [parts], list only the extra states here"
         )
     position = {state: index for index, state in enumerate(names.states)}
-    steps = {(names.by_index[i], names.by_index[j]): rate for (i, j), rate in merged.rates.items()}
+    steps = {(names.by_index[i], names.by_index[j]): rate for (i, j), rate in merged_rates.items()}
     order = sorted(steps, key=lambda step: (position[step[0]], position[step[1]]))
     return names, {arrow(*step): steps[step] for step in order}, assembly.repeated_couplings
 

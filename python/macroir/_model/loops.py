@@ -10,6 +10,7 @@ import itertools
 import math
 from collections import defaultdict, deque
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import cache, partial
 
 from .._errors import InputError, shown
 from .cancelling import Factoriser
@@ -78,7 +79,7 @@ def balance(
         if rate != BALANCE and factoriser.product(rate).coefficient
     )
     neighbours = neighbours_of((a, b) for a, b in known if (b, a) in known)
-    searches: dict[str, dict[str, str]] = {}
+    search_from = cache(partial(search, neighbours))
     found: dict[str, Expression] = dict.fromkeys(wanted, STAND_IN)
     for key in wanted:
         with mistakes.noting(place_of(section, key)):
@@ -87,11 +88,9 @@ def balance(
                 raise InputError(
                     f'"?" needs the reverse rate, {shown(arrow(b, a))}, to be given and not zero'
                 )
-            if a not in searches:
-                searches[a] = search(neighbours, a)
-            if b not in searches[a]:
+            if b not in search_from(a):
                 raise InputError(_why_no_path(rates, a, b))
-            found[key] = _balancing_rate(rates, path_to(searches[a], b), factoriser, stimuli)
+            found[key] = _balancing_rate(rates, path_to(search_from(a), b), factoriser, stimuli)
     return found
 
 

@@ -48,14 +48,13 @@ def reason(failure: Failure, model: Sections, levels: np.ndarray | None = None) 
             return entry(
                 place_of("[open_noise]", state), model.open_noise.get(state), f"a variance {problem}"
             )
-        case "channels":
-            rule = "it must be positive and finite, and from 1 to 1e15 in a simulation"
-            return entry("[recording] channels", model.recording.get("channels"), rule)
-        case "baseline":
-            return entry("[recording] baseline", model.recording.get("baseline"), "it must be finite")
-        case "white_noise" | "constant_noise" | "sample_noise":
+        case key if key in RECORDING_KEYS:
+            rules = {
+                "channels": "it must be positive and finite, and from 1 to 1e15 in a simulation",
+                "baseline": "it must be finite",
+            }
             return entry(
-                f"[recording] {failure.cause}", model.recording.get(failure.cause), f"a variance {problem}"
+                f"[recording] {key}", model.recording.get(key), rules.get(key, f"a variance {problem}")
             )
         case "slow_noise" | "rising_noise":
             key = NOISE_TERMS[failure.cause][failure.other]

@@ -8,6 +8,7 @@ import math
 import random
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -145,16 +146,12 @@ def _describe(
 def _one_way_step(network: Network, trials: list[dict[tuple[str, str], float]]) -> str | None:
     """Name a step that has no reverse, although the channel can come back by another way."""
     steps = dict.fromkeys(step for trial in trials for step in trial)
-    neighbours = neighbours_of(steps)
-    searches: dict[str, dict[str, str]] = {}
+    search_from = cache(partial(search, neighbours_of(steps)))
     for a, b in steps:
-        if (b, a) not in steps:
-            if b not in searches:
-                searches[b] = search(neighbours, b)
-            if a in searches[b]:
-                return (
-                    f"{place_of(network.section, arrow(a, b))}: this one-way step lies on the loop "
-                    f"{loop_text([a, *path_to(searches[b], a)])}, which reversible = true does not allow; "
-                    f'give {shown(arrow(b, a))} a rate, which may be "?"'
-                )
+        if (b, a) not in steps and a in search_from(b):
+            return (
+                f"{place_of(network.section, arrow(a, b))}: this one-way step lies on the loop "
+                f"{loop_text([a, *path_to(search_from(b), a)])}, which reversible = true does not allow; "
+                f'give {shown(arrow(b, a))} a rate, which may be "?"'
+            )
     return None

@@ -120,13 +120,9 @@ def _scheme(subschemes: list[Subscheme], current: Polynomial, count: str) -> dic
     names = {full: name for subscheme in subschemes for full, name in subscheme.states.items()}
     if not current:
         raise InputError("this is not a current through gates or through the states of a Markov scheme")
-    for subscheme in subschemes:
-        if not subscheme.is_gate and any(
-            sum(name in subscheme.states for name in term) > 1 for term in current
-        ):
-            raise InputError(
-                "the current multiplies two states of one Markov scheme, which no channel can do"
-            )
+    schemes = [subscheme.states for subscheme in subschemes if not subscheme.is_gate]
+    if any(sum(name in states for name in term) > 1 for states in schemes for term in current):
+        raise InputError("the current multiplies two states of one Markov scheme, which no channel can do")
     sizes = {
         term: product_text(1, [(coefficient_text(size), 1), (count, -1)]) for term, size in current.items()
     }
@@ -138,10 +134,8 @@ def _scheme(subschemes: list[Subscheme], current: Polynomial, count: str) -> dic
     parts = {}
     for subscheme in subschemes:
         full, name = next(iter(subscheme.states.items()))
-        parts[f"{name}_gate" if subscheme.is_gate else f"{name}_scheme"] = {
-            "copies": copies[full],
-            **subscheme.rates,
-        }
+        suffix = "gate" if subscheme.is_gate else "scheme"
+        parts[f"{name}_{suffix}"] = {"copies": copies[full], **subscheme.rates}
     if len(current) == 1:
         ((term, size),) = sizes.items()
         words = [
@@ -149,17 +143,14 @@ def _scheme(subschemes: list[Subscheme], current: Polynomial, count: str) -> dic
         ]
         return {"parts": parts, "currents": {" ".join(words): size}}
     # If k of a gate's n copies are open, the mean of k (k - 1) ... / (n (n - 1) ...) is the gate's power.
-    terms = [
-        " * ".join(
-            [size]
-            + [
-                names[full] if copies[full] == 1 else f"({names[full]} - {i}) / {copies[full] - i}"
-                for full in dict.fromkeys(term)
-                for i in range(term.count(full))
-            ]
-        )
-        for term, size in sizes.items()
-    ]
+    terms = []
+    for term, size in sizes.items():
+        factors = [
+            names[full] if copies[full] == 1 else f"({names[full]} - {i}) / {copies[full] - i}"
+            for full in dict.fromkeys(term)
+            for i in range(term.count(full))
+        ]
+        terms.append(" * ".join([size, *factors]))
     return {"parts": parts, "currents": {"*": " + ".join(terms)}}
 
 
@@ -223,14 +214,8 @@ def _check_exits(
         return
     states = list(subscheme.exits)
     # The exit rates stand in for the currents, so that each gets a register.
-    sections = {
-        "states": states,
-        "parameters": values,
-        "stimuli": ["V"],
-        "derived": derived,
-        "rates": subscheme.rates,
-    }
-    sections |= {"currents": subscheme.exits, "open_noise": {}, "recording": {}, "initial": {}}
+    sections = {"states": states, "parameters": values, "stimuli": ["V"], "derived": derived, "initial": {}}
+    sections |= {"rates": subscheme.rates, "currents": subscheme.exits, "open_noise": {}, "recording": {}}
     mistakes = Mistakes()
     scheme = compile_sections(sections, [], mistakes)
     mistakes.raise_any()

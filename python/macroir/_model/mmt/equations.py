@@ -18,6 +18,8 @@ Polynomial = dict[tuple[str, ...], Coefficient]
 
 _OPERATORS = {"Plus": "+", "Minus": "-", "Multiply": "*", "Divide": "/", "Power": "**"}
 _FUNCTIONS = {"Exp": "exp", "Log": "log", "Log10": "log10", "Sqrt": "sqrt", "Abs": "abs"}
+_SUMS: tuple[str, ...] = ("Plus", "Minus")
+_PRODUCTS = ("Multiply", "Divide")
 _MOST_TERMS = 2000
 
 
@@ -105,18 +107,13 @@ class Translator:
         if what == "PrefixPlus":
             return self.text(equation[0])
         if what == "PrefixMinus":
-            return f"-{self._operand(equation[0], ('Plus', 'Minus', 'Multiply', 'Divide'))}"
+            return f"-{self._operand(equation[0], _SUMS + _PRODUCTS)}"
         if what in _OPERATORS:
-            sums, products = ("Plus", "Minus"), ("Multiply", "Divide")
-            left: tuple[str, ...]
-            right: tuple[str, ...]
+            left, right = ((), _SUMS) if what in _SUMS else (_SUMS, _SUMS + _PRODUCTS)
             if what == "Power":
-                left = right = (*sums, *products, "Power", "PrefixMinus", "PrefixPlus")
-            else:
-                left, right = ((), sums) if what in sums else (sums, sums + products)
-            return (
-                f"{self._operand(equation[0], left)} {_OPERATORS[what]} {self._operand(equation[1], right)}"
-            )
+                left = right = (*_SUMS, *_PRODUCTS, "Power", "PrefixMinus", "PrefixPlus")
+            a, b = self._operand(equation[0], left), self._operand(equation[1], right)
+            return f"{a} {_OPERATORS[what]} {b}"
         if what == "Log" and len(equation) == 2:
             return f"(log({self.text(equation[0])}) / log({self.text(equation[1])}))"
         if what in _FUNCTIONS:
@@ -149,7 +146,7 @@ class Translator:
             return f"{'min' if what == 'And' else 'max'}({', '.join(map(self._condition, equation))})"
         if what not in ("More", "Less", "NotEqual", "LessEqual", "MoreEqual", "Equal"):
             raise InputError(f"the condition {equation.code()[:80]} is not a comparison")
-        a, b = (self._operand(side, ("Plus", "Minus")) for side in equation)
+        a, b = (self._operand(side, _SUMS) for side in equation)
         excess = f"{b} - {a}" if what in ("Less", "MoreEqual") else f"{a} - {b}"
         # Any difference that floating-point numbers of ordinary size can have is scaled to beyond 1.
         step = f"min(1, max(0, 1e300 * {'abs' if what in ('NotEqual', 'Equal') else ''}({excess})))"
@@ -188,14 +185,10 @@ class Expander:
 
     def _expand(self, equation: Equation) -> Polynomial:
         what = kind(equation)
-        if what in ("Plus", "Minus"):
+        if what in _SUMS:
             second = self._expand(equation[1])
-            return _sum(
-                [
-                    *self._expand(equation[0]).items(),
-                    *(_negative(second) if what == "Minus" else second).items(),
-                ]
-            )
+            second = _negative(second) if what == "Minus" else second
+            return _sum([*self._expand(equation[0]).items(), *second.items()])
         if what in ("PrefixPlus", "PrefixMinus"):
             inner = self._expand(equation[0])
             return _negative(inner) if what == "PrefixMinus" else inner
@@ -216,7 +209,7 @@ class Expander:
         raise NotPolynomial(f"{equation.code()[:80]} is not a sum of products of the gating variables")
 
     def _factor(self, equation: Equation) -> Polynomial:
-        if self.keeps_sums and kind(equation) in ("Plus", "Minus") and not self._has_gating(equation):
+        if self.keeps_sums and kind(equation) in _SUMS and not self._has_gating(equation):
             return {(): {(self.translator.text(equation),): 1}}
         return self._expand(equation)
 
@@ -248,9 +241,5 @@ def _product(first: Polynomial, second: Polynomial) -> Polynomial:
     left, right = list(_terms(first)), list(_terms(second))
     if len(left) * len(right) > _MOST_TERMS:
         raise NotPolynomial(f"an equation has over {_MOST_TERMS:,} terms when it is multiplied out")
-    return _sum(
-        [
-            (tuple(sorted(x + y)), {tuple(sorted(f + g)): m * n})
-            for (x, f, m), (y, g, n) in itertools.product(left, right)
-        ]
-    )
+    pairs = itertools.product(left, right)
+    return _sum([(tuple(sorted(x + y)), {tuple(sorted(f + g)): m * n}) for (x, f, m), (y, g, n) in pairs])
