@@ -60,13 +60,13 @@ FORMATS = {
 
 
 def read_everything(path):
-    for own in (open_instrument(path) or [])[:3]:
-        str(own)
-        for channel in range(min(len(own.channels), 3)):
+    for found in (open_instrument(path) or [])[:3]:
+        str(found)
+        for channel in range(min(len(found.channels), 3)):
             for stimuli in (None, {"V": "command"}, {"V (V)": "Cmd 1"}):
                 with suppress(macroir.InputError):
-                    data = to_recording(own, channel=channel, stimuli=stimuli, name="a")
-                    assert data._sizes() == own.channels[channel].sizes
+                    data, _ = to_recording(found, channel=channel, stimuli=stimuli, name="a")
+                    assert data._sizes() == found.channels[channel].sizes
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ def segment(level, samples, *, kind=0, store=1, source=0, level_rule=(0, 1, 0), 
 def output(*segments, dac=3, holding=-0.08, flags=1, edits=()):
     """A channel of a stimulus."""
     fields = [(4, "ii", 1, 1), (25, "B", 1), (28, "hB", dac, 1), (40, "8sd", b"V", holding), (76, "H", flags)]
-    return [*fields, *edits], [(own, []) for own in segments]
+    return [*fields, *edits], [(fields, []) for fields in segments]
 
 
 def trace(values, *, label="I-mon", kind=CURRENT_MONITOR, step=HEKA_STEP, dtype="f8", block=0, edits=()):
@@ -67,14 +67,19 @@ def write_heka(path, *all_series, order="<", version=9, bundled=True):
     long = version == 2000
     data = bytearray(352 if long else 256)
 
-    def stored(own):
-        scale = 1.0 if own["dtype"][0] == "f" else 1e-13
-        raw = own["values"] if scale == 1 else np.round(own["values"] / scale)
-        content, start, block = raw.astype(order + own["dtype"]).tobytes(), len(data), own["block"]
+    def stored(trace):
+        scale = 1.0 if trace["dtype"][0] == "f" else 1e-13
+        raw = trace["values"] if scale == 1 else np.round(trace["values"] / scale)
+        content, start, block = raw.astype(order + trace["dtype"]).tobytes(), len(data), trace["block"]
         for done in range(0, len(content), block or len(content)):
             data.extend(content[done : done + (block or len(content))] + b"\x7f" * 2 * block)
-        form = ["i2", "i4", "f4", "f8"].index(own["dtype"])
-        fields = [(64, "H", own["kind"] | (order == "<")), (70, "B", form), (72, "d", scale), *own["fields"]]
+        form = ["i2", "i4", "f4", "f8"].index(trace["dtype"])
+        fields = [
+            (64, "H", trace["kind"] | (order == "<")),
+            (70, "B", form),
+            (72, "d", scale),
+            *trace["fields"],
+        ]
         fields = [(offset + 8 * (long and offset > 44), *rest) for offset, *rest in fields]
         pair = "qq" if long else "ii"
         return [*fields, (40, pair, start, len(raw)), (300 if long else 292, pair, block, 3 * block)], []
@@ -83,24 +88,26 @@ def write_heka(path, *all_series, order="<", version=9, bundled=True):
         return [(offset + by, *rest) for offset, *rest in fields]
 
     records = []
-    for number, own in enumerate(all_series, start=1):
-        state = [(124, "i", 472), *moved(own["amplifiers"][0], 472)] if version == 9 else [(128, "i", number)]
+    for number, entry in enumerate(all_series, start=1):
+        state = (
+            [(124, "i", 472), *moved(entry["amplifiers"][0], 472)] if version == 9 else [(128, "i", number)]
+        )
         sweeps = [
             ([(40, "ii", number, count)], list(map(stored, traces)))
-            for count, traces in zip(own["counts"], own["sweeps"], strict=True)
+            for count, traces in zip(entry["counts"], entry["sweeps"], strict=True)
         ]
         records.append(([(4, "32s", f"S{number}".encode()), *state], sweeps))
     sizes = (640, 144, 1408, 288, 424) if version == 9 else (640, 144, 1728, 352, 528 if long else 512)
-    parts = {
+    trees = {
         ".pul": _tree(([], [([(4, "32s", b"E-1")], records)]), sizes, order),
-        ".pgf": _tree(([], [own["stimulus"] for own in all_series]), (584, 248, 400, 80), order),
+        ".pgf": _tree(([], [entry["stimulus"] for entry in all_series]), (584, 248, 400, 80), order),
     }
     if version > 9:
-        states = [([], [(moved(state, 112), []) for state in own["amplifiers"]]) for own in all_series]
-        parts[".amp"] = _tree(([], states), (80, 16, 560), order)
+        states = [([], [(moved(state, 112), []) for state in entry["amplifiers"]]) for entry in all_series]
+        trees[".amp"] = _tree(([], states), (80, 16, 560), order)
     signature = b"DAT2" if bundled else b"DAT1"
     pack(data, (0, "8s32s", signature, b"v2x90.2"), (52, "?xxxi", order == "<", 2000 * long), order=order)
-    for n, (suffix, content) in enumerate(parts.items(), start=1):
+    for n, (suffix, content) in enumerate(trees.items(), start=1):
         if bundled:
             item = (64 + 24 * n, "qq8s") if long else (64 + 16 * n, "ii8s")
             pack(data, (*item, len(data), len(content), suffix.encode()), order=order)
@@ -162,7 +169,7 @@ def write_igor(path, samples, *, step, unit=b"pA", time=b"s", name=b"wave0"):
     """Write a binary wave of version 5. A unit of over three characters goes after the samples."""
     samples = np.asarray(samples, dtype="<f4")
     (unit, long_unit), (time, long_time) = (
-        (b"", own) if len(own) > 3 else (own, b"") for own in (unit, time)
+        (b"", name) if len(name) > 3 else (name, b"") for name in (unit, time)
     )
     header = pack(
         bytearray(384),

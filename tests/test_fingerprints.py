@@ -178,7 +178,9 @@ def test_the_digest_is_that_of_the_release(name):
 
 @pytest.mark.parametrize("name", REAL_CASES)
 def test_real_files_have_the_digests_of_the_release(name, shared):
-    assert digest(REAL_CASES[name](shared)) == recorded()[name]
+    data = REAL_CASES[name](shared)
+    as_released = getattr(data, "_as_released", None)
+    assert digest(as_released() if as_released else data) == recorded()[name]
 
 
 def test_an_unused_field_of_data_changes_nothing():

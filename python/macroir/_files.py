@@ -1,6 +1,5 @@
 """Reading text in any common encoding, and writing files atomically: completely or not at all."""
 
-import codecs
 import json
 import math
 import os
@@ -13,18 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from ._errors import InputError, shown, warn
+from ._errors import InputError, shown
 
 PathLike = str | os.PathLike[str]
 
-# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Left to choose among all encodings, charset-normalizer takes a short table for Chinese. Latin-1 has the five
+# bytes that Windows-1252 lacks, so that a title in another code page does not keep a table from being read.
+_NARROW_ENCODINGS = ["utf_8", "cp1252", "latin_1"]
+_WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]  # Their ASCII characters have zero bytes.
 
 
 def as_path(path: Any) -> Path:
@@ -55,49 +50,28 @@ def read_bytes(path: Path, limit: int | None = None, head: int = -1) -> bytes:
     return data
 
 
-def _detect_encoding(data: bytes) -> str | None:
-    """The encoding that a byte order mark or a pattern of zero bytes reveals, or None."""
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if data.startswith(mark):
-            return encoding
-    # UTF-16 without a mark shows itself by a zero in every other byte of its ASCII characters.
-    head = data[:200]
-    for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
-        if zeros.count(0) > 0.7 * len(zeros):
-            return encoding
-    return None
+def decode(data: bytes) -> str:
+    """Turn bytes of an unknown encoding into text. It is an InputError if they are not text."""
+    from charset_normalizer import from_bytes
 
-
-def is_text(head: bytes) -> bool:
-    """Whether the first bytes of a file look like text and not like a binary format."""
-    return b"\0" not in head or _detect_encoding(head) is not None
+    # The library judges by how much the result looks like prose, which a table does not. So it may refuse no
+    # encoding for that, nor put another before UTF-8: in Windows-1252, "−40 mV" would lose its sign.
+    encodings = _WIDE_ENCODINGS if b"\0" in data else _NARROW_ENCODINGS
+    matches = from_bytes(data, cp_isolation=encodings, threshold=math.inf, preemptive_behaviour=False)
+    match = min(matches, key=lambda match: match.encoding != "utf_8", default=None)
+    if match is None or "\0" in (text := str(match)):
+        raise InputError("this is not a text file, or it is cut short or damaged")
+    return text
 
 
 def read_text(path: Path, limit: int | None = None, head: int = -1) -> str:
-    """Read a text file in any common encoding, and convert its line ends to newlines.
-
-    `limit` and `head` are as in `read_bytes`. Reading only the head gives no warning about a guessed
-    encoding, since that comes when the whole file is read.
-    """
+    """Read a text file, and convert its line ends to newlines. `limit` and `head` are as in `read_bytes`."""
     data = read_bytes(path, limit, head)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(
             "this is a spreadsheet or an archive, not text; save it as CSV, or as .xlsx if it is a table"
         )
-    encoding = _detect_encoding(data)
-    guessed = False
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        if encoding:
-            raise InputError(f"byte {error.start}: the {encoding} text is cut short or damaged") from None
-        text = data.decode("cp1252", errors="replace")
-        # The micro sign is the same byte in nearly every code page, so it alone needs no warning.
-        guessed = not text.replace("µ", "").isascii()
-    if "\0" in text:
-        raise InputError("this is not a text file, or it is damaged: it holds NUL bytes")
-    if guessed and head < 0:
-        warn(f"{path} is not UTF-8 and was read as Windows-1252; if names look wrong, save it as UTF-8")
+    text = decode(data)
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     # This removes a repeated byte order mark, and the Ctrl-Z with which DOS programs end a file.

@@ -67,7 +67,7 @@ def test_a_coarse_digitiser_and_noise_after_the_filter_do_no_harm():
 
 def test_an_offset_makes_the_shut_level_a_guess_unless_it_is_given():
     data = recording(5 - trace())
-    with pytest.warns(MacroirWarning, match="is taken to be the shut one.*--amplitude"):
+    with pytest.warns(MacroirWarning, match="is taken to be the shut one.*`amplitude`"):
         idealize(data)
     assert_is_true(idealize(data, amplitude=-1))
     assert_is_true(idealize(data, baseline=5, baseline_window="inf"))
@@ -137,7 +137,7 @@ def test_two_open_channels_and_artefacts_are_unusable_also_after_saving(tmp_path
 
 def test_sweeps_gaps_and_stimuli_carry_over():
     y = trace()[:24_000]
-    sweeps = [recording(part, ATP=np.repeat([1, 5], 6000)) for part in np.split(y, 2)]
+    sweeps = [recording(half, ATP=np.repeat([1, 5], 6000)) for half in np.split(y, 2)]
     found = idealize(Recording.combine(sweeps).blank(0.05, 0.06))
     assert (len(found), np.sum(found.classes == "")) == (2, 2)
     assert found.duration[found.classes == ""] == pytest.approx(0.01)

@@ -1,6 +1,8 @@
 """ABF files that the tests write themselves."""
 
 import gzip
+import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -60,11 +62,10 @@ def test_a_last_pulse_is_given_if_it_fits(write, duration, pulses):
         (COSINES, [-80, -60, -20, 0, -20, -60]),
     ],
 )
-def test_rare_trains_are_rebuilt_on_request(write, kind, period):
+def test_rare_trains_are_rebuilt(write, kind, period):
     path = write(outputs=[[epoch(kind, 0, 15, period=6, width=4)]])
-    with pytest.warns(MacroirWarning, match='train of.*on request.*no stimulus.*"V=command"'):
-        assert not read(path).stimuli
-    assert_allclose(read(path, stimuli=COMMAND).stimuli["V"][2:18], [*period * 2, *[-80] * 4], atol=1e-12)
+    assert not read(path)._as_released().stimuli
+    assert_allclose(read(path).stimuli["V"][2:18], [*period * 2, *[-80] * 4], atol=1e-12)
 
 
 def test_an_epoch_of_no_length_is_skipped(write):
@@ -84,8 +85,9 @@ def test_the_last_level_can_hold_between_sweeps(write):
 def test_alternating_outputs(write):
     flags = {"v1": [(5876, "h", 1)], "v2": {"protocol": [(182, "h", 1)]}}
     path = write([FLAT] * 2, outputs=[TO_20, TO_20], **flags)
-    with pytest.warns(MacroirWarning, match="alternate"):
-        assert not read(path).stimuli
+    with pytest.warns(MacroirWarning, match="also a waveform on Cmd 1"):
+        data = read(path)
+    assert ([sweep.stimuli["V"].max() for sweep in data], data._as_released().stimuli) == ([20, -80], {})
     data = read(path, stimuli={"a": "Cmd 0", "b": "Cmd 1"})
     assert [(sweep.stimuli["a"].max(), sweep.stimuli["b"].max()) for sweep in data] == [(20, -80), (-80, 20)]
 
@@ -93,7 +95,7 @@ def test_alternating_outputs(write):
 def test_a_waveform_on_the_second_output_must_be_named(write, cli):
     path = write(outputs=[None, TO_20])
     assert cli("info", path)[1].rstrip().endswith("outputs with a waveform: Cmd 1")
-    with pytest.warns(MacroirWarning, match='no stimulus.*"V=Cmd 1"'):
+    with pytest.warns(MacroirWarning, match='no stimulus.*"V": "Cmd 1"'):
         assert not read(path).stimuli
     assert_array_equal(read(path, stimuli={"V": "cmd 1"}).stimuli["V"], runs((-80, 2), (20, 40)))
     with pytest.raises(InputError, match="or name an output: Cmd 0, Cmd 1"):
@@ -153,11 +155,31 @@ def test_settings_that_were_changed_during_the_recording(tmp_path, setting, mess
         read(path)
 
 
-def test_the_waveform_of_an_old_file_is_rebuilt_on_request(tmp_path):
+def test_the_waveform_of_an_old_file_is_rebuilt(tmp_path):
     path = write_abf1(tmp_path / "a.abf", [FLAT], outputs=[TO_20], old=True)
-    with pytest.warns(MacroirWarning, match="older than ABF 1.6"):
-        assert not read(path).stimuli
-    assert_array_equal(read(path, stimuli=COMMAND).stimuli["V"], runs((-80, 2), (20, 40)))
+    assert not read(path)._as_released().stimuli
+    assert_array_equal(read(path).stimuli["V"], runs((-80, 2), (20, 40)))
+
+
+def test_the_reading_of_the_releases_is_kept_only_where_it_differs(write, tmp_path, monkeypatch):
+    assert getattr(read(write(outputs=[TO_20])), "_as_released", None) is None
+    triangles = [epoch(TRIANGLES, 0, 15, period=6, width=4)]
+    path = write([[FLAT, np.full(128, -80.0)]] * 3, units=[b"pA", b"mV"], outputs=[triangles])
+    (tmp_path / "p.csv").write_text("time (ms),ATP (uM)\n0,0\n5,10\n")
+    monkeypatch.chdir(tmp_path)
+    options = {"sweeps": [2, 0], "protocol": "p.csv"}
+    recorded = read(path.name, stimuli={"V": "IN 1", "Mg": 1}, **options)
+    assert getattr(recorded, "_as_released", None) is None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MacroirWarning)  # The command differs from this flat voltage.
+        data = read(path.name, stimuli={"Mg": 1}, **options)
+    assert data.stimuli["V"].max() == 0
+    options["sweeps"].clear()
+    monkeypatch.chdir(tmp_path.parent)
+    released = pickle.loads(pickle.dumps(data._as_released))()
+    assert (len(released), list(released.stimuli)) == (2, list(recorded.stimuli))
+    for name, levels in recorded.stimuli.items():
+        assert_array_equal(released.stimuli[name], levels)
 
 
 @pytest.mark.parametrize("unit", [b"\xb5A", "µA".encode(), b"uA\0junk"])
@@ -179,7 +201,7 @@ def test_the_telegraph_of_an_old_file(tmp_path, switch, socket, expected):
     edits = [(262, "hhhff", switch, socket, 0, 5, 2000)]
     data = read(write_abf1(tmp_path / "a.abf", [sweep], old=True, edits=edits), stimuli={})
     assert data.current[0] == pytest.approx(expected)
-    assert [own.cutoff_hz for own in data._recorded_lowpass] == [2000] * (expected == 20)
+    assert [lowpass.cutoff_hz for lowpass in data._recorded_lowpass] == [2000] * (expected == 20)
 
 
 def test_a_channel_without_a_gain_does_not_close_the_file(write):
@@ -246,7 +268,9 @@ def test_the_telegraphed_filter_is_used_only_on_request(write, cli):
     data = read(path)
     assert data.lowpass == ()
     assert fingerprint(data._content()) == fingerprint(plain._content())
-    assert [(own.cutoff_hz, own.poles) for own in data.with_lowpass("file").lowpass] == [(2000, 4)]
+    assert [(lowpass.cutoff_hz, lowpass.poles) for lowpass in data.with_lowpass("file").lowpass] == [
+        (2000, 4)
+    ]
     assert cli("info", path, "--json")[1]["lowpass_hz"] == 2000
     assert "2 kHz, 4-pole; to use it, give --lowpass file" in cli("info", path)[1]
 
@@ -265,7 +289,10 @@ def test_a_conditioner_adds_its_filter(write, cli):
     edits = telegraph(4000)
     edits["v1"] += [(1410, "h", 1), (1178, "f", 3000)]
     edits["v2"] = {"protocol": [(138, "h", 1)], "inputs": [*edits["v2"]["inputs"], (56, "f", 3000)]}
-    assert [own.cutoff_hz for own in read(write(**edits)).with_lowpass("file").lowpass] == [4000, 3000]
+    assert [lowpass.cutoff_hz for lowpass in read(write(**edits)).with_lowpass("file").lowpass] == [
+        4000,
+        3000,
+    ]
     assert cli("info", write(**edits), "--json")[1]["lowpass_hz"] == pytest.approx(2400)
 
 

@@ -55,9 +55,7 @@ def test_pulse_trains(files):
 def test_abf_waveforms(files):
     V = read(files / "empty_epoch.abf").stimuli["V"]
     assert V[2] == -80 < V[3] < -75
-    with pytest.warns(MacroirWarning, match="alternate"):
-        assert not read(files / "alternating.abf").stimuli
-    assert set(read(files / "alternating.abf", stimuli={"V": "Cmd 0"})[1].stimuli["V"]) == {-80}
+    assert set(read(files / "alternating.abf")[1].stimuli["V"]) == {-80}
     assert read(files / "second_output.abf", stimuli={"V": "Cmd 1"}).stimuli["V"].max() == 20
 
 
@@ -69,9 +67,9 @@ def test_abf_timing(files):
 def test_patchmaster(files, cli):
     assert read(files / "heka_relative.dat", series="E-25/IV").stimuli["V"][1000] == pytest.approx(-0.185)
     assert len(read(files / "heka_log_increments.dat", series="E-26/IV")) == 27
-    with pytest.warns(MacroirWarning, match="recorded channel Vmon"):
-        recorded = read(files / "heka_second_output.dat", series=0).stimuli["V"]
-    rebuilt = read(files / "heka_second_output.dat", series=0, stimuli=COMMAND).stimuli["V"]
+    data = read(files / "heka_second_output.dat", series=0)
+    rebuilt, recorded = data.stimuli["V"], data._as_released().stimuli["V"]
+    assert not np.array_equal(rebuilt, recorded)
     assert np.percentile(np.abs(rebuilt - recorded), 99.9) < 1e-3 < np.ptp(rebuilt) - 0.098
     listed = cli("info", files / "heka_mixed_rates.dat", "--json")[1]["series"]
     assert (len(listed), listed[0]["name"][-4:]) == (9, "Ramp")

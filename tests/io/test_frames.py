@@ -17,7 +17,7 @@ def test_npy(tmp_path):
         {"time": "s", "current": "nA", "V": "mV"},
     )
     assert read(tmp_path / "two.npy", rate=1e3, sweeps=1).current.tolist() == [4, 5, 6, 7]
-    with pytest.raises(InputError, match="give the sampling rate"):
+    with pytest.raises(InputError, match="give the sampling `rate`"):
         read(tmp_path / "one.npy")
     with pytest.raises(InputError, match="a row per sweep"):
         read(tmp_path / "tall.npy", rate=1e3)

@@ -68,12 +68,31 @@ def test_durations_that_grow(write, rule, samples):
     assert [np.sum(sweep.stimuli["V"] == 0) for sweep in read(path, stimuli=COMMAND)] == samples
 
 
-def test_a_ramp_is_rebuilt_on_request_and_never_from_another_output(write):
+def test_a_ramp_is_rebuilt_and_never_from_another_output(write):
     outputs = [output(segment(0.03, 60), dac=0), output(HOLD, segment(0, 40, kind=1))]
     path = write(series([[trace(CURRENT)]], outputs))
-    with pytest.warns(MacroirWarning, match="ramp.*on request.*no stimulus"):
-        assert not read(path).stimuli
-    assert_allclose(read(path, stimuli=COMMAND).stimuli["V"][19:], [-80, *range(-79, 0, 2)])
+    assert not read(path)._as_released().stimuli
+    assert_allclose(1000 * read(path).stimuli["V"][19:], [-80, *range(-79, 0, 2)])
+
+
+def test_a_later_current_gets_the_command_only_if_it_is_the_amplifiers(write):
+    traces = [trace(CURRENT), trace(CURRENT, label="I-mon 2"), trace(CURRENT, label="diode", kind=0)]
+    path = write(series([traces], [output(HOLD, segment(0, 40))]))
+    data = read(path, channel="I-mon 2")
+    assert (data.stimuli["V"][[0, 30]].tolist(), data._as_released().stimuli) == ([-0.08, 0], {})
+    with pytest.warns(MacroirWarning) as caught:
+        assert not read(path, channel="diode").stimuli
+    assert [warning.message.code for warning in caught] == ["no-voltage"]
+
+
+def test_a_stimulus_for_either_mode_is_no_voltage_in_current_clamp(write):
+    def path(mode):
+        outputs = [output(HOLD, segment(0, 40), edits=[(25, "B", 0)])]
+        return write(series([[trace(CURRENT, edits=[(68, "B", mode)])]], outputs))
+
+    assert read(path(3)).stimuli["V"][0] == -0.08
+    with pytest.warns(MacroirWarning, match="current clamp"):
+        assert not read(path(4)).stimuli
 
 
 @pytest.mark.parametrize(
@@ -86,10 +105,9 @@ def test_a_ramp_is_rebuilt_on_request_and_never_from_another_output(write):
     ],
     ids=["lead-in", "tail", "late start", "stopped"],
 )
-def test_parts_that_were_not_stored_are_left_out_of_the_command(write, made, step):
-    with pytest.warns(MacroirWarning, match="on request"):
-        assert not read(write(made)).stimuli
-    V = read(write(made), stimuli=COMMAND)[2].stimuli["V"]
+def test_segments_that_were_not_stored_are_left_out_of_the_command(write, made, step):
+    assert not read(write(made))._as_released().stimuli
+    V = 1000 * read(write(made))[2].stimuli["V"]
     assert_allclose(V[: step + 1], [-80] * step + [0])
 
 
@@ -155,7 +173,7 @@ def test_a_late_monitor_is_reported(write):
 def test_a_series_with_two_rates_keeps_its_number(write, cli):
     slow = trace(np.zeros(15), label="Vmon", kind=VOLTAGE_MONITOR, step=4e-4)
     path = write(series([[slow, trace(CURRENT)]], [output(segment(0.02, 60))]), family())
-    assert [own["name"] for own in cli("info", path, "--json")[1]["series"]] == ["E-1/S1", "E-1/S2"]
+    assert [entry["name"] for entry in cli("info", path, "--json")[1]["series"]] == ["E-1/S1", "E-1/S2"]
     assert (read(path, series=0).rate, len(read(path, series=1))) == (10_000, 3)
     with pytest.raises(InputError, match="do not have the same samples"):
         read(path, series=0, stimuli={"V": "Vmon"})
@@ -197,7 +215,7 @@ def test_traces_are_matched_by_label_and_leak_traces_are_not_the_default(write):
 )
 def test_the_filters(write, cli, version, state, filters):
     path = write(family(amplifiers=[amplifier(**state)]), version=version)
-    assert [(own.cutoff_hz, own.poles) for own in read(path)._recorded_lowpass] == filters
+    assert [(lowpass.cutoff_hz, lowpass.poles) for lowpass in read(path)._recorded_lowpass] == filters
     expected = pytest.approx(sum(hz**-2 for hz, _ in filters) ** -0.5) if filters else None
     assert cli("info", path, "--json")[1]["lowpass_hz"] == expected
 
@@ -206,7 +224,7 @@ def test_the_filters(write, cli, version, state, filters):
 def test_the_bandwidth_of_the_traces_overrules_filter_2(write, bandwidths, cutoffs):
     sweeps = [[trace(CURRENT, edits=[(144, "d", hz)])] for hz in bandwidths]
     data = read(write(series(sweeps, [output(segment(0, 60))])))
-    assert [own.cutoff_hz for own in data._recorded_lowpass] == cutoffs
+    assert [lowpass.cutoff_hz for lowpass in data._recorded_lowpass] == cutoffs
 
 
 def test_missing_parts(write):

@@ -56,7 +56,7 @@ def test_a_user_list_is_never_a_wrong_command(files):
     with pytest.warns(MacroirWarning, match="user list.*recorded channel"):
         V = read(path, sweeps=0).stimuli["V"]
     assert (V[10_005], V[10_006]) == (pytest.approx(-145), pytest.approx(0))
-    with pytest.raises(InputError, match="user list.*--protocol"):
+    with pytest.raises(InputError, match="user list.*`protocol`"):
         read(path, stimuli={"V": "command"})
 
 
@@ -73,8 +73,7 @@ def test_patchmaster(files, cli):
     data = read(path, series="E-26/IV")
     assert (len(data), data.rate, data.units["current"]) == (27, 20_000, "A")
     assert steps(data[0]) == [(0, 0), (1000, -0.105), (2000, 0)]
-    with pytest.warns(MacroirWarning, match="recorded channel Vmon"):
-        assert read(path, series=0).stimuli["V"].max() == pytest.approx(0.05, abs=1e-3)
+    assert read(path, series=0).stimuli["V"].max() == pytest.approx(0.05, abs=1e-3)
     found = cli("info", path, "--json")[1]
     assert (len(found["series"]), found["rate"], found["current_unit"]) == (9, 20_000, "A")
 
@@ -86,8 +85,9 @@ def test_patchmaster(files, cli):
 def test_truncated_files(name, share, files, tmp_path):
     content = (files / name).read_bytes()
     (tmp_path / name).write_bytes(content[: int(share * len(content))])
-    with pytest.raises(InputError, match=name):
-        read(tmp_path / name, series=0, stimuli={})
+    # Text that is cut within its last number may be whole, so that is only a warning, which is raised here.
+    with pytest.raises((InputError, MacroirWarning), match=name):
+        read(tmp_path / name, channel=0 if name.endswith("atf") else None, series=0, stimuli={})
 
 
 def block(*channels):

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from instrument_writers import write_axograph, write_igor, write_winwcp
-from macroir import InputError, MacroirWarning, read
+from macroir import InputError, MacroirWarning, read, read_dwells
 
 ATF = [
     ["ATF", "1.0"],
@@ -45,13 +45,23 @@ def test_atf_below_an_added_line(tmp_path, above):
 def test_atf_that_is_cut_short(tmp_path):
     path = write_atf(tmp_path / "a.atf", end="")
     text = path.read_text()
-    path.write_text(text[:-4])
-    with pytest.warns(MacroirWarning, match="ends in '41' without a line break"):
-        read(path, channel=0)
-    for cut in (text[:-9], text[:-6], text[:-6] + "418.2"):
+    for cut in (text[:-4], text[:-6], text[:-6] + "418.2"):
         path.write_text(cut)
-        with pytest.raises(InputError, match="line 25.*cut short"):
+        with pytest.warns(MacroirWarning) as caught:
             read(path, channel=0)
+        assert [warning.message.code for warning in caught] == ["cut-short"]
+    path.write_text(text[:-9])
+    with pytest.raises(InputError, match="line 25.*cut short"):
+        read(path, channel=0)
+
+
+def test_atf_of_events_is_a_dwell_list(tmp_path, cli):
+    rows = [['"Trace"', '"Level"', '"Dwell Time (ms)"'], ["1", "1", "1.5"], ["1", "0", "0.25"]]
+    path = write_atf(tmp_path / "a.atf", [ATF[0], ["0", "3"], *rows])
+    assert read_dwells(path).duration.tolist() == [1.5, 0.25]
+    assert set(cli("info", path, "--json")[1]["classes"]) == {"0", "1"}
+    with pytest.raises(InputError, match="open it with read_dwells"):
+        read(path)
 
 
 def test_atf_with_uneven_times_names_the_line(tmp_path):
@@ -181,7 +191,9 @@ def test_an_igor_experiment(wave, tmp_path):
     waves = [
         wave([n, n], step=step, name=b"w%d" % n).read_bytes() for n, step in enumerate([1e-4, 1e-3, 1e-4])
     ]
-    (tmp_path / "a.pxp").write_bytes(b"".join(struct.pack("<Hhi", 3, 1, len(own)) + own for own in waves))
+    (tmp_path / "a.pxp").write_bytes(
+        b"".join(struct.pack("<Hhi", 3, 1, len(content)) + content for content in waves)
+    )
     data = read(tmp_path / "a.pxp", series="10000 Hz", channel="w2")
     assert (data.current.tolist(), data.rate) == ([2, 2], 10_000)
     (tmp_path / "a.pxp").write_bytes((tmp_path / "a.pxp").read_bytes()[:-1])

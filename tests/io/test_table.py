@@ -1,10 +1,13 @@
 import gzip
+import itertools
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from macroir import InputError, MacroirWarning, Recording, read
+from macroir._files import read_text
+from macroir._io.tables import delimited
 from samples import FIXTURES
 
 CLEAN = "time (ms),ATP (µM),current (pA)\n0,0,1.5\n0.5,10,\n1,10,-1234.25\n"
@@ -22,8 +25,9 @@ def table(tmp_path):
 RESAVED = {
     **{
         encoding: CLEAN.encode(encoding)
-        for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "mac_roman", "cp850")
+        for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "mac_roman")
     },
+    "title in another code page": "細胞、1\n".encode("shift_jis") + CLEAN.encode("cp1252"),
     "gzip": gzip.compress(CLEAN.encode()),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
@@ -63,11 +67,7 @@ RESAVED = {
 
 @pytest.mark.parametrize("kind", RESAVED)
 def test_resaved_tables(kind, table):
-    if kind == "cp850":
-        with pytest.warns(MacroirWarning, match="not UTF-8"):
-            data = table(RESAVED[kind])
-    else:
-        data = table(RESAVED[kind])
+    data = table(RESAVED[kind])
     data = Recording.combine([table(CLEAN), data])[1]
     assert_array_equal(
         [data.current, data.stimuli["ATP"], data.duration], [[1.5, np.nan, -1234.25], [0, 10, 10], [0.5] * 3]
@@ -148,12 +148,11 @@ def test_a_table_longer_than_one_chunk(table):
         ("", "the file is empty"),
         ("duration,current\n", "no rows"),
         ("1,2\n3,4\n", "no header row"),
-        (b"\x00\x01\x02\xff" * 9, "not a text file"),
+        (b"\x00\x00\x02\xff" * 9, "not a text file"),
         (b"PK\x03\x04", "spreadsheet"),
         (gzip.compress(CLEAN.encode())[:-9], "cut short"),
         (CLEAN.encode("utf-16")[:-1], "cut short"),
         (CLEAN + "1.5,1", "line 5: the row has 2 cells.*cut short"),
-        ("duration,current\n" + "1,-12.345\n" * 20 + "1,-1", "line 22: the file seems to be cut short"),
         ("duration,current\n0,5,1,5\n", "line 2.*decimal comma"),
         ('duration,current\n1,"2\n', "quoting is broken"),
         ("duration\tcurrent\n1\t1,234\n", "'1,234' is ambiguous"),
@@ -227,3 +226,43 @@ def test_a_unit_that_contradicts_the_file_is_noticed(table):
 def test_a_saved_result_is_not_taken_for_a_table():
     with pytest.raises(InputError, match="fit.json: this is a saved fit, not a table"):
         read(FIXTURES / "format1" / "fit.json")
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["1.\n2.\n", "t,I (µA)\n0,1\n", "Ячейка\nt;I (µA)\n0;1\n", "t,−40mV\n0,1\n", "% é\n1.5\n", "#*#\n.1\n"],
+)
+def test_short_texts_are_not_taken_for_another_encoding(text, tmp_path):
+    encodings = ["utf-8", "utf-8-sig", "utf-16", "utf-32"] + ["cp1252"] * (max(text) < "\u0100")
+    for encoding, end in itertools.product(encodings, ["", "\n"]):
+        (tmp_path / "t").write_bytes((text + end).encode(encoding))
+        assert read_text(tmp_path / "t") == text + end
+
+
+def test_a_micro_sign_in_another_code_page_is_never_converted_wrongly(table):
+    data = table(CLEAN.encode("cp850"))
+    assert data.stimuli["ATP"].tolist() == [0, 10, 10]
+    with pytest.raises(InputError, match="not a known unit"):
+        Recording.combine([table(CLEAN), data])
+
+
+def test_a_short_last_number_is_read_and_doubted_only_if_it_begins_like_those_above(table):
+    text = "duration,current\n" + "1,-12.345\n" * 20
+    assert table(text + "1,0").current[19:].tolist() == [-12.345, 0]
+    assert table(text + "1,-1\n").current[-1] == -1
+    with pytest.warns(MacroirWarning) as caught:
+        assert table(text + "1,-1").current[-1] == -1
+    assert [warning.message.code for warning in caught] == ["cut-short"]
+
+
+@pytest.mark.parametrize(("delimiter", "mark"), [(",", "."), (";", ","), ("\t", ","), (" ", "."), (" ", ",")])
+def test_later_chunks_of_a_table_are_read_like_the_first(delimiter, mark, table, monkeypatch):
+    rng = np.random.default_rng(0)
+    current = np.where(rng.random(400) < 0.2, np.nan, rng.normal(size=400))
+    lines = [f"s{row // 100}.5|0.5|{value!r}|{row}" for row, value in enumerate(current.tolist())]
+    lines.insert(250, "|||")
+    text = "\n".join(["sweep|duration|current|V", *lines]).replace(".", mark).replace("|", delimiter)
+    monkeypatch.setattr(delimited, "_CHUNK", 300)
+    data = table(text if delimiter == " " else text.replace("nan", ""))
+    assert_array_equal([data.current, data.stimuli["V"]], [current, np.arange(400)])
+    assert len(data) == 4

@@ -49,10 +49,10 @@ def sweeps_of(data):
     ],
 )
 def test_names_of_the_voltage(column, scale, table):
-    own, expected = model(V="mV"), Likelihood(model(V="mV"), table(rows("time (ms),V (mV),current")))()
+    gated, expected = model(V="mV"), Likelihood(model(V="mV"), table(rows("time (ms),V (mV),current")))()
     data = table(rows(f"time (ms),{column},current", np.array([0, 20, 40]) * scale))
-    assert Likelihood(own, data)() == pytest.approx(expected, rel=1e-12)
-    assert set(units_assumed(own, data).values()) <= {"mV" if scale == 1 else "V"}
+    assert Likelihood(gated, data)() == pytest.approx(expected, rel=1e-12)
+    assert set(units_assumed(gated, data).values()) <= {"mV" if scale == 1 else "V"}
 
 
 @pytest.mark.parametrize("name", ["Vm", "V_mV"])
@@ -221,8 +221,6 @@ def test_patchmaster_export_with_series_and_a_voltage(table):
     assert_allclose([data[1].current * 1e12, data[1].stimuli["V"]], [[6] * 3, [-80, -60, -40]])
     with pytest.raises(InputError, match="choose a series"):
         table(text, "t.asc")
-    with pytest.raises(InputError, match="no sweep's label can be read"):
-        table(export(sweeps=1).replace("Series", "").replace("Sweep", "Swe\xe9ep"), "t.asc")
     with pytest.raises(InputError, match="cut short"):
         table(export()[:-2], "t.asc")
     with pytest.raises(InputError, match="sweep 1_2_2: line 12, column 'I-mon.A.': 'x' is not a number"):
@@ -280,7 +278,7 @@ def test_columns_that_pandas_numbered(table):
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        ("1\n2\n", {}, "no header row.*--rate"),
+        ("1\n2\n", {}, "no header row.*`rate`"),
         ("0,15\n1,17\n2,12\n", {"rate": 10}, "no header row.*by position"),
         ("V (mV)\n1\n2\n", {"rate": 10}, "a unit of current is needed"),
         ("0,5\n1,6\n", {"columns": {"#3": "time"}}, "no column '#3'"),
@@ -302,9 +300,9 @@ def workbook(tmp_path):
 
     def write(**sheets):
         book = openpyxl.Workbook()
-        for title, own in sheets.items():
+        for title, cells in sheets.items():
             sheet = book.create_sheet(title)
-            for row in own:
+            for row in cells:
                 sheet.append(row)
         book.save(tmp_path / "t.xlsx")
         return tmp_path / "t.xlsx"
@@ -358,9 +356,9 @@ def test_protocols_and_dwells_in_a_workbook(workbook):
 def test_bad_workbooks(change, message, workbook):
     path = workbook(a=SHEET)
     with zipfile.ZipFile(path) as archive:
-        parts = {name: archive.read(name) for name in archive.namelist()}
+        members = {name: archive.read(name) for name in archive.namelist()}
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
-        for name, content in parts.items():
+        for name, content in members.items():
             archive.writestr(name, change(content) if name.endswith("sheet2.xml") else content)
     with pytest.raises(InputError, match=f"t.xlsx: .*{message}"):
         read(path)

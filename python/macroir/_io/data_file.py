@@ -1,11 +1,14 @@
 """A file whose format is not yet known."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from .._files import read_bytes, read_text
+from .._errors import InputError
+from .._files import decode, read_bytes, read_text
 from .tables import workbook
+from .tables.delimited import warn_if_cut_short
 
 
 @dataclass(frozen=True)
@@ -27,3 +30,16 @@ class DataFile:
         if workbook.is_workbook(self.path, self.head):
             return workbook.worksheet_text(self.path, head_only=self.text_limit >= 0)
         return read_text(self.path, head=self.text_limit)
+
+    @cached_property
+    def start(self) -> str:
+        """The first lines of a text file, by which to tell its format. A binary file has none."""
+        with suppress(InputError):
+            decode(self.head)  # This spares reading all of a binary file.
+            return self.text[:4096]
+        return ""
+
+    def checked_text(self) -> str:
+        """The text for a reader of numbers, with a warning if the last of them may have been cut short."""
+        warn_if_cut_short(self.text, self.name)
+        return self.text

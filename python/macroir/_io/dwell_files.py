@@ -64,7 +64,7 @@ def read_dwells(
     file, renames = DataFile(as_path(path), name=str(path)), check.table(columns, "columns")
     with within(path):
         known = find_format(DWELL_FORMATS, file)
-        parsed = known.read(file) if known else parse_table(file.text, renames)
+        parsed = known.read(file) if known else parse_table(file.checked_text(), renames)
         dwells = parsed.dwells
         for header, value in check.table(stimuli, "stimuli").items():
             name, unit = _units.split_header(header)

@@ -15,10 +15,10 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from .data_file import DataFile
-from .dwells import dwt, scn
-from .dwells.parsed import ParsedDwells
+from .dwells import ParsedDwells, dwt, scn
 from .instruments import abf, atf, axograph, heka, igor, neo, nwb, winwcp
 from .instruments.signals import Series
+from .tables import patchmaster
 
 Content = TypeVar("Content")
 
@@ -50,6 +50,7 @@ INSTRUMENT_FORMATS: tuple[Format[list[Series]], ...] = (
     Format(atf.read_atf, recognises=atf.is_atf),
     Format(abf.read_abf, suffixes=(".abf",)),  # This only explains that the file is not what its name says.
     Format(neo.read_neo, suffixes=neo.SUFFIXES, recognises=neo.is_other_binary),
+    Format(patchmaster.read_export, recognises=patchmaster.is_export),
 )
 
 # The first match wins. Looking at the text of a binary file is an error, so binary formats go first.

@@ -33,17 +33,18 @@ def chosen_with_protocol(
     for_whole_file = len(protocol) == len(data)
     order = places if for_whole_file else None
     if protocol_labels is not None and len(protocol) > 1:
-        own = list(labels or map(str, range(len(data))))
-        paired = own if for_whole_file else [own[place] for place in places]
+        recorded = list(labels or map(str, range(len(data))))
+        paired = recorded if for_whole_file else [recorded[place] for place in places]
         position = {_key(label): index for index, label in enumerate(protocol_labels)}
         keys = set(map(_key, paired))
-        distinct = len(position) == len(protocol) and len(set(map(_key, own))) == len(own)
+        distinct = len(position) == len(protocol) and len(set(map(_key, recorded))) == len(recorded)
         if distinct and (keys == set(position) or (labels is not None and keys < set(position))):
-            by_label = [position[_key(own[place])] for place in places]
+            by_label = [position[_key(recorded[place])] for place in places]
             if labels is None and by_label != (order or sorted(by_label)):
                 warn(
-                    f"{name}: the protocol's sweep labels are taken as the "
-                    "numbers of its sweeps, counted from 0"
+                    "sweep-pairing",
+                    f"{name}: the protocol's sweep labels are taken as the numbers of its sweeps, counted "
+                    "from 0",
                 )
             order = by_label
         elif len(protocol) == len(paired):
@@ -57,8 +58,8 @@ def _check_pairing_by_order(
     paired: Labels, labels: Labels, protocol_labels: Sequence[str], name: str
 ) -> None:
     """Warn that the labels do not match, or refuse if they show that a table has been sorted otherwise."""
-    own = f"the recording's are {listed(paired)}" if paired else "the recording's sweeps are counted from 0"
-    mismatch = f"the protocol's sweeps are labelled {listed(protocol_labels)}, but {own}"
+    found = f"the recording's are {listed(paired)}" if paired else "the recording's sweeps are counted from 0"
+    mismatch = f"the protocol's sweeps are labelled {listed(protocol_labels)}, but {found}"
     # Words such as "low" and "high" have no order, and can only be meant in the order of unlabelled sweeps.
     only_words = labels is None and not any(re.search(r"\d", label) for label in protocol_labels)
     if not only_words and not (_ascend(protocol_labels) and _ascend(labels or ())):
@@ -66,7 +67,7 @@ def _check_pairing_by_order(
             f"{mismatch}. They cannot be paired by order either, because the labels are not in ascending "
             "order; give each sweep the same label in both"
         )
-    warn(f"{name}: {mismatch}, so they are paired by order")
+    warn("sweep-pairing", f"{name}: {mismatch}, so they are paired by order")
 
 
 def _key(label: str) -> tuple:
@@ -74,8 +75,8 @@ def _key(label: str) -> tuple:
     with suppress(ValueError):
         if np.isfinite(number := float(label.replace(",", "."))):
             return "", number, ""
-    parts = re.split(r"(\d+)", label.strip().casefold())
-    return tuple(int(part) if index % 2 else part for index, part in enumerate(parts))
+    runs = re.split(r"(\d+)", label.strip().casefold())
+    return tuple(int(run) if index % 2 else run for index, run in enumerate(runs))
 
 
 def _ascend(labels: Sequence[str]) -> bool:

@@ -1,7 +1,10 @@
 """read: opens a recording in any of the formats that `formats.py` lists, or as a table."""
 
+import copy
 import os
+import warnings
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,20 +16,37 @@ from .. import _units
 from .._data.arrays import chosen_sweeps, relabelled
 from .._data.protocol import Protocol
 from .._data.recording import Recording
-from .._errors import InputError, shown, warn, within
-from .._files import PathLike, as_path, is_text, read_text
+from .._errors import InputError, MacroirWarning, shown, warn, within
+from .._files import PathLike, as_path
 from .data_file import DataFile
 from .dwell_files import holds_dwells
 from .formats import INSTRUMENT_FORMATS, find_format, is_dwell_file
 from .instruments import neo
-from .instruments.series import Series, pick, to_recording
+from .instruments.choosing import pick
+from .instruments.series import to_recording
+from .instruments.signals import Series
 from .pairing import Labels, chosen_with_protocol
-from .tables import frames, patchmaster, roles, table
+from .tables import frames, roles, table
 from .tables.macrodr import is_macrodr, parse_macrodr
 from .tables.sheet import Renames
 from .tables.workbook import is_workbook, worksheet_text
 
 _IS_DWELL_LIST = "this is a dwell list; open it with read_dwells"
+
+
+@dataclass(frozen=True)
+class _Options:
+    """The arguments of `read`, checked and copied."""
+
+    series: int | str | None
+    channel: int | str | None
+    sweeps: int | Sequence[int] | slice | None
+    stimuli: dict[str, str | float] | None
+    protocol: Protocol | PathLike | None
+    rate: float | None
+    sample_rate: float | str | None
+    renames: Renames
+    units: dict[str, str] | None
 
 
 def read(
@@ -101,99 +121,127 @@ def read(
     >>> data.rate
     10000.0
     """
-    path = as_path(source) if isinstance(source, str | os.PathLike) else None
-    rate = None if rate is None else _units.frequency(rate, "rate")
-    protocol_file = protocol if isinstance(protocol, str | os.PathLike) else None
-    if not (protocol is None or protocol_file is not None or isinstance(protocol, Protocol)):
+    if not isinstance(protocol, str | os.PathLike | Protocol | None):
         raise InputError(f"protocol must be a Protocol or the path of a table, not {type(protocol).__name__}")
-    renames = _as_renames(columns)
-    constants, sources = split_stimuli(stimuli)
-    name = str(source) if path else type(source).__name__
-    place = source if path else None  # Errors name the file, if there is one.
+    options = _Options(
+        series=series,
+        channel=channel,
+        sweeps=copy.copy(sweeps) if isinstance(sweeps, list | np.ndarray) else sweeps,
+        stimuli=None if stimuli is None else dict(check.table(stimuli, "stimuli")),
+        protocol=protocol,
+        rate=None if rate is None else _units.frequency(rate, "rate"),
+        sample_rate=sample_rate,
+        renames=_as_renames(columns),
+        units=None if units is None else dict(check.table(units, "units")),
+    )
+    return _read(source, options)
+
+
+def _read_as_released(path: str, options: _Options) -> Recording:
+    """Read a file as the first two releases did. The fits that they stored know their data only so."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MacroirWarning)
+        return _read(path, options, as_released=True)
+
+
+def _read(source: Any, options: _Options, *, as_released: bool = False) -> Recording:
+    file = DataFile(as_path(source), str(source)) if isinstance(source, str | os.PathLike) else None
+    name = file.name if file else type(source).__name__
+    place = source if file else None  # Errors name the file, if there is one.
+    protocol_file = options.protocol if isinstance(options.protocol, str | os.PathLike) else None
+    protocol = options.protocol if isinstance(options.protocol, Protocol) else None
+    constants, sources = split_stimuli(options.stimuli)
     labels: Labels = None
     protocol_labels: Labels = None
+    differs_from_releases = False
     with within(place):
-        if path and is_workbook(path, DataFile(path, name).head):
-            suits = partial(table.has_header, renames=renames, rate=rate)
-            content, series = worksheet_text(path, wanted=series, suits=suits), None
+        if file and is_workbook(file.path, file.head):
+            suits = partial(table.has_header, renames=options.renames, rate=options.rate)
+            content = worksheet_text(file.path, wanted=options.series, suits=suits)
+            options = replace(options, series=None)
         else:
-            content = _open_file(path) if path else _open_object(source)
-    if isinstance(content, str) and is_macrodr(content) and path:
-        steps = None if protocol is None else as_path(protocol)
-        data = parse_macrodr(content, path, experiment=steps, rate=rate, renames=renames)
-        protocol = None
+            content = _open_file(file) if file else _open_object(source)
+    if file and isinstance(content, str) and is_macrodr(content):
+        steps = None if options.protocol is None else as_path(options.protocol)
+        data = parse_macrodr(content, file.path, experiment=steps, rate=options.rate, renames=options.renames)
     else:
-        if protocol is not None and not isinstance(protocol, Protocol):
-            protocol, protocol_labels = _read_protocol(protocol)
+        if protocol_file is not None:
+            protocol, protocol_labels = _read_protocol(protocol_file)
         with within(place):
             if isinstance(content, list):
-                _refuse("an amplifier's file", rate=rate, columns=renames or None)
-                replaced = [
-                    *(_units.split_header(header)[0] for header in constants),
-                    *(protocol.stimuli if protocol else ()),
-                ]
+                _refuse("an amplifier's file", rate=options.rate, columns=options.renames or None)
+                given = [_units.split_header(header)[0] for header in constants]
+                given += protocol.stimuli if protocol else ()
                 # The file's default voltage is not wanted if the user gives V, or asks for no stimuli.
-                use_default = not sources and stimuli != {} and "v" not in map(str.casefold, replaced)
-                chosen = pick(content, series, "series")
-                data = to_recording(
-                    chosen,
-                    channel=channel,
+                use_default = not sources and options.stimuli != {} and "v" not in map(str.casefold, given)
+                data, differs_from_releases = to_recording(
+                    pick(content, options.series, "series"),
+                    channel=options.channel,
                     stimuli=None if use_default else sources,
                     name=name,
                     has_protocol=protocol is not None,
+                    as_released=as_released,
+                )
+            elif file and isinstance(content, str) and _is_only_dwell_table(content, file.path, options):
+                raise InputError(_IS_DWELL_LIST)
+            elif sources:
+                raise InputError(
+                    f"the option stimuli = {shown(sources)} does not apply to a table; give a constant "
+                    "such as -40mV, or rename a column with `columns`"
                 )
             else:
-                if path and isinstance(content, str) and _is_only_dwell_table(content, path, renames, rate):
-                    raise InputError(_IS_DWELL_LIST)
-                if sources:
-                    raise InputError(
-                        f"the option stimuli = {shown(sources)} does not apply to a table; give a constant "
-                        "such as -40mV, or rename a column (--column)"
-                    )
-                data, labels = _from_table(
-                    content,
-                    renames=renames,
-                    rate=rate,
-                    series=series,
-                    channel=channel,
-                    name=name,
-                    units=units,
-                )
+                data, labels = _from_table(content, options, name)
     with within(place):
-        if units is not None:
-            data = data._with(units=relabelled(data.units, units, data._names, name))
-        if _units.kind(unit := data.units.get("current")) == "current density":
-            warn(
-                f"{name}: the current is a density ({unit}), and is read as that of a cell of 1 pF. Its "
-                "fluctuations then give a unitary current that is too small by "
-                "the factor of the capacitance; "
-                "multiply the current by that in pF to get the true one"
-            )
-        if sample_rate is not None:
-            data = data.with_sample_rate(sample_rate)
+        data = _with_units(data, options.units, name)
+        if options.sample_rate is not None:
+            data = data.with_sample_rate(options.sample_rate)
         elif isinstance(content, list):
             data = data._as_samples()
         if constants:
             data = _with_constants(data, constants, taken=() if protocol is None else protocol.stimuli)
         if protocol is None:
-            data = chosen_sweeps(data, sweeps)
+            data = chosen_sweeps(data, options.sweeps)
         else:
             data = chosen_with_protocol(
-                data, protocol, sweeps=sweeps, labels=labels, protocol_labels=protocol_labels, name=name
+                data,
+                protocol,
+                sweeps=options.sweeps,
+                labels=labels,
+                protocol_labels=protocol_labels,
+                name=name,
             )
             if protocol_file and not protocol.time and any(len(c.duration) > 1 for c in protocol._courses):
                 data = data._with(_unit_of_bare_times=data.units.get("time"))
-    return (data._from_file(source) if path else data)._also_from(protocol_file)
+    data = (data._from_file(source) if file else data)._also_from(protocol_file)
+    if differs_from_releases:
+        options = replace(options, protocol=os.path.abspath(protocol_file) if protocol_file else protocol)
+        data = data._with(_as_released=partial(_read_as_released, os.path.abspath(source), options))
+    return data
 
 
-def _is_only_dwell_table(text: str, path: Path, renames: Renames, rate: float | None) -> bool:
-    return not table.has_header(text, renames=renames, rate=rate) and holds_dwells(path, renames)
+def _with_units(data: Recording, units: Mapping[str, str] | None, name: str) -> Recording:
+    """Apply the user's units, and warn if the current is then a density."""
+    if units is not None:
+        data = data._with(units=relabelled(data.units, units, data._names, name))
+    if _units.kind(unit := data.units.get("current")) == "current density":
+        warn(
+            "current-density",
+            f"{name}: the current is a density ({unit}), and is read as that of a cell of 1 pF. Its "
+            "fluctuations then give a unitary current that is too small by the factor of the capacitance; "
+            "multiply the current by that in pF to get the true one",
+        )
+    return data
+
+
+def _is_only_dwell_table(text: str, path: Path, options: _Options) -> bool:
+    is_recording = table.has_header(text, renames=options.renames, rate=options.rate)
+    return not is_recording and holds_dwells(path, options.renames)
 
 
 def _read_protocol(path: PathLike) -> tuple[Protocol, Labels]:
     """Read a table of stimuli, and the labels of its sweeps."""
     with within(path):
-        sheet = table.parse_sheet(DataFile(as_path(path), str(path)).text, renames={}, rate=None)
+        sheet = table.parse_sheet(DataFile(as_path(path), str(path)).checked_text(), renames={}, rate=None)
         return table.to_protocol(sheet), table.sweep_labels(sheet)
 
 
@@ -201,31 +249,20 @@ def open_instrument(path: Path) -> list[Series] | None:
     """Return all that an acquisition program's file holds, or None if it is another kind of file."""
     file = DataFile(path, name=str(path))
     # The head is read first, so that a missing or empty file gets the same error in every format.
-    if not file.head or is_dwell_file(file):
-        return None
-    if is_workbook(path, file.head):
-        return None
+    return None if is_workbook(path, file.head) or is_dwell_file(file) else _all_series(file)
+
+
+def _all_series(file: DataFile) -> list[Series] | None:
     known = find_format(INSTRUMENT_FORMATS, file)
-    if not known and _is_patchmaster_export(file):
-        return patchmaster.parse_export(file.text)
     return _nonempty(known.read(file)) if known else None
 
 
-def _is_patchmaster_export(file: DataFile) -> bool:
-    if not is_text(file.head):
-        return False
-    # Only ASCII matters here, and dropping the zero bytes gives that for UTF-16 too.
-    head = file.head.replace(b"\0", b"").decode("ascii", errors="ignore").replace("\r", "\n")
-    return patchmaster.is_export(head) and not patchmaster.is_plain_table(file.text)
-
-
-def _open_file(path: Path) -> Any:
+def _open_file(file: DataFile) -> Any:
     """Return a list of Series, the text of a table, or NumPy's arrays."""
-    if is_dwell_file(DataFile(path, name=str(path))):
+    if is_dwell_file(file):
         raise InputError(_IS_DWELL_LIST)
-    if series := open_instrument(path):
-        return series
-    return frames.load_numpy(path) if path.suffix.lower() in (".npy", ".npz") else read_text(path)
+    is_numpy = file.path.suffix.lower() in (".npy", ".npz")
+    return _all_series(file) or (frames.load_numpy(file.path) if is_numpy else file.checked_text())
 
 
 def _open_object(source: Any) -> Any:
@@ -284,17 +321,9 @@ def _refuse(kind: str, **options: Any) -> None:
             raise InputError(f"the option {name} = {shown(value)} does not apply to {kind}")
 
 
-def _from_table(
-    content: Any,
-    *,
-    renames: Renames,
-    rate: float | None,
-    series: int | str | None,
-    channel: int | str | None,
-    name: str,
-    units: Mapping[str, str] | None,
-) -> tuple[Recording, Labels]:
+def _from_table(content: Any, options: _Options, name: str) -> tuple[Recording, Labels]:
     """Read the text of a table, an array, a data frame or a mapping of columns, and its sweeps' labels."""
+    renames, rate, series, channel = options.renames, options.rate, options.series, options.channel
     if isinstance(content, str):
         sheet = table.parse_sheet(content, renames=renames, rate=rate)
     elif isinstance(content, np.ndarray) and content.ndim == 1 and not content.dtype.names and rate:
@@ -313,11 +342,11 @@ def _from_table(
         _refuse("a table", series=series, channel=channel)
     sheet = table.with_sweep_columns(sheet, series=series, channel=channel, name=name)
     data = table.to_recording(sheet, rate=rate, name=name)
-    if roles.myokit_times(sheet.columns) and "time" not in {*data.units, *check.table(units, "units")}:
+    if roles.myokit_times(sheet.columns) and "time" not in {*data.units, *(options.units or ())}:
         warn(
-            f"{name}: Myokit's tables state no units, so the model's are "
-            "assumed, but Myokit's time is usually "
-            "in ms; state the unit, as in --unit time=ms"
+            "assumed-unit",
+            f"{name}: Myokit's tables state no units, so the model's are assumed, but Myokit's time is "
+            'usually in ms; state the unit, as in `units={"time": "ms"}`',
         )
     return data, table.sweep_labels(sheet)
 

@@ -156,6 +156,8 @@ class Model(CompiledModel):
                 description = mmt.read(path, options)
             elif options != mmt.Options():
                 raise InputError(f"{', '.join(options.given())} can be given only for a Myokit .mmt file")
+            elif path.parent == _SCHEMES:  # These are known to be UTF-8, so the decoder need not be loaded.
+                description = toml.loads(path.read_text("utf-8"))
             else:
                 description = toml.loads(read_text(path, toml.MAX_BYTES))
             model = cls._restore({"name": path.stem} | description)

@@ -36,14 +36,14 @@ def excursions(y: np.ndarray, threshold: float) -> tuple[np.ndarray, np.ndarray]
 def measured_width(stretches: Sequence[np.ndarray]) -> float:
     """The filter's width, from the mean shape of isolated transitions. It is 0 if they are abrupt."""
     edges = [crossings(y, 0.5) for y in stretches]
-    room = [np.minimum(np.diff(own)[:-1], np.diff(own)[1:]) for own in edges]
+    room = [np.minimum(np.diff(crossed)[:-1], np.diff(crossed)[1:]) for crossed in edges]
     if sum(map(len, room)) < 8:
         return 0.0
     least = np.sort(np.concatenate(room))[-min(2000, max(4, sum(map(len, room)) // 4))]
     offsets = np.linspace(0, 1, 60) ** 2 * min(least / 2, 200)
     rises = []
-    for y, own, clear in zip(stretches, edges, room, strict=True):
-        times = own[1:-1][clear >= least, None] - 0.5
+    for y, crossed, clear in zip(stretches, edges, room, strict=True):
+        times = crossed[1:-1][clear >= least, None] - 0.5
         rise = _between_samples(y, times + offsets) - _between_samples(y, times - offsets)
         rises.append(rise * np.sign(rise.sum(axis=1, keepdims=True)))
     # Within one width on either side, a Gaussian filter's step response covers 68% of the step.

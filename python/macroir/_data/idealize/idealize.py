@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from ... import _checks as check
 from ... import _units
-from ..._errors import InputError, shown, within
+from ..._errors import InputError, warn, within
 from ..._printing import counted
 from ..acquisition import common, row_interval
 from ..dwells import Dwells
@@ -68,6 +68,10 @@ class Idealized(Dwells):
     _smoothing: float  # the width of the Gaussian filter that was applied, in samples
 
 
+def _warn(recording: Recording, code: str, problem: str) -> None:
+    warn(code, f"{source}: {problem}" if (source := recording._source) else problem)
+
+
 def _stretches(x: np.ndarray) -> list[slice]:
     """The runs of samples that were observed."""
     bounds = np.flatnonzero(np.diff(~np.isnan(x), prepend=False, append=False)).tolist()
@@ -92,7 +96,7 @@ def _filter_width(
 ) -> float:
     """The width of all the filters together: as stated, unless the transitions show a slower filter."""
     stated = (recording.lowpass or recording._recorded_lowpass) if "time" in recording.units else ()
-    width = math.hypot(smoothing, *(_width(own.cutoff_hz, recording, step) for own in stated))
+    width = math.hypot(smoothing, *(_width(lowpass.cutoff_hz, recording, step) for lowpass in stated))
     measured = events.measured_width(stretches)
     return width if stated and measured < 1.3 * width else max(width, measured)
 
@@ -117,9 +121,11 @@ def _find_levels(
     if not (size := abs(amplitude) if amplitude else step):
         raise InputError(NO_OPENINGS)
     if step and not 0.8 < size / step < 1.25:
-        recording._warn(
+        _warn(
+            recording,
+            "amplitude-differs",
             f"the amplitude is given as {amplitude:g}, but the steps in the trace are of about {step:.2g}. "
-            "Check its unit, and look at the plot"
+            "Check its unit, and look at the plot",
         )
     tracker = LevelTracker(traces, size, window=max(window or 200 * correlation, 10), correlation=correlation)
     for _ in range(5):
@@ -136,9 +142,11 @@ def _find_levels(
     ):
         raise InputError(NO_OPENINGS)
     if amplitude is None and min(level.samples for level in levels) < 10:
-        recording._warn(
+        _warn(
+            recording,
+            "uncertain-amplitude",
             f"hardly any event lasts long enough to settle, so the amplitude of {size:.3g} is uncertain. "
-            "Look at the plot, and give it if you know it (amplitude, or --amplitude)"
+            "Look at the plot, and give it if you know it (`amplitude`)",
         )
     doubt = None
     if baseline is not None:
@@ -151,25 +159,30 @@ def _find_levels(
     elif amplitude is not None:
         shut, opened = (levels[0], levels[-1]) if amplitude > 0 else (levels[-1], levels[0])
         if opened is not shut and abs(start + opened.index * size) < 0.1 * size:
-            recording._warn(
+            _warn(
+                recording,
+                "uncertain-shut-level",
                 f"with an amplitude of {amplitude:g}, the level at zero current is an open one. Inward "
                 "openings have a negative amplitude. If the sign is right, give the shut current too "
-                "(baseline, or --baseline)"
+                "(`baseline`)",
             )
     else:
         shut, doubt = guess_shut_level(levels, tracker.baselines[0], size)
     if amplitude is None:
         above, below = (
-            sum(own.samples for own in levels if (own.index - shut.index) * sign > 0) for sign in (1, -1)
+            sum(level.samples for level in levels if (level.index - shut.index) * sign > 0)
+            for sign in (1, -1)
         )
         amplitude = size if above >= below else -size
     if doubt:
-        recording._warn(
+        _warn(
+            recording,
+            "uncertain-shut-level",
             f"the level at {start + shut.index * size:.3g} is taken to be the shut one, because {doubt}. To "
-            "be sure, give the amplitude with its sign (amplitude, or --amplitude), which is now "
-            f"{amplitude:.3g}"
+            "be sure, give the amplitude with its sign (`amplitude`), which is now "
+            f"{amplitude:.3g}",
         )
-    return _Levels([own.shifted(shut.index * size) for own in tracker.baselines], amplitude, shut.noise)
+    return _Levels([line.shifted(shut.index * size) for line in tracker.baselines], amplitude, shut.noise)
 
 
 def _idealize_sweep(y: np.ndarray, baseline: Baseline, *, width: float, noise: float) -> IdealSweep:
@@ -184,19 +197,19 @@ def _idealize_sweep(y: np.ndarray, baseline: Baseline, *, width: float, noise: f
 
     for run in _stretches(y):
         add_gap(run.start)
-        own = y[run]
-        crossed = events.crossings(own, 0.5)
+        stretch = y[run]
+        crossed = events.crossings(stretch, 0.5)
         flagged = np.zeros(len(crossed) - 1, dtype=bool)
         # A second channel takes the current past 1.5, and an artefact may take it the wrong way. Noise does
         # so only briefly.
         for starts, ends in (
-            events.excursions(own, 1 + max(0.5, min(5 * noise, 1))),
-            events.excursions(-own, max(0.75, 5 * noise)),
+            events.excursions(stretch, 1 + max(0.5, min(5 * noise, 1))),
+            events.excursions(-stretch, max(0.75, 5 * noise)),
         ):
             lasting = ends - starts > max(1.5, events.RISE_PER_WIDTH * width)
             flagged[np.searchsorted(crossed, (starts + ends)[lasting] / 2) - 1] = True
         edges.append(run.start + events.corrected_edges(crossed, width)[1:])
-        levels.append((np.arange(len(flagged)) + (own[0] > 0.5)) % 2.0)
+        levels.append((np.arange(len(flagged)) + (stretch[0] > 0.5)) % 2.0)
         unusable.append(flagged)
     add_gap(len(y))
     return IdealSweep(baseline, *map(np.concatenate, (edges, levels, unusable)))
@@ -208,7 +221,9 @@ def _stimuli(recording: Recording, traces: Sequence[np.ndarray]) -> list[np.ndar
     for column, name in enumerate(recording._names):
         if _units.kind(unit := recording.units.get(name)) != "voltage":
             continue
-        observed = np.concatenate([own[~np.isnan(x), column] for own, x in zip(levels, traces, strict=True)])
+        observed = np.concatenate(
+            [rows[~np.isnan(x), column] for rows, x in zip(levels, traces, strict=True)]
+        )
         low, middle, high = np.quantile(observed, [0.001, 0.5, 0.999])
         # A recorded voltage has some noise.
         if (high - low) * _units.factor(unit, "mV") > 5:
@@ -216,8 +231,8 @@ def _stimuli(recording: Recording, traces: Sequence[np.ndarray]) -> list[np.ndar
                 f"{name} ranges from {low:g} to {high:g} {unit}, and the channel's amplitude changes with "
                 "it. Idealise one voltage at a time, by choosing sweeps and cropping"
             )
-        for own in levels:
-            own[:, column] = middle
+        for rows in levels:
+            rows[:, column] = middle
     return levels
 
 
@@ -249,8 +264,8 @@ def _as_dwells(
 def _warn_of_problems(recording: Recording, result: Idealized, step: float) -> None:
     sweeps, size = result._ideal_sweeps, abs(result.amplitude)
     if result.unusable:
-        doubles = sum(int(np.sum(own.unusable & (own.level == 1))) for own in sweeps)
-        share = sum(np.diff(own.edges) @ own.unusable for own in sweeps) / recording.observed
+        doubles = sum(int(np.sum(sweep.unusable & (sweep.level == 1))) for sweep in sweeps)
+        share = sum(np.diff(sweep.edges) @ sweep.unusable for sweep in sweeps) / recording.observed
         problem = (
             f"{counted(result.unusable, 'dwell')} ({share:.1%} of the time) had to be marked as unusable: "
             f"{doubles:,} with a second channel open, and {result.unusable - doubles:,} with a current of "
@@ -258,33 +273,29 @@ def _warn_of_problems(recording: Recording, result: Idealized, step: float) -> N
         )
         if doubles:
             problem += " With several channels in the patch, fit with a critical time."
-        recording._warn(problem + " Check on the plot that the baseline was followed." * bool(share > 0.05))
-    if size < _LEAST_SIGNAL_TO_NOISE * result.noise:
-        recording._warn(
-            f"the amplitude is only {size / result.noise:.1f} times the noise, so noise crosses the "
-            "threshold often. Filter the trace more (gaussian, or --gaussian), until it is about 10 times"
+        _warn(
+            recording,
+            "unusable-dwells",
+            problem + " Check on the plot that the baseline was followed." * bool(share > 0.05),
         )
-    for index, own in enumerate(sweeps):
-        jumps = np.abs(np.diff(own.baseline.values))
+    if size < _LEAST_SIGNAL_TO_NOISE * result.noise:
+        _warn(
+            recording,
+            "noisy-trace",
+            f"the amplitude is only {size / result.noise:.1f} times the noise, so noise crosses the "
+            "threshold often. Filter the trace more (`gaussian`), until it is about 10 times",
+        )
+    for index, sweep in enumerate(sweeps):
+        jumps = np.abs(np.diff(sweep.baseline.values))
         if jumps.max(initial=0) > size / 4:
-            time = recording._format_time(step * own.baseline.times[jumps.argmax()])
-            recording._warn(
+            time = recording._format_time(step * sweep.baseline.times[jumps.argmax()])
+            _warn(
+                recording,
+                "baseline-jump",
                 f"the baseline jumps at about {time} in sweep {index}, or a sublevel was mistaken for it. "
-                "Look at the plot, and if the levels are wrong from there on, idealise the parts separately"
+                "Look at the plot, and if the levels are wrong from there on, idealise each segment alone",
             )
             break
-
-
-def _current(value: float | str | None, unit: str | None, what: str) -> float | None:
-    """A current in `unit`, from a number in that unit or from text such as "-2 pA"."""
-    if not isinstance(value, str):
-        return None if value is None else check.number(value, what)
-    match = _units._QUANTITY.fullmatch(value[:100])
-    if not match or (match[2] and not _units.is_current(match[2])):
-        raise InputError(f"{what} must be a current, such as -2 or -2pA, not {shown(value)}")
-    if match[2] and unit is None:
-        raise InputError(f"{what} is {shown(value)}, but the current has no unit; give a plain number")
-    return check.number(float(match[1]) * _units.factor(match[2] or None, unit), what)
 
 
 def idealize(
@@ -339,8 +350,11 @@ def idealize(
     """
     check.instance(recording, Recording, "recording")
     with within(recording._source):
-        amplitude = _current(amplitude, recording.units.get("current"), "amplitude")
-        baseline = _current(baseline, recording.units.get("current"), "baseline")
+        unit = recording.units.get("current")
+        if amplitude is not None:
+            amplitude = _units.quantity(amplitude, unit, "amplitude", of="current")
+        if baseline is not None:
+            baseline = _units.quantity(baseline, unit, "baseline", of="current")
         if amplitude == 0:
             raise InputError("amplitude cannot be zero")
         if not recording._has_current:
@@ -366,15 +380,15 @@ def idealize(
         traces = [filtered(sweep.current, smoothing) for sweep in recording._sweeps]  # type: ignore[arg-type]
         stimuli = _stimuli(recording, traces)
         levels = _find_levels(recording, traces, amplitude=amplitude, baseline=baseline, window=window)
-        for x, own in zip(traces, levels.baselines, strict=True):
-            x -= own(np.arange(len(x)))
+        for x, line in zip(traces, levels.baselines, strict=True):
+            x -= line(np.arange(len(x)))
             x /= levels.amplitude
         stretches = [y[run] for y in traces for run in _stretches(y)]
         width = _filter_width(recording, step, smoothing, stretches)
         noise = levels.noise / abs(levels.amplitude)
         sweeps = [
-            _idealize_sweep(y, own, width=width, noise=noise)
-            for y, own in zip(traces, levels.baselines, strict=True)
+            _idealize_sweep(y, line, width=width, noise=noise)
+            for y, line in zip(traces, levels.baselines, strict=True)
         ]
         dwells = _as_dwells(recording, sweeps, stimuli)
     resolution = step * events.safe_resolution(stretches, width=width, noise=noise, events=dwells.observed)
@@ -384,7 +398,7 @@ def idealize(
         noise=levels.noise,
         rise_time=events.RISE_PER_WIDTH * width * step,
         suggested_resolution=float(f"{resolution:.2g}"),
-        unusable=sum(int(own.unusable.sum()) for own in sweeps),
+        unusable=sum(int(sweep.unusable.sum()) for sweep in sweeps),
         _ideal_sweeps=sweeps,
         _smoothing=smoothing,
         _source=recording._source,

@@ -17,8 +17,7 @@ from .events import excursions
 
 NO_OPENINGS = (
     "no openings stand out from the noise, or no event lasts long enough to show its full size. If there "
-    "are some, give their amplitude (amplitude, or --amplitude), or filter the trace more (gaussian, or "
-    "--gaussian)"
+    "are some, give their amplitude (`amplitude`), or filter the trace more (`gaussian`)"
 )
 _MOST_SAMPLES = 500_000  # Statistics of a longer trace are taken from about this many, evenly spread.
 _SD_PER_MEDIAN = 1.4826  # A normal variable's standard deviation, over the median of its absolute value.
@@ -205,18 +204,16 @@ class LevelTracker:
 
     def refine(self, *, fit_amplitude: bool) -> None:
         """Improve the amplitude and the baselines by least squares, on the samples that are near a level."""
-        parts = [self._residuals(sweep) for sweep in range(len(self.lengths))]
-        distances = np.concatenate([np.abs(residual[settled]) for _, residual, settled in parts])
+        fits = [self._residuals(sweep) for sweep in range(len(self.lengths))]
+        distances = np.concatenate([np.abs(residual[settled]) for _, residual, settled in fits])
         if not len(distances):
             return
         # Brief events that do not reach the threshold would pull a level towards the other, so they are cut
         # off.
         limit = max(2 * _SD_PER_MEDIAN * np.median(distances), self.amplitude / 20)
-        parts = [
-            (level, residual, settled & (np.abs(residual) < limit)) for level, residual, settled in parts
-        ]
+        fits = [(level, residual, settled & (np.abs(residual) < limit)) for level, residual, settled in fits]
         covariance = variance = 0.0
-        for (level, residual, used), blocks in zip(parts, self.blocks, strict=True):
+        for (level, residual, used), blocks in zip(fits, self.blocks, strict=True):
             # Only the differences within a block count, since each block has its own baseline.
             block = blocks[used]
             centred = (
@@ -225,7 +222,7 @@ class LevelTracker:
             covariance, variance = covariance + centred @ residual[used], variance + centred @ centred
         if fit_amplitude and variance > 1:
             self.amplitude += covariance / variance
-        for sweep, (level, _, used) in enumerate(parts):
+        for sweep, (level, _, used) in enumerate(fits):
             if used.any():
                 times, values = self._block_means(sweep, used, self.currents[sweep] - level * self.amplitude)
                 self.baselines[sweep] = _through_blocks(times, values, self.lengths[sweep])
@@ -245,12 +242,12 @@ class LevelTracker:
                     continue
                 first, final = times[rows[[0, -1]]]
                 counts = Counter(level[rows][settled[rows]].astype(int).tolist())
-                own = {k: n for k, n in counts.items() if n > max(2, counts.total() / 500)}
+                occupied = {k: n for k, n in counts.items() if n > max(2, counts.total() / 500)}
                 change = 0 if last is None else abs(float(baseline(first)) - last) / self.amplitude
                 # Without any change, a new level is more likely to be a second channel.
-                if change > 0.1 and own and earlier:
-                    shift = _best_shift(own, earlier, so_far=shift, by_occupancy=change > 0.25)
-                earlier.update({k - shift: n for k, n in own.items()})
+                if change > 0.1 and occupied and earlier:
+                    shift = _best_shift(occupied, earlier, so_far=shift, by_occupancy=change > 0.25)
+                earlier.update({k - shift: n for k, n in occupied.items()})
                 moved = baseline.times >= (first if rows[0] else -np.inf)
                 values[moved] = baseline.values[moved] + shift * self.amplitude
                 last = float(baseline(final))
@@ -290,14 +287,14 @@ class LevelTracker:
         ]
 
 
-def _best_shift(own: dict[int, int], earlier: Counter[int], *, so_far: int, by_occupancy: bool) -> int:
-    """The number of levels to take from `own` so that most of them are among the `earlier` ones."""
+def _best_shift(occupied: dict[int, int], earlier: Counter[int], *, so_far: int, by_occupancy: bool) -> int:
+    """The number of levels to take from `occupied` so that most of them are among the `earlier` ones."""
 
     def merit(shift: int) -> tuple[int, int, int]:
-        shared = [n * earlier[k - shift] for k, n in own.items() if k - shift in earlier]
+        shared = [n * earlier[k - shift] for k, n in occupied.items() if k - shift in earlier]
         return len(shared), by_occupancy * sum(shared), -abs(shift - so_far)
 
-    return max(sorted({k - other for k in own for other in earlier}), key=merit)
+    return max(sorted({k - other for k in occupied for other in earlier}), key=merit)
 
 
 def guess_shut_level(

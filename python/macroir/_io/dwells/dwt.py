@@ -14,7 +14,7 @@ from ..._data.dwells import Dwells
 from ..._errors import InputError, shown, warn
 from ..data_file import DataFile
 from ..tables.numbers import BadCell, decimal_mark, to_numbers
-from .parsed import ParsedDwells
+from . import ParsedDwells
 
 _SEGMENT = re.compile(r"\W*segment:?\s*\d+\W+dwells:?\s*(\d{1,12})", re.IGNORECASE)
 
@@ -36,7 +36,7 @@ def read_dwt(file: DataFile) -> ParsedDwells:
     cells: list[str] = []
     lines: list[int] = []
     segments: list[_Segment] = []
-    for number, line in enumerate(file.text.split("\n"), 1):
+    for number, line in enumerate(file.checked_text().split("\n"), 1):
         fields = line.split()
         if len(fields) == 2 and segments and not fields[0].lower().startswith("segment"):
             cells += fields
@@ -69,8 +69,9 @@ def read_dwt(file: DataFile) -> ParsedDwells:
     if wrong := next((segment for segment in segments if segment.declared != segment.found), None):
         hint = "; the file may be cut short" if wrong.found < wrong.declared else ""
         warn(
+            "dwell-count",
             f"{file.name}: line {wrong.line}: the segment declares {wrong.declared:,} dwells "
-            f"but has {wrong.found:,}, which were read{hint}"
+            f"but has {wrong.found:,}, which were read{hint}",
         )
     sweep = np.repeat(np.arange(len(segments)), [segment.found for segment in segments])
     dwells = Dwells(table[:, 0], table[:, 1], sweep=sweep, units={"time": "ms"})

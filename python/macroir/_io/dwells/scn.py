@@ -13,7 +13,7 @@ from ..._data.dwells import Dwells
 from ..._errors import InputError
 from ..._files import read_bytes
 from ..data_file import DataFile
-from .parsed import ParsedDwells
+from . import ParsedDwells
 
 _HEADER_BYTES = 12
 _UNUSABLE = 8  # the flag of a dwell whose duration is not known

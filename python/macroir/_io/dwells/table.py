@@ -1,5 +1,11 @@
-"""Reads the dwell table, which has the columns `class` and `duration`, and optionally `sweep` and stimuli."""
+"""Reads the dwell table, which has the columns `class` and `duration`, and optionally `sweep` and stimuli.
 
+The table of events from Clampfit's single-channel search is read as one. It has the columns `Level` (0 is
+shut) and `Dwell Time (ms)`. Its many others are measurements of the event, and hold N/A where they do not
+apply. `Trace` counts the sweeps, and the events' start times show where some were left out.
+"""
+
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,21 +18,26 @@ from ..._errors import InputError, shown
 from ..tables.delimited import read_sheet
 from ..tables.header import find_header
 from ..tables.numbers import is_missing
-from ..tables.roles import single
-from ..tables.sheet import Column, Renames, Sheet, TableKind, name_columns
-from . import clampfit
-from .parsed import ParsedDwells
+from ..tables.sheet import Column, Renames, Sheet, TableKind, name_columns, single
+from . import ParsedDwells
 
 _SETTINGS = (saved.RESOLUTION_COLUMN, saved.CRITICAL_TIME_COLUMN, saved.CHS_COLUMN)
 _ADDED = (saved.FORMAT_COLUMN, saved.UNUSABLE_COLUMN, *_SETTINGS)  # the columns of format 2
+_CLAMPFIT_NAMES = {
+    **dict.fromkeys(("level", "class"), "class"),
+    **dict.fromkeys(("dwell time", "dwelltime", "dwell"), "duration"),
+    **dict.fromkeys(("trace", "sweep"), "sweep"),
+    "event start time": "time",
+}
+_NEEDED = {"class", "duration"}
 
 
-def _is_own(columns: list[Column]) -> bool:
-    return {"class", "duration"} <= {column.key for column in columns}
+def _is_plain(columns: list[Column]) -> bool:
+    return {column.key for column in columns} >= _NEEDED
 
 
 _DWELL_TABLE = TableKind(
-    is_header=lambda columns: _is_own(columns) or clampfit.is_header(columns),
+    is_header=lambda columns: _is_plain(columns) or {_CLAMPFIT_NAMES.get(c.key) for c in columns} >= _NEEDED,
     needs="a 'class' and a 'duration' column, or Clampfit's 'Level' and 'Dwell Time'",
     must_be_numeric=lambda column: column.key in ("duration", *_ADDED) or bool(column.unit),
     label_keys=("class", "sweep"),
@@ -46,18 +57,9 @@ def _label(cell: str) -> str:
     return cell.replace(",", ".") if is_numeric(cell) else cell.removeprefix("'")
 
 
-def _constant(sheet: Sheet, column: Column) -> float:
-    """The one value of a column that holds a setting of the whole list."""
-    values = sheet.finite(column)
-    sheet.refuse(
-        values != values[0], column, "{} differs from the first row, but a list has only one setting"
-    )
-    return float(values[0])
-
-
 def _saved_settings(sheet: Sheet, named: dict[str, Column | None], unit: str | None) -> dict[str, Any]:
     """Check the format's version, and return the arguments of `Dwells.with_resolution` that were saved."""
-    if (column := named[saved.FORMAT_COLUMN]) and (version := _constant(sheet, column)) != saved.FORMAT:
+    if (column := named[saved.FORMAT_COLUMN]) and (version := sheet.constant(column)) != saved.FORMAT:
         raise InputError(
             f"format {version:g} of the dwell table is not known to this version; upgrade macroir"
         )
@@ -68,35 +70,56 @@ def _saved_settings(sheet: Sheet, named: dict[str, Column | None], unit: str | N
         return {}
 
     def time(column: Column) -> float:
-        return _constant(sheet, column) * _units.factor(column.unit, unit)
+        return sheet.constant(column) * _units.factor(column.unit, unit)
 
     return {
         "resolution": time(resolution),
         "critical_time": time(critical_time) if critical_time else None,
-        "vectors": "chs" if chs and _constant(sheet, chs) else "equilibrium",
+        "vectors": "chs" if chs and sheet.constant(chs) else "equilibrium",
     }
+
+
+def _read_events(text: str, columns: list[Column]) -> Sheet:
+    """Read Clampfit's events as the columns of a dwell table. A sweep ends wherever events are missing."""
+    names = {}
+    for column in filter(lambda column: column.header, columns):
+        renamed = column.name != _units.split_header(column.header.removeprefix("'"))[0]
+        # Clampfit writes no stimuli, so only a column that the user has added or renamed is one.
+        added = _units.kind(column.unit) in ("voltage", "concentration") and not column.key.startswith("amp")
+        name = _CLAMPFIT_NAMES.get(column.key, column.name if renamed or added else None)
+        names[column.header] = name and _units.with_unit(name, column.unit)
+    # The start times are not needed, so a column of N/A is no error.
+    sheet = read_sheet(
+        text, names, replace(_DWELL_TABLE, must_be_numeric=lambda column: column.key == "duration")
+    )
+    by_key = {column.key: column for column in sheet.columns}
+    duration, start, trace = by_key["duration"], by_key.get("time"), by_key.get("sweep")
+    breaks = np.zeros(len(sheet.lines), dtype=bool)
+    if trace:
+        breaks[1:] = trace.values[1:] != trace.values[:-1]
+    if start:
+        lengths = sheet.durations(duration)
+        with np.errstate(all="ignore"):
+            times = start.values * _units.factor(start.unit, duration.unit)
+            # Start times have about six digits. A missing event is hardly shorter than the shortest listed.
+            tolerance = 1e-5 * np.abs(times[1:]) + lengths[lengths > 0].min(initial=np.inf) / 2
+            breaks[1:] |= np.abs(np.diff(times) - lengths[:-1]) > tolerance
+    others = [column for column in sheet.columns if column.key != "sweep"]
+    return replace(sheet, columns=[*others, Column("Trace", "sweep", None, np.cumsum(breaks).astype(str))])
 
 
 def parse_table(text: str, renames: Renames) -> ParsedDwells:
     """Read the table. Every other column of numbers is a stimulus, except `time`, which is ignored."""
     columns = name_columns(find_header(text, renames, _DWELL_TABLE).names, renames)
-    is_own = _is_own(columns)
-    sheet = (
-        read_sheet(text, renames, _DWELL_TABLE)
-        if is_own
-        else clampfit.read_events(text, renames, columns, _DWELL_TABLE)
-    )
-    keys = ("class", "duration", "sweep", *_ADDED)
-    named = {key: single([c for c in sheet.columns if c.key == key], key) for key in keys}
+    sheet = read_sheet(text, renames, _DWELL_TABLE) if _is_plain(columns) else _read_events(text, columns)
+    named = {key: sheet.named(key) for key in ("class", "duration", "sweep", *_ADDED)}
     classes, duration = named["class"], named["duration"]
     assert classes and duration
     sweep = np.zeros(len(sheet.lines), dtype=int)
     for index, rows in enumerate(sheet.sweeps(named["sweep"])):
         sweep[rows] = index
-    rest = [column for column in sheet.columns if column.key not in (*named, "time")]
-    rest = [
-        column for column in rest if not np.isnan(column.values).all()
-    ]  # An unused column holds only N/A.
+    # An unused column holds only N/A.
+    rest = [c for c in sheet.columns if c.key not in (*named, "time") and not np.isnan(c.values).all()]
     first: dict[str, Column] = {}
     for column in rest:
         if first.setdefault(column.name, column) is not column:

@@ -15,8 +15,8 @@ from ... import _units
 from ..._errors import InputError, shown
 from ..data_file import DataFile
 from ..tables.timing import even_step
-from .binary import Content, array, damaged, open_content, part, require, text
-from .signals import Series, Signal, grouped_by_unit, is_sampling_interval, without_round_off
+from .binary import Content, array, damaged, open_content, printable, require, slice_of, text
+from .signals import NO_UNIT_OF_TIME, Series, Signal, grouped_by_unit, is_sampling_interval, without_round_off
 
 _PLAIN_TYPES = {4: ">i2", 5: ">i4", 6: ">f4", 7: ">f8"}  # by the column's type
 _SERIES, _SCALED = 9, 10  # the types that store a first value and an increment, and integers with a scale
@@ -44,14 +44,14 @@ class _Cursor:
 
     def take(self, size: int) -> bytes:
         self.position += size
-        return part(self.content, self.position - size, size, "its columns")
+        return slice_of(self.content, self.position - size, size, "its columns")
 
     def number(self, form: str) -> Any:
         return struct.unpack(f">{form}", self.take(struct.calcsize(f">{form}")))[0]
 
     def string(self) -> str:
         """Read a string of AxoGraph X. A negative length marks an empty one."""
-        return text(self.take(max(self.number("i"), 0)).decode("utf-16-be", errors="replace").encode())
+        return printable(self.take(max(self.number("i"), 0)).decode("utf-16-be", "replace").split("\0")[0])
 
     def samples(self, count: int, dtype: str) -> np.ndarray:
         found = array(self.content, self.position, count, dtype, "its columns")
@@ -94,7 +94,7 @@ def read_axograph(file: DataFile) -> list[Series]:
             [times[index][0] for index in members],
         )
         if not times[members[0]][1]:
-            signal.cautions.append("the times have no unit, and are taken to be in seconds")
+            signal.cautions.append(NO_UNIT_OF_TIME)
         channels.append(signal)
     return [Series(file.path.stem, grouped_by_unit(channels))] if channels else []
 
@@ -131,7 +131,7 @@ def _column(cursor: _Cursor) -> _Column:
 
 def _step(column: _Column) -> float:
     """Return the sampling interval in seconds, from a column of times."""
-    if column.unit and _units.kind(column.unit) != "time":
+    if column.unit and not _units.can_measure(column.unit, "time"):
         raise InputError(f"it is a graph against {column.name} ({column.unit}), and not against time")
     step = column.increment
     if column.samples is not None and len(column.samples) > 1:
@@ -149,7 +149,7 @@ def _step(column: _Column) -> float:
 
 
 def _display_groups(cursor: _Cursor, version: int) -> dict[int, int]:
-    """Return the group in which AxoGraph draws each column. This part of a file is optional."""
+    """Return the group in which AxoGraph draws each column. This section of a file is optional."""
     groups = {}
     try:
         cursor.string(), cursor.string()  # These are the comment and the notes.

@@ -3,13 +3,14 @@
 import mmap
 import struct
 from collections.abc import Mapping
+from functools import lru_cache
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 
 from ..._errors import InputError
-from ..._files import read_bytes
+from ..._files import decode, read_bytes
 
 Content = bytes | mmap.mmap
 # For each field of a record, its byte offset and its format in the notation of `struct`.
@@ -43,7 +44,7 @@ def require(content: Content, start: int, size: int, what: str) -> None:
         )
 
 
-def part(content: Content, start: int, size: int, what: str) -> bytes:
+def slice_of(content: Content, start: int, size: int, what: str) -> bytes:
     """Return these bytes of the file."""
     require(content, start, size, what)
     return content[start : start + size]
@@ -55,13 +56,14 @@ def array(content: Content, start: int, count: int, dtype: str, what: str) -> np
     return np.frombuffer(content, dtype, count, start)
 
 
+@lru_cache(maxsize=1024)  # A file repeats its few names in thousands of records.
 def text(field: bytes) -> str:
-    """Decode a name or a unit, which ends at a zero byte. The micro sign becomes "u"."""
-    raw = field.split(b"\0")[0]
-    try:
-        decoded = raw.decode()
-    except UnicodeDecodeError:
-        decoded = raw.decode("cp1252", errors="replace")
+    """Decode a name or a unit, which ends at a zero byte. Its encoding varies with the program's version."""
+    return printable(decode(field.split(b"\0")[0]))
+
+
+def printable(decoded: str) -> str:
+    """Return a name or a unit without control characters, and with "u" for the micro sign."""
     return "".join(c for c in decoded.replace("µ", "u") if c.isprintable()).strip()
 
 

@@ -31,4 +31,4 @@ def pick(
     else:
         problem = f"no {what} has the unit and the size of a membrane current; choose a {what}"
     choices = "".join(f"\n  {index}  {item}" for index, item in enumerate(items))
-    raise InputError(f"{problem}, by number or name ({what}=, or --{what}):{choices}")
+    raise InputError(f"{problem}, by number or name, with `{what}`:{choices}")

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from ... import _units
-from ..._errors import InputError, optional
+from ..._errors import InputError, Notice, optional
 from ..data_file import DataFile
-from .binary import Content, open_content, part, require, text
+from .binary import Content, open_content, require, slice_of, text
 from .foreign import foreign_reader
 from .signals import Series, Signal, is_sampling_interval, without_round_off
 
 # For each version of a wave: the size of its first header, and the place and number of the sizes in that of
-# the parts that follow.
+# the sections that follow.
 _WAVE_HEADERS = {1: (8, 2, 1), 2: (16, 2, 2), 3: (20, 2, 3), 5: (64, 4, 13)}
 _WAVE_RECORD = 3  # the type of a record that holds a wave, in a packed experiment
 
@@ -50,7 +50,7 @@ def _check_wave(content: Content) -> None:
     if version not in _WAVE_HEADERS:
         raise InputError(f"it is not an Igor wave of version 1 to 5, for it begins with the number {version}")
     header, offset, count = _WAVE_HEADERS[version]
-    sizes = struct.unpack_from(f"{order}{count}I", part(content, 0, header, "the header"), offset)
+    sizes = struct.unpack_from(f"{order}{count}I", slice_of(content, 0, header, "the header"), offset)
     require(content, header, sum(sizes), "the wave")
 
 
@@ -58,7 +58,7 @@ def _check_experiment(content: Content) -> None:
     """Check the size of each record, whose header has its type, its version and that size."""
     position, order = 0, "<" if content[0] else ">"
     while position < len(content):
-        kind, _, size = struct.unpack(f"{order}HhI", part(content, position, 8, "a record"))
+        kind, _, size = struct.unpack(f"{order}HhI", slice_of(content, position, 8, "a record"))
         require(content, position + 8, size, "a record")
         if kind & 0x7FFF == _WAVE_RECORD:
             _check_wave(content[position + 8 : position + 8 + size])
@@ -89,7 +89,7 @@ def _signal(wave: dict) -> Signal:
     else:
         step, time = float(header["hsA"]), _unit(header["xUnits"], b"")
     name, unit = text(header["bname"]), _unit(header["dataUnits"], wave.get("data_units", b""))
-    if (time and _units.kind(time) != "time") or not is_sampling_interval(step):
+    if (time and not _units.can_measure(time, "time")) or not is_sampling_interval(step):
         problem = f"the wave is not a function of time, for its points are {step:g} {time or 'units'} apart"
         return Signal(name, unit, [np.empty(0)], [1.0], problem=problem)
     seconds = without_round_off(step * _units.factor(time, "s"))
@@ -98,8 +98,9 @@ def _signal(wave: dict) -> Signal:
     sweeps = list(samples.reshape(len(samples), -1).T)
     signal = Signal(name, unit, sweeps, [seconds] * len(sweeps))
     if not time:
-        signal.cautions.append(
-            f"the wave {name} has no unit of time, so its interval of {step:.7g} is taken to be in seconds; "
-            'if it is not, give the unit, as in units={"time": "ms"} or --unit time=ms'
+        problem = (
+            f"the wave {name} has no unit of time, so its interval of {step:.7g} is taken to be in seconds"
         )
+        advice = 'if it is not, give the unit, as in `units={"time": "ms"}`'
+        signal.cautions.append(Notice("assumed-unit", f"{problem}; {advice}"))
     return signal

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._errors import InputError, MissingExtra, optional
-from ..._files import is_text
 from ..data_file import DataFile
 from .foreign import foreign_reader
 from .signals import Series, Signal, without_round_off
@@ -25,7 +24,7 @@ class _Channel(NamedTuple):
 
 def is_other_binary(file: DataFile) -> bool:
     """Return whether the file is binary and not named as a table, so that neo is worth trying."""
-    return not is_text(file.head) and file.path.suffix.lower() not in _TABLE_SUFFIXES
+    return file.path.suffix.lower() not in _TABLE_SUFFIXES and not file.start
 
 
 def is_neo(source: Any) -> bool:

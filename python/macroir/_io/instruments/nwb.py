@@ -25,8 +25,8 @@ _SYMBOLS = {"current": "A", "voltage": "V"}
 
 
 @dataclass(frozen=True)
-class _Part:
-    """A time series, or the part of one that the table of recordings selects."""
+class _Excerpt:
+    """A time series, or the excerpt of one that the table of recordings selects."""
 
     source: Any
     rows: slice | None = None
@@ -39,9 +39,9 @@ class _Part:
             return without_round_off(step) if is_sampling_interval(step) else math.nan
         if self.source.timestamps is None:
             return math.nan
-        times = np.asarray(self.source.timestamps[self.rows or slice(None)], dtype=float)
-        rises = len(times) > 1 and np.diff(times).min() > 1e-100 and np.abs(times).max() < 1e100
-        return (rises and even_step(times)) or math.nan
+        return (
+            even_step(np.asarray(self.source.timestamps[self.rows or slice(None)], dtype=float)) or math.nan
+        )
 
     @property
     def start(self) -> float:
@@ -54,8 +54,8 @@ class _Part:
 
 @dataclass(frozen=True)
 class _Sweep:
-    response: _Part
-    stimulus: _Part | None
+    response: _Excerpt
+    stimulus: _Excerpt | None
 
 
 def read_nwb(file: DataFile) -> list[Series]:
@@ -78,12 +78,14 @@ def read_nwb(file: DataFile) -> list[Series]:
             # neo keeps the name of each signal's segment, which is its sweep, in the comments.
             is_from_neo = any('"segment"' in (item.comments or "") for item in others)
             if sweeps := _sweeps(content, pynwb.icephys):
-                return [_series(name, own, others) for name, own in _grouped(sweeps, pynwb.icephys)]
+                return [_series(name, members, others) for name, members in _grouped(sweeps, pynwb.icephys)]
             if not is_from_neo:
                 channels = _other_channels(others)
                 steps = dict.fromkeys(channel.steps[0] for channel in channels)
                 return [
-                    Series(f"{1 / step:.7g} Hz", [own for own in channels if own.steps[0] == step])
+                    Series(
+                        f"{1 / step:.7g} Hz", [channel for channel in channels if channel.steps[0] == step]
+                    )
                     for step in steps
                 ]
     return neo.read_neo(file)
@@ -102,13 +104,13 @@ def _sweeps(content: Any, icephys: Any) -> list[_Sweep]:
             if response:
                 found.append(_Sweep(response, stimulus))
     listed = {id(sweep.response.source) for sweep in found}
-    stimuli: dict[tuple[str, Any], list[_Part]] = {}
+    stimuli: dict[tuple[str, Any], list[_Excerpt]] = {}
     for item in content.stimulus.values():
         if isinstance(item, icephys.PatchClampSeries):
-            stimuli.setdefault((item.electrode.name, item.sweep_number), []).append(_Part(item))
+            stimuli.setdefault((item.electrode.name, item.sweep_number), []).append(_Excerpt(item))
     for item in content.acquisition.values():
         if isinstance(item, icephys.PatchClampSeries) and id(item) not in listed:
-            response = _Part(item)
+            response = _Excerpt(item)
             matches = stimuli.get((item.electrode.name, item.sweep_number), [])
             if len(matches) > 1:
                 matches = [stimulus for stimulus in matches if stimulus.start == response.start]
@@ -116,12 +118,12 @@ def _sweeps(content: Any, icephys: Any) -> list[_Sweep]:
     return found
 
 
-def _selected(reference: Any) -> _Part | None:
-    """Return what a cell of the table of recordings refers to. A missing part has no or negative indices."""
+def _selected(reference: Any) -> _Excerpt | None:
+    """Return what a cell of the table of recordings refers to. A missing one has no or negative indices."""
     if reference.timeseries is None or reference.idx_start is None or reference.idx_start < 0:
         return None
     start = int(reference.idx_start)
-    return _Part(reference.timeseries, slice(start, start + int(reference.count)))
+    return _Excerpt(reference.timeseries, slice(start, start + int(reference.count)))
 
 
 def _natural_order(name: str) -> tuple[int, str]:
@@ -138,7 +140,7 @@ def _grouped(sweeps: list[_Sweep], icephys: Any) -> list[tuple[str, list[_Sweep]
 
     # Some programs describe each sweep's stimulus in its own words, which then name no protocol.
     descriptions = {
-        (own.response.source.electrode.name, own.response.source.stimulus_description) for own in sweeps
+        (sweep.response.source.electrode.name, sweep.response.source.stimulus_description) for sweep in sweeps
     }
     names_protocols = len(descriptions) < len(sweeps)
     groups: dict[tuple[str, str, bool], list[_Sweep]] = {}
@@ -154,20 +156,20 @@ def _grouped(sweeps: list[_Sweep], icephys: Any) -> list[tuple[str, list[_Sweep]
     return [("/".join(filter(None, key[:2])), groups[key]) for key in wanted]
 
 
-def _values(parts: Sequence[_Part]) -> tuple[str | None, list[np.ndarray]]:
-    """Return the unit and the samples of these parts. A value is data × conversion + offset.
+def _values(excerpts: Sequence[_Excerpt]) -> tuple[str | None, list[np.ndarray]]:
+    """Return the unit and the samples of these excerpts. A value is data × conversion + offset.
 
     If the conversion is only a prefix, such as 1e-12 for picoamperes, the numbers stay as they are.
     """
-    sources = [part.source for part in parts]
-    raw = [np.asarray(part.source.data[part.rows or slice(None)]) for part in parts]
+    sources = [excerpt.source for excerpt in excerpts]
+    raw = [np.asarray(excerpt.source.data[excerpt.rows or slice(None)]) for excerpt in excerpts]
     raw = [samples[:, 0] if samples.shape[1:] == (1,) else samples for samples in raw]
     if any(samples.ndim != 1 for samples in raw):
         raise InputError(f"{sources[0].name} is not a single row of samples")
     symbol = _SYMBOLS.get(_units.kind(sources[0].unit) or "")
     unit = symbol or sources[0].unit or None
-    scales = [float(own.conversion) * _units.factor(own.unit or None, unit) for own in sources]
-    offsets = [float(own.offset or 0) * _units.factor(own.unit or None, unit) for own in sources]
+    scales = [float(source.conversion) * _units.factor(source.unit or None, unit) for source in sources]
+    offsets = [float(source.offset or 0) * _units.factor(source.unit or None, unit) for source in sources]
     if symbol and not any(offsets):
         for prefix, size in _PREFIXES.items():
             # The conversion may have been stored in single precision.
@@ -197,8 +199,8 @@ def _series(name: str, sweeps: list[_Sweep], others: list[Any]) -> Series:
         except InputError as error:
             reason = str(error)
         reason = reason or _why_stimuli_do_not_fit(sweeps)
-        own_name = stimuli[0].source.name if is_single else "stimulus"
-        signal.command = Command(own_name, unit, partial(_waveform, samples, reason))
+        command_name = stimuli[0].source.name if is_single else "stimulus"
+        signal.command = Command(command_name, unit, partial(_waveform, samples, reason))
         series.commands = [signal.command]
     if is_single:
         series.channels += [channel for channel in _other_channels(others) if channel.is_simultaneous(signal)]
@@ -228,14 +230,14 @@ def _other_channels(sources: list[Any]) -> list[Signal]:
     """Return the plain time series that are one evenly sampled row of numbers, as channels of one sweep."""
     channels = []
     for source in sources:
-        shape, part = getattr(source.data, "shape", ()), _Part(source)
+        shape, excerpt = getattr(source.data, "shape", ()), _Excerpt(source)
         if (
             shape
             and shape[0]
             and shape[1:] in ((), (1,))
             and source.data.dtype.kind in "iuf"
-            and part.step > 0
+            and excerpt.step > 0
         ):
-            unit, samples = _values([part])
-            channels.append(Signal(source.name, unit, samples, [part.step]))
+            unit, samples = _values([excerpt])
+            channels.append(Signal(source.name, unit, samples, [excerpt.step]))
     return channels

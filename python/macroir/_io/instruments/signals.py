@@ -9,10 +9,12 @@ import numpy as np
 
 from ... import _units
 from ..._data.acquisition import Lowpass
+from ..._errors import Notice
 from ..._printing import counted
 
 # A sweep's sampling interval in seconds. It is an array, with an entry for each sample, if it changes.
 Step = float | np.ndarray
+NO_UNIT_OF_TIME = Notice("assumed-unit", "the times have no unit, and are taken to be in seconds")
 
 
 @dataclass(frozen=True)
@@ -20,10 +22,7 @@ class Waveform:
     """A command that was rebuilt from the file's protocol, with an array of levels for each sweep."""
 
     sweeps: Sequence[np.ndarray]
-    # If this is set, the waveform is used only when the user asks for it, and this says what is special about
-    # it. A stimulus is part of a recording's fingerprint. So a kind of waveform that an earlier release left
-    # out cannot become the default, or fits that users have stored would no longer match their files.
-    only_on_request: str | None = None
+    is_new: bool = False  # True for a kind that the first two releases did not take as the default
 
 
 @dataclass(eq=False)
@@ -38,6 +37,7 @@ class Command:
     unit: str | None
     build: Callable[[], Waveform]
     live: bool = True  # False if it is known to be switched off or to stay at its holding level
+    is_wired: bool = False  # True if the file says that this output drove the current's amplifier
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def bandwidth(filters: Sequence[Lowpass]) -> float | None:
     """Return the cut-off in Hz of Bessel filters in series, by the usual rule that 1/f² adds up."""
     if len(filters) < 2:
         return filters[0].cutoff_hz if filters else None
-    return 1 / math.hypot(*(1 / own.cutoff_hz for own in filters))
+    return 1 / math.hypot(*(1 / lowpass.cutoff_hz for lowpass in filters))
 
 
 class LazySweeps(Sequence[np.ndarray]):
@@ -86,7 +86,7 @@ class Signal:
     amplifier: int | None = None  # if the file says which amplifier each channel came from
     auxiliary: bool = False  # True for a trace such as a leak pulse's, which is never chosen by default
     problem: str | None = None  # why the samples cannot be used; it is an error only if they are chosen
-    cautions: list[str] = field(default_factory=list)  # warnings to give if this channel is used
+    cautions: list[Notice] = field(default_factory=list)  # warnings to give if this channel is used
 
     def __str__(self) -> str:
         return _units.with_unit(self.name, self.unit)
@@ -99,7 +99,7 @@ class Signal:
     @property
     def rates(self) -> set[float]:
         """The sampling rates that occur, in Hz."""
-        steps = {step for own in self.steps for step in np.unique(own).tolist()}
+        steps = {step for sweep_steps in self.steps for step in np.unique(sweep_steps).tolist()}
         return {float(f"{1 / step:.12g}") for step in steps if step > 0}
 
     def is_current(self) -> bool:

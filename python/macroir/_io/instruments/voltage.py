@@ -23,9 +23,9 @@ _LONGEST_DELAY_SECONDS = 0.05
 _SEARCHED_SWEEPS, _SEARCHED_SAMPLES = 8, 1 << 16  # This much is enough to find a delay.
 
 
-class Trace(NamedTuple):
-    sweeps: Sequence[np.ndarray]
+class Stimulus(NamedTuple):
     unit: str | None
+    sweeps: Sequence[np.ndarray]
 
     def millivolts(self, sweep: int) -> np.ndarray:
         return np.asarray(self.sweeps[sweep], dtype=float) * _units.factor(self.unit, "mV")
@@ -55,7 +55,7 @@ def correlation(recorded: Sequence[np.ndarray], command: Sequence[np.ndarray]) -
     return float(np.nan_to_num(abs(found)))
 
 
-def difference(command: Trace, recorded: Trace, *, step: float) -> str | None:
+def difference(command: Stimulus, recorded: Stimulus, *, step: float) -> str | None:
     """Return how the recorded voltage differs from the command, to follow its name, or None if they agree.
 
     `step` is the sampling interval in seconds.
@@ -76,7 +76,7 @@ def _delayed(levels: np.ndarray, lag: int) -> np.ndarray:
     return levels[np.clip(np.arange(len(levels)) - lag, 0, len(levels) - 1)] if lag else levels
 
 
-def _lag(command: Trace, recorded: Trace, *, longest: int) -> int:
+def _lag(command: Stimulus, recorded: Stimulus, *, longest: int) -> int:
     """Return the number of samples by which the recorded voltage follows the command, or 0 if none is clear.
 
     It is the lag with the highest correlation in the sweeps whose commands vary most.

@@ -11,9 +11,9 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from ..._errors import InputError, listed, shown
+from ..._errors import InputError, Notice, listed, shown
 from ..data_file import DataFile
-from .binary import Content, array, damaged, fields, open_content, part, require, text
+from .binary import Content, array, damaged, fields, open_content, require, slice_of, text
 from .signals import Series, Signal, grouped_by_unit, is_sampling_interval, without_round_off
 
 _SECTOR = 512
@@ -76,7 +76,7 @@ def read_winwcp(file: DataFile) -> list[Series]:
         raise InputError("it holds no records")
     require(content, header.size, sweeps * (analysis + data), f"its {sweeps:,} records")
     starts = range(header.size, header.size + sweeps * (analysis + data), analysis + data)
-    records = [_analysis(part(content, start, analysis, "a record"), header, count) for start in starts]
+    records = [_analysis(slice_of(content, start, analysis, "a record"), header, count) for start in starts]
     raw = [array(content, start + analysis, size * count, "<i2", "a record") for start in starts]
     channels = [_channel(header, number, records, raw) for number in range(count)]
     return [Series(file.path.stem, grouped_by_unit(channels))]
@@ -116,14 +116,11 @@ def _channel(header: _Header, number: int, records: list[SimpleNamespace], raw: 
         ("leak pulses", [i for i, record in enumerate(records) if record.kind.upper() == "LEAK"]),
     ):
         if marked:
-            cautions.append(
-                f"these sweeps are marked as {kind}, but are read with the rest: {listed(marked)}"
-            )
+            problem = f"these sweeps are marked as {kind}, but are read with the rest: {listed(marked)}"
+            cautions.append(Notice("marked-sweeps", problem))
     if header.number(f"YR{number}", 0) < 0 and (zero := header.number(f"YZ{number}", 0)):
-        cautions.append(
-            f"WinWCP shows {name} relative to a zero level of {zero * gains[0]:.4g} {unit or ''}, "
-            "which is not subtracted here"
-        )
+        problem = f"WinWCP shows {name} relative to a zero level of {zero * gains[0]:.4g} {unit or ''}"
+        cautions.append(Notice("zero-level", f"{problem}, which is not subtracted here"))
     return Signal(
         name, unit, sweeps, [without_round_off(record.step) for record in records], cautions=cautions
     )

@@ -1,16 +1,17 @@
-"""Reads the rows of a delimited text file into columns."""
+"""Reads the rows of a delimited text file into columns.
+
+`csv` splits the rows. Once a long table has shown its form, `numpy.loadtxt` reads its plain chunks faster.
+"""
 
 import csv
 import io
-import itertools
-import re
 from collections.abc import Iterator
 
 import numpy as np
 
 from ..._data.cells import is_numeric
-from ..._errors import InputError, listed, shown
-from .header import find_header, is_blank, is_comment
+from ..._errors import InputError, listed, shown, warn
+from .header import delimiters, find_header, is_blank, is_comment, split_line
 from .numbers import BadCell, decimal_mark, to_numbers
 from .sheet import Column, Renames, Sheet, TableKind, name_columns
 
@@ -25,63 +26,61 @@ def _split_cells(
 ) -> tuple[list[str], np.ndarray]:
     """Return the chunk's cells, row after row, and the line number of each row."""
     lines = chunk.split("\n")
-    # Without quotes, comments, empty rows or short rows, splitting the text is enough and is much faster.
-    regular = delimiter != " " and '"' not in chunk and "#" not in chunk and "`" not in chunk
-    if (
-        regular
-        and set(map(str.count, lines, itertools.repeat(delimiter))) == {width - 1}
-        and not re.search(r"\n[ \t,;|\xa0]*+\n", f"\n{chunk}\n")
-    ):
-        return chunk.replace("\n", delimiter).split(delimiter), first_line + np.arange(len(lines))
     cells: list[str] = []
     numbers = []
-    reader = (
-        None
-        if delimiter == " "
-        else csv.reader(io.StringIO(chunk), delimiter=delimiter, skipinitialspace=True, strict=True)
-    )
+    reader = csv.reader(io.StringIO(chunk), delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
-        for index, row in enumerate(reader or map(str.split, lines)):
-            at = reader.line_num - 1 if reader else index
-            if is_blank(lines[at]) or is_comment(lines[at]):
+        for index, row in enumerate(map(str.split, lines) if delimiter == " " else reader):
+            at = index if delimiter == " " else reader.line_num - 1
+            if not lines[at][:1].isdigit() and (is_blank(lines[at]) or is_comment(lines[at])):
                 continue
-            if (len(row) < width and not allow_short_rows) or "".join(row[width:]).strip():
-                hint = (
-                    "the file may be cut short"
-                    if len(row) < width
-                    else "a cell has no header, or a decimal comma needs another delimiter"
-                )
-                raise InputError(
-                    f"line {first_line + at}: the row has {len(row)} cells but the header has {width}; {hint}"
-                )
-            cells += row[:width] + [""] * (width - len(row))
-            numbers.append(first_line + at)
+            if len(row) != width:
+                is_short = len(row) < width
+                if (is_short and not allow_short_rows) or "".join(row[width:]).strip():
+                    hint = "a cell has no header, or a decimal comma needs another delimiter"
+                    raise InputError(
+                        f"line {first_line + at}: the row has {len(row)} cells but the header has {width}; "
+                        + ("the file may be cut short" if is_short else hint)
+                    )
+                row = (row + [""] * width)[:width]
+            cells += row
+            numbers.append(at)
     except csv.Error as error:
         raise InputError(
-            f"line {first_line + (reader.line_num - 1 if reader else 0)}: the quoting is broken ({error})"
+            f"line {first_line + reader.line_num - 1}: the quoting is broken ({error})"
         ) from None
-    return cells, np.array(numbers, dtype=np.int64)
+    return cells, first_line + np.array(numbers, dtype=np.int64)
 
 
-def _parse_with_numpy(chunk: str, delimiter: str, kinds: list[str]) -> list[np.ndarray] | None:
-    """Parse a chunk with NumPy's parser, which is about three times as fast. `kinds` are the columns' dtypes.
-
-    Return None if anything in the chunk is unusual, so that the general parser reads it or explains why not.
-    """
+def _load_plain(
+    chunk: str, delimiter: str, dtypes: list[str], *, mark: str | None, has_gaps: bool
+) -> list[np.ndarray] | None:
+    """Return the chunk's columns, or None if anything in it is unusual. `mark` is the decimal mark so far."""
+    if '"' in chunk or "#" in chunk or (mark != "." and "." in chunk):
+        return None
+    if mark == ",":
+        chunk = chunk.replace(",", ".")
+    if has_gaps:
+        # An empty first cell may begin an empty row, which must not become a row of missing values.
+        if f"\n{delimiter}" in f"\n{chunk}":
+            return None
+        for after in (delimiter, delimiter, "\n"):
+            chunk = f"{chunk}\n".replace(delimiter + after, f"{delimiter}nan{after}")[:-1]
     lines = chunk.split("\n")
-    if delimiter == " " or not lines[0].strip() or '"' in chunk or "#" in chunk:
+    if not lines[0].strip():
         return None
     try:
-        dtype = [(f"c{i}", kind) for i, kind in enumerate(kinds)]
-        table = np.loadtxt(lines, dtype=dtype, comments=None, delimiter=delimiter, ndmin=1)
+        dtype = [(f"c{i}", kind) for i, kind in enumerate(dtypes)]
+        table = np.loadtxt(lines, dtype=dtype, comments=None, delimiter=delimiter.strip(" ") or None, ndmin=1)
     except ValueError:
         return None
-    columns = [table[f"c{i}"] for i in range(len(kinds))]
-    for i in (i for i, kind in enumerate(kinds) if kind == _LABEL):
+    columns = [table[name] for name, _ in dtype]
+    for i in (i for i, kind in enumerate(dtypes) if kind == _LABEL):
         longest = int(np.char.str_len(columns[i]).max(initial=1))
-        if longest == int(_LABEL[1:]):
+        labels = np.char.strip(columns[i].astype(f"U{longest}"))
+        if longest == int(_LABEL[1:]) or (has_gaps and (labels == "nan").any()):
             return None
-        columns[i] = np.char.strip(columns[i].astype(f"U{longest}"))
+        columns[i] = np.char.replace(labels, ".", ",") if mark == "," else labels
     return columns if len(table) == len(lines) else None
 
 
@@ -105,26 +104,20 @@ def read_sheet(text: str, renames: Renames, kind: TableKind, *, first_line: int 
     while not columns[-1].header:
         columns.pop()
     width = len(columns)
-    parts: dict[int, list[np.ndarray]] = {i: [] for i, column in enumerate(columns) if column.name}
-    numeric = {i for i in parts if columns[i].key not in kind.label_keys}
+    values: dict[int, list[np.ndarray]] = {i: [] for i, column in enumerate(columns) if column.name}
+    numeric = {i for i in values if columns[i].key not in kind.label_keys}
     # A column of text, such as notes, is left out. Its first error is kept in case a number turns up in it.
     errors: dict[int, InputError] = {}
     has_number: set[int] = set()
-    lines, mark = [], None
-    last_cells: list[str] = []
+    lines, mark, has_gaps = [], None, False
     allow_short_rows = kind.allows_short_rows(columns)
-    dtypes = ["f8" if i in numeric else _LABEL for i in range(width)]
+    dtypes = ["f8" if i in numeric else _LABEL if i in values else "U1" for i in range(width)]
     for chunk in _chunks(text, start):
-        # NumPy's parser can take over once the decimal mark and the numeric columns are known. But if the
-        # file has no final line break, its last cells are needed as text, to check whether it was cut short.
-        is_routine = (
-            mark == "."
-            and has_number.issuperset(numeric)
-            and (text.endswith("\n") or not text.endswith(chunk))
-        )
-        if is_routine and (parsed := _parse_with_numpy(chunk, delimiter, dtypes)):
-            for i, part in parts.items():
-                part.append(np.ascontiguousarray(parsed[i]))
+        if has_number >= numeric and (
+            parsed := _load_plain(chunk, delimiter, dtypes, mark=mark, has_gaps=has_gaps)
+        ):
+            for i, arrays in values.items():
+                arrays.append(np.ascontiguousarray(parsed[i]))
             lines.append(line + np.arange(len(parsed[0])))
             line += len(parsed[0])
             continue
@@ -133,36 +126,26 @@ def read_sheet(text: str, renames: Renames, kind: TableKind, *, first_line: int 
         )
         line += chunk.count("\n") + 1
         lines.append(numbers)
+        has_gaps = has_gaps or (delimiter != " " and "" in cells)
         mark = mark or decimal_mark([cell for i in sorted(numeric) for cell in cells[i::width]], delimiter)
-        for i, part in parts.items():
-            own = cells[i::width]
+        for i, arrays in values.items():
+            column_cells = cells[i::width]
             if i not in numeric:
-                part.append(_labels(own, numbers, columns[i]))
+                arrays.append(_labels(column_cells, numbers, columns[i]))
                 continue
-            if i not in has_number and any(map(is_numeric, own)):
+            if i not in has_number and any(map(is_numeric, column_cells)):
                 has_number.add(i)
             try:
-                part.append(to_numbers(own, mark or "."))
+                arrays.append(to_numbers(column_cells, mark or "."))
             except BadCell as bad:
                 errors.setdefault(i, Sheet(columns, numbers).error(bad.index, columns[i], bad.problem))
             if i in errors and (i in has_number or kind.must_be_numeric(columns[i])):
                 raise errors[i]
-        if width - 1 in numeric:
-            last_cells = [*last_cells, *cells[width - 1 :: width][-200:]][-200:]
     if not sum(map(len, lines)):
         raise InputError(f"the table has a header ({listed(c.header for c in columns)}) but no rows")
-    if (
-        not text.endswith("\n")
-        and len(last_cells) > 10
-        and len(last_cells[-1]) < min(map(len, last_cells[:-1])) - 1
-    ):
-        raise InputError(
-            f"line {line - 1}: the file seems to be cut short: it ends in {shown(last_cells[-1])}, which is "
-            "shorter than the cells above. If it is whole, add a line break at its end"
-        )
-    kept = [i for i in parts if i not in numeric or i in has_number or kind.must_be_numeric(columns[i])]
+    kept = [i for i in values if i not in numeric or i in has_number or kind.must_be_numeric(columns[i])]
     for i in kept:
-        columns[i].values = np.concatenate(parts.pop(i))
+        columns[i].values = np.concatenate(values.pop(i))
     return Sheet([columns[i] for i in kept], np.concatenate(lines))
 
 
@@ -173,3 +156,24 @@ def _labels(cells: list[str], lines: np.ndarray, column: Column) -> np.ndarray:
             int(np.argmax([len(c) for c in cells])), column, "a label is limited to 100 characters"
         )
     return np.array(list(map(str.strip, cells)), dtype=str)
+
+
+def warn_if_cut_short(text: str, name: str) -> None:
+    """Warn if a text without a final line break ends in what looks like the start of a number.
+
+    A cut anywhere else leaves a short row, which is refused. `name` is the file's name.
+    """
+    lines = text[-_CHUNK:].split("\n")[-200:]
+    if len(lines) < 12 or is_blank(lines[-1]):
+        return
+    delimiter = delimiters(lines[-2])[0]
+    *above, last_row = (split_line(line, delimiter) or [""] for line in lines[1:])
+    last = last_row[-1].strip()
+    numbers = [row[-1].strip() for row in above if len(row) == len(last_row) and is_numeric(row[-1])]
+    is_shortest = len(numbers) >= 10 and len(last) < min(map(len, numbers))
+    if is_shortest and any(number.startswith(last[:1]) for number in numbers):
+        warn(
+            "cut-short",
+            f"{name}: it ends in {shown(last)} without a line break, and may be cut short; if that number "
+            "is whole, add a line break",
+        )

@@ -59,11 +59,13 @@ def as_numbered(columns: list[Column]) -> list[Column] | None:
     Return None if the table is not of this kind.
     """
     levels = {column: level for column in columns if (level := _level(column))}
-    stated = [own for own in levels.values() if own.current_unit]
+    stated = [level for level in levels.values() if level.current_unit]
     if stated:
         # Beside currents at several voltages, a column such as "K 140 mM" is no sweep.
         kind = _units.kind(stated[0].unit)
-        levels = {c: own for c, own in levels.items() if own.current_unit or _units.kind(own.unit) == kind}
+        levels = {
+            c: level for c, level in levels.items() if level.current_unit or _units.kind(level.unit) == kind
+        }
     if not levels:
         return None
     first = next(iter(levels.values()))
@@ -79,18 +81,17 @@ def as_numbered(columns: list[Column]) -> list[Column] | None:
             if column.name.strip("+-0.,"):
                 raise InputError(f"column {shown(column.header)} needs a unit, as the other levels have")
             levels[column] = first._replace(value=0.0, current_unit=column.unit)
-    names = {own.stimulus.casefold(): own.stimulus for own in levels.values() if own.stimulus}
-    if len(names) > 1 or any(_units.kind(own.unit) != kind for own in levels.values()):
+    names = {level.stimulus.casefold(): level.stimulus for level in levels.values() if level.stimulus}
+    if len(names) > 1 or any(_units.kind(level.unit) != kind for level in levels.values()):
         raise InputError(
             f"columns {listed(shown(column.header) for column in levels)} are not levels of one stimulus; "
-            "use the columns option to rename or drop some"
+            "rename or drop some with `columns`"
         )
     name = "V" if kind == "voltage" else next(iter(names.values()), _units.UNNAMED_LIGAND)
     result = []
-    for index, column in enumerate(column for column in columns if column in levels):
-        own = levels[column]
-        value = np.broadcast_to(own.value * _units.factor(own.unit, first.unit), column.values.shape)
-        unit = own.current_unit or (stated[0].current_unit if stated else None)
+    for index, (column, level) in enumerate((c, levels[c]) for c in columns if c in levels):
+        value = np.broadcast_to(level.value * _units.factor(level.unit, first.unit), column.values.shape)
+        unit = level.current_unit or (stated[0].current_unit if stated else None)
         result.append(Column(column.header, "current", unit, column.values, sweep=index))
         result.append(Column(column.header, name, first.unit, value, sweep=index))
     return [column for column in columns if column not in levels] + result

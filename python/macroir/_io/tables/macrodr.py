@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._data.recording import Recording
 from ..._errors import InputError, listed, within
-from ..._files import read_text
+from ..data_file import DataFile
 from .delimited import read_sheet
 from .sheet import Column, Renames, Sheet, TableKind
 
@@ -47,12 +47,14 @@ def parse_macrodr(
         if experiment is None or rate is None or "patch_current" not in text[:_HEAD].casefold():
             raise InputError(
                 "this is one of MacroDR's pair of files; read the one with patch_current, and give the "
-                "other as the protocol, with the sampling rate and the name of each stimulus column"
+                "other as `protocol`, with the sampling `rate` and the name of each stimulus in `columns`"
             )
         observed, observed_step, current = _sheet(text, {}, "patch_current")
         observed.refuse(np.isinf(current.values), current, "the current is infinite")
     with within(experiment):
-        sheet, step, samples = _sheet(read_text(experiment), renames, "number_of_samples")
+        sheet, step, samples = _sheet(
+            DataFile(experiment, str(experiment)).checked_text(), renames, "number_of_samples"
+        )
         duration = sheet.durations(samples) / rate
         stimuli = [column for column in sheet.columns if column.key not in _NOT_STIMULI]
         levels = {column.name: sheet.finite(column) for column in stimuli}

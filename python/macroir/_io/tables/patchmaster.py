@@ -12,11 +12,11 @@ import numpy as np
 
 from ... import _units
 from ..._errors import InputError, listed, shown, warn, within
+from ..data_file import DataFile
 from ..instruments.choosing import pick
 from ..instruments.signals import Series, Signal
 from .delimited import read_sheet
 from .sheet import Column, Sheet, TableKind
-from .timing import even_step
 
 _LABEL_LINE = re.compile(
     r'^[ \t"]*+(?:Series_\d+_\d+|(?:Sweep|Trace)_(\d{1,9}_\d{1,9})_(\d{1,9})(?:_\d+)?)\b[^\n]*', re.M | re.I
@@ -37,27 +37,26 @@ _LARGEST_AMPERES = 1e-5
 _Channels = dict[tuple[str, str | None], dict[int, tuple[float, np.ndarray]]]
 
 
-def is_export(head: str) -> bool:
-    """Return whether the text begins like PatchMaster's export: a sweep's label, and then a header."""
-    return any(_LABEL_LINE.match(found[0]) for found in _EXPORT.finditer(head))
+def is_export(file: DataFile) -> bool:
+    """Return whether the file begins like PatchMaster's export: a sweep's label, and then a header.
+
+    An export with only one sweep and one column of times is an ordinary table.
+    """
+    if not any(_LABEL_LINE.match(found[0]) for found in _EXPORT.finditer(file.start)):
+        return False
+    labels = [label for label in _LABEL_LINE.finditer(file.text) if label[1]]
+    return len(labels) != 1 or len(re.findall(r"(?i)\btime\b", file.text[labels[0].end() :][:4096])) != 1
 
 
-def is_plain_table(text: str) -> bool:
-    """Return whether the export has only one sweep and one column of times, and so is an ordinary table."""
-    labels = [label for label in _LABEL_LINE.finditer(text) if label[1]]
-    return len(labels) == 1 and len(re.findall(r"(?i)\btime\b", text[labels[0].end() :][:4096])) == 1
-
-
-def parse_export(text: str) -> list[Series]:
+def read_export(file: DataFile) -> list[Series]:
     """Return each series of the export."""
+    text = file.checked_text()
     labels = list(_LABEL_LINE.finditer(text))
-    if not any(label[1] for label in labels):
-        raise InputError("it begins like PatchMaster's export, but no sweep's label can be read")
     if re.search(r"E[-+]\d\Z", text[-3:]):
         raise InputError("the file is cut short: the exponent of its last number is not finished")
     found: dict[str, _Channels] = {}
     line, counted_to = 1, 0
-    for label, end in zip(labels, [*(own.start() for own in labels[1:]), len(text)], strict=True):
+    for label, end in zip(labels, [*(later.start() for later in labels[1:]), len(text)], strict=True):
         if not label[1]:
             continue
         line, counted_to = line + text.count("\n", counted_to, label.end()), label.end()
@@ -68,18 +67,7 @@ def parse_export(text: str) -> list[Series]:
                 if int(label[2]) in sweeps:
                     raise InputError(f"line {line}: it has the channel {shown(column.name)} twice")
                 sweeps[int(label[2])] = step, column.values
-    return [
-        Series(
-            f"Series_{name}",
-            [
-                Signal(
-                    *key, sweeps=[samples for _, samples in own.values()], steps=[s for s, _ in own.values()]
-                )
-                for key, own in _with_same_sweeps(channels, name).items()
-            ],
-        )
-        for name, channels in found.items()
-    ]
+    return [_series(f"Series_{name}", channels) for name, channels in found.items()]
 
 
 def _without_quotes(block: str) -> str:
@@ -87,25 +75,25 @@ def _without_quotes(block: str) -> str:
     return re.sub(r"[^\n]+", lambda header: header[0].replace('"', ""), block, count=1)
 
 
-def _with_same_sweeps(channels: _Channels, series: str) -> _Channels:
+def _series(name: str, channels: _Channels) -> Series:
     if len({tuple(sweeps) for sweeps in channels.values()}) > 1:
-        raise InputError(
-            f"Series_{series}: its sweeps do not all have the same channels; the file may be cut short"
-        )
-    return channels
+        raise InputError(f"{name}: its sweeps do not all have the same channels; the file may be cut short")
+    signals = []
+    for key, sweeps in channels.items():
+        steps, samples = zip(*sweeps.values(), strict=True)
+        signals.append(Signal(*key, sweeps=samples, steps=steps))
+    return Series(name, signals)
 
 
 def _channels(sheet: Sheet) -> list[tuple[Column, float]]:
     """Return each channel of one sweep with its sampling interval in seconds, from the times to its left."""
     channels, step = [], None
     columns = [column for column in sheet.columns if column.key != "index"]
-    for column in sorted(columns, key=lambda c: c.key != "time") if _has_one_time(columns) else columns:
+    if sum(column.key == "time" for column in columns) == 1:
+        columns.sort(key=lambda column: column.key != "time")
+    for column in columns:
         if column.key == "time":
-            times = sheet.finite(column)
-            rises = len(times) > 1 and np.abs(times).max() < 1e100 and np.diff(times).min() > 1e-100
-            if not rises or not (step := even_step(times)):
-                raise sheet.error(0, column, "the times of a sweep must rise evenly")
-            step *= _units.factor(column.unit, "s")
+            step = sheet.seconds_per_row(column)
         elif step is None:
             raise InputError(f"column {shown(column.header)} has no column of times before it")
         else:
@@ -114,10 +102,6 @@ def _channels(sheet: Sheet) -> list[tuple[Column, float]]:
     if not channels:
         raise InputError("it has times but no signal")
     return channels
-
-
-def _has_one_time(columns: list[Column]) -> bool:
-    return sum(column.key == "time" for column in columns) == 1
 
 
 class _Group(NamedTuple):
@@ -135,17 +119,17 @@ def is_trace(column: Column) -> bool:
     return _TRACE.fullmatch(column.key) is not None
 
 
-def _part(column: Column, index: int) -> str:
+def _field(column: Column, index: int) -> str:
     """Return the series (1), the sweep (2) or the trace (3) in a column's label."""
     match = _TRACE.fullmatch(column.key)
     assert match
     return match[index].replace(" ", "_")
 
 
-def _grouped(columns: list[Column], part: int, prefix: str) -> list[_Group]:
+def _grouped(columns: list[Column], field: int, prefix: str) -> list[_Group]:
     groups: dict[str, list[Column]] = {}
     for column in columns:
-        groups.setdefault(prefix + _part(column, part), []).append(column)
+        groups.setdefault(prefix + _field(column, field), []).append(column)
     return [_Group(*item) for item in groups.items()]
 
 
@@ -164,31 +148,31 @@ def as_numbered(
 
     Return None if the table is not of this kind. `name` is the file's name, for warnings.
     """
-    labelled = sorted(filter(is_trace, columns), key=lambda column: int(_part(column, 2)))
-    one_sweep = len({(_part(column, 1), _part(column, 2)) for column in labelled}) == 1
+    labelled = sorted(filter(is_trace, columns), key=lambda column: int(_field(column, 2)))
+    one_sweep = len({(_field(column, 1), _field(column, 2)) for column in labelled}) == 1
     one_current = sum(_units.is_current(column.unit) for column in labelled) == 1
     if not labelled or (one_sweep and one_current and series is None and channel is None):
         return None  # The units alone tell the current from the stimuli, as in any table.
     traces = _grouped(pick(_grouped(labelled, 1, "Series_"), series, "series").columns, 3, "trace ")
     currents = [trace for trace in traces if _units.is_current(_unit(trace))]
     current = pick(traces, channel, "channel", currents or [t for t in traces if not _unit(t)])
-    sweeps = [int(_part(column, 2)) for column in current.columns]
+    sweeps = [int(_field(column, 2)) for column in current.columns]
     if len(set(sweeps)) < len(sweeps):
         raise InputError(f"two columns have the same label: {current}")
     result = [column for column in columns if not is_trace(column)]
     unit = _unit(current)
     result += [
-        Column(c.header, "current", c.unit or unit, c.values, int(_part(c, 2))) for c in current.columns
+        Column(c.header, "current", c.unit or unit, c.values, int(_field(c, 2))) for c in current.columns
     ]
     others = [trace for trace in traces if trace is not current and not _units.is_current(_unit(trace))]
     voltages = [trace for trace in others if _units.kind(_unit(trace)) == "voltage"]
-    if len(voltages) == 1 and sorted(int(_part(c, 2)) for c in voltages[0].columns) == sorted(sweeps):
-        result += [Column(c.header, "V", c.unit, c.values, int(_part(c, 2))) for c in voltages[0].columns]
+    if len(voltages) == 1 and sorted(int(_field(c, 2)) for c in voltages[0].columns) == sorted(sweeps):
+        result += [Column(c.header, "V", c.unit, c.values, int(_field(c, 2))) for c in voltages[0].columns]
         others = [trace for trace in others if trace is not voltages[0]]
     if others:
         warn(
-            f"{name}: {listed(trace.name for trace in others)} is left out, "
-            "because it is not known to be the "
-            "voltage of each sweep; give its columns a unit, or give a protocol"
+            "unused-trace",
+            f"{name}: {listed(trace.name for trace in others)} is left out, because it is not known to be "
+            "the voltage of each sweep; give its columns a unit, or give a `protocol`",
         )
     return result

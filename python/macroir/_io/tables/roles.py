@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 from ... import _units
 from ..._data.cells import is_numeric
-from ..._errors import InputError, listed, shown
+from ..._errors import InputError
 from . import levels, patchmaster
-from .sheet import Column
+from .sheet import Column, single
 
 LABELS = ("sweep", "interval")
 # The first name of each role is the standard one. The others count only if no column has the standard name,
@@ -21,16 +21,8 @@ _NAMES = {
     "time": ("time", "t", "times", "timestamp", "elapsed time", "elapsed", "start", "start time", "seconds"),
     "duration": ("duration", "dt", "durations"),
     "current": (
-        "current",
-        "i",
-        "im",
-        "i m",
-        "imon",
-        "i-mon",
-        "i mon",
-        "currents",
-        "patch current",
-        "membrane current",
+        *("current", "currents", "patch current", "membrane current"),
+        *("i", "im", "i m", "imon", "i-mon", "i mon"),
     ),
 }
 # In a wide table, these names are followed by the sweep's number.
@@ -72,12 +64,14 @@ def _is_named_as_current(name: str, unit: str | None) -> bool:
 
 def _named(columns: list[Column], role: str) -> list[Column]:
     """Return the columns whose names suit this role."""
-    kind = "current" if role == "current" else "time"
     spelled = [(column, *_name_and_unit(column)) for column in columns]
-    own = [column for column, name, _ in spelled if name == role]
-    return own or [
-        c for c, name, unit in spelled if name in _NAMES[role] and (unit is None or _units.kind(unit) == kind)
+    return [column for column, name, _ in spelled if name == role] or [
+        c for c, name, unit in spelled if name in _NAMES[role] and (unit is None or _suits(unit, role))
     ]
+
+
+def _suits(unit: str, role: str) -> bool:
+    return _units.kind(unit) == "current" if role == "current" else _units.can_measure(unit, "time")
 
 
 def _variable(column: Column) -> str:
@@ -170,23 +164,13 @@ class Roles:
         return numbers if len(numbers) > 1 and all(numbers) and len(set(numbers)) == len(numbers) else None
 
 
-def single(found: list[Column], role: str) -> Column | None:
-    """Return the only column that was found for a role, or None. Several are an error."""
-    if len(found) > 1:
-        raise InputError(
-            f"columns {listed(shown(c.header) for c in found)} could each be the {role}; "
-            "use the columns option to rename or drop one"
-        )
-    return found[0] if found else None
-
-
 def _split_numbered_suffixes(columns: list[Column], *, count: int) -> None:
     """Give columns such as "V1_mV" and "V2_mV" their unit, if there is one for each of `count` sweeps."""
     split = {c: Column(c.header, *_units.split_suffix(c.name)) for c in columns if c.unit is None}
-    stems = Counter(_stem(own) for own in split.values() if own.unit and _stem(own) != own.name)
-    for column, own in split.items():
-        if own.unit and stems[_stem(own)] == count:
-            column.name, column.unit = own.name, own.unit
+    stems = Counter(_stem(bare) for bare in split.values() if bare.unit and _stem(bare) != bare.name)
+    for column, bare in split.items():
+        if bare.unit and stems[_stem(bare)] == count:
+            column.name, column.unit = bare.name, bare.unit
 
 
 def assign(columns: list[Column], *, has_rate: bool = False) -> Roles:

@@ -3,21 +3,18 @@
 import re
 from dataclasses import replace
 
-import numpy as np
-
 from ... import _units
 from ..._data import writing
 from ..._data.acquisition import Lowpass, make_lowpass
 from ..._data.recording import Recording
 from ..._errors import InputError, shown, within
-from .roles import single
 from .sheet import Column, Sheet
 
 _NUMBERED = re.compile(rf"(?:{writing.CUTOFF_COLUMN}|{writing.POLES_COLUMN}) ([0-9]{{1,3}})")
 _PLAIN = (writing.FORMAT_COLUMN, writing.RATE_COLUMN, writing.INTERVAL_COLUMN, writing.AVERAGED_COLUMN)
 
 
-def is_own(column: Column) -> bool:
+def is_saved(column: Column) -> bool:
     """Return whether this is one of those columns, and so is not a stimulus."""
     return column.key in _PLAIN or _NUMBERED.fullmatch(column.key) is not None
 
@@ -27,12 +24,10 @@ class AcquisitionColumns:
 
     def __init__(self, sheet: Sheet) -> None:
         self.sheet = sheet
-        own = [column for column in sheet.columns if is_own(column)]
-        self.columns = {column.key: column for column in own}
-        for key in self.columns:
-            single([column for column in own if column.key == key], key)
+        keys = [column.key for column in sheet.columns if is_saved(column)]
+        self.columns = {key: column for key in keys if (column := sheet.named(key))}
         if mark := self.columns.get(writing.FORMAT_COLUMN):
-            version = self._constant(mark)
+            version = self.sheet.constant(mark)
             if version != writing.FORMAT:
                 raise InputError(f"format {version:g} is not known to this version; upgrade macroir")
 
@@ -46,37 +41,27 @@ class AcquisitionColumns:
             if not all(key in self.columns for key in keys):
                 raise InputError(f"a filter needs both of the columns {shown(keys[0])} and {shown(keys[1])}")
             cutoff, poles = (self.columns[key] for key in keys)
-            hertz, count = self._hertz(cutoff, self._constant(cutoff)), self._constant(poles)
+            hertz, count = self._hertz(cutoff, self.sheet.constant(cutoff)), self.sheet.constant(poles)
             with within(f"column {shown(poles.header)}"):
                 filters.append(make_lowpass(hertz, int(count) if count.is_integer() else count))
         return tuple(filters)
 
     def applied_to(self, sweep: Recording, rows: slice) -> Recording:
         """Return the recording of one sweep with the sampling and the number averaged that its rows state."""
-        (own,) = sweep._acquisitions
+        (acquisition,) = sweep._acquisitions
         if column := self.columns.get(writing.INTERVAL_COLUMN):
-            length = self._constant(column, rows)
+            length = self.sheet.constant(column, rows)
             with within(f"column {shown(column.header)}"):
                 length *= _units.factor(column.unit, sweep.units.get("time"))
-            own = replace(own, assumed_interval=length or None)
-        if (column := self.columns.get(writing.RATE_COLUMN)) and (rate := self._constant(column, rows)):
-            own = own.with_rate(self._hertz(column, rate))
+            acquisition = replace(acquisition, assumed_interval=length or None)
+        if (column := self.columns.get(writing.RATE_COLUMN)) and (rate := self.sheet.constant(column, rows)):
+            acquisition = acquisition.with_rate(self._hertz(column, rate))
         if column := self.columns.get(writing.AVERAGED_COLUMN):
-            count = self._constant(column, rows)
+            count = self.sheet.constant(column, rows)
             if not (count.is_integer() and 1 <= count <= 1e9):
                 raise self.sheet.error(rows.start, column, f"{count:g} is not a number of sweeps")
-            own = replace(own, averaged=int(count))
-        return sweep._with(_acquisitions=(own,))
-
-    def _constant(self, column: Column, rows: slice | None = None) -> float:
-        """Return the one value that the column has in these rows, which by default are all."""
-        where = "in the whole table" if rows is None else "within a sweep"
-        part = Sheet([], self.sheet.lines[rows or slice(None)], self.sheet.word)
-        column = replace(column, values=column.values[rows or slice(None)])
-        values = part.finite(column)
-        part.refuse(values != values[0], column, f"the value must be the same {where}, but changes to {{}}")
-        part.refuse((values < 0) | (values > 1e100), column, "the value {} is out of range")
-        return float(np.abs(values[0]))
+            acquisition = replace(acquisition, averaged=int(count))
+        return sweep._with(_acquisitions=(acquisition,))
 
     def _hertz(self, column: Column, value: float) -> float:
         in_hertz = (column.unit or "Hz").casefold() == "hz"

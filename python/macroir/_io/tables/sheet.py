@@ -3,12 +3,13 @@
 import itertools
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ... import _units
-from ..._errors import InputError, shown, unknown
+from ..._errors import InputError, listed, shown, unknown
+from .timing import even_step
 
 Renames = Mapping[str, str | None]  # the user's new name for each column; None drops the column
 _SWEEP_LABEL = re.compile(r"(sweep|episode) ?(#|no\.?|nr\.?|num|number|index|id)?")
@@ -22,9 +23,7 @@ class Column:
     name: str
     unit: str | None
     values: np.ndarray = field(default_factory=lambda: np.empty(0))
-    sweep: int | None = (
-        None  # the number of the only sweep that the column belongs to, if its header shows that
-    )
+    sweep: int | None = None  # the only sweep that the column belongs to, if its header shows that
 
     @property
     def key(self) -> str:
@@ -75,6 +74,32 @@ class Sheet:
         self.refuse(self.finite(column) < 0, column, "the duration {} is negative")
         return column.values
 
+    def constant(self, column: Column, rows: slice | None = None) -> float:
+        """Return the one value of a setting in these rows, which are a sweep's. The default is all rows."""
+        where = "in the whole table" if rows is None else "within a sweep"
+        rows = rows or slice(None)
+        sheet, column = Sheet([], self.lines[rows], self.word), replace(column, values=column.values[rows])
+        values = sheet.finite(column)
+        sheet.refuse(values != values[0], column, f"the value must be the same {where}, but changes to {{}}")
+        sheet.refuse((values < 0) | (values > 1e100), column, "the value {} is out of range")
+        return float(np.abs(values[0]))
+
+    def seconds_per_row(self, column: Column) -> float:
+        """Return the sampling interval from a column of times, which must rise evenly."""
+        times = self.finite(column)
+        self.refuse(np.abs(times) > 1e100, column, "the time {} is too large")
+        if len(times) < 2:
+            raise self.error(0, column, "one time alone gives no sampling rate")
+        if not (step := even_step(times)):
+            gaps = np.diff(times)
+            row = int(np.argmax(np.abs(gaps - np.median(gaps)))) + 1
+            raise self.error(row, column, "the times of a sweep must rise evenly")
+        return step * _units.factor(column.unit, "s")
+
+    def named(self, key: str) -> Column | None:
+        """Return the only column with this key, or None."""
+        return single([column for column in self.columns if column.key == key], key)
+
     def sweeps(self, column: Column | None) -> list[slice]:
         """Return the rows of each sweep, given the column of sweep labels if there is one."""
         if column is None:
@@ -90,6 +115,16 @@ class Sheet:
                 row, column, f"sweep {shown(labels[row])} starts again; keep each sweep's rows together"
             )
         return [slice(a, b) for a, b in itertools.pairwise([*starts, len(labels)])]
+
+
+def single(found: list[Column], role: str) -> Column | None:
+    """Return the only column that was found for a role, or None. Several are an error."""
+    if len(found) > 1:
+        raise InputError(
+            f"columns {listed(shown(c.header) for c in found)} could each be the {role}; "
+            "rename or drop one with `columns`"
+        )
+    return found[0] if found else None
 
 
 def name_columns(headers: Sequence[str], renames: Renames, *, strict: bool = True) -> list[Column]:

@@ -24,7 +24,7 @@ def _kind(rate: float | None) -> TableKind:
     return TableKind(
         is_header=lambda columns: roles.is_header(columns, has_rate=rate is not None),
         needs="a 'time' or 'duration' column" if rate is None else "a 'current' column",
-        must_be_numeric=lambda column: roles.must_be_numeric(column) or saved.is_own(column),
+        must_be_numeric=lambda column: roles.must_be_numeric(column) or saved.is_saved(column),
         label_keys=roles.LABELS,
         allows_short_rows=roles.is_wide,
         lone_column=None if rate is None else "current",
@@ -67,8 +67,9 @@ def with_sweep_columns(
     numbered = [column for column in columns if is_numeric(column.name)]
     if not found and not stated and len(numbered) > 1:
         warn(
+            "numbered-columns",
             f"{name}: the columns headed by plain numbers are read as sweeps, with no stimulus; "
-            "if the numbers are levels, give each its unit, as in -40 mV"
+            "if the numbers are levels, give each its unit, as in -40 mV",
         )
         found = [replace(c, name="current") if c in numbered else c for c in columns]
     return replace(sheet, columns=found or columns)
@@ -76,17 +77,17 @@ def with_sweep_columns(
 
 def _refuse_sweep_without_level(columns: list[Column]) -> None:
     """Refuse a column such as "control" among levels, which would otherwise be lost as an unused stimulus."""
-    for name, (column, *_) in roles.assign([c for c in columns if not saved.is_own(c)]).stimuli.items():
+    for name, (column, *_) in roles.assign([c for c in columns if not saved.is_saved(c)]).stimuli.items():
         if column.sweep is None and not column.unit and _NO_LEVEL.search(name):
             raise InputError(
                 f"column {shown(column.header)} has neither a level nor a unit; "
-                "use the columns option to give it its level, such as 0 uM, or to drop it"
+                "with `columns`, give it its level, such as 0 uM, or drop it"
             )
 
 
 def sweep_labels(sheet: Sheet) -> list[str] | None:
     """Return what the table calls each of its sweeps, or None if it does not label them."""
-    found = roles.assign([column for column in sheet.columns if not saved.is_own(column)])
+    found = roles.assign([column for column in sheet.columns if not saved.is_saved(column)])
     if found.sweep is None:
         return found.sweep_numbers()
     return [str(found.sweep.values[rows.start]) for rows in sheet.sweeps(found.sweep)]
@@ -107,12 +108,12 @@ def to_recording(sheet: Sheet, *, rate: float | None, name: str | None) -> Recor
 
     It is None when the table is a protocol, where the length of the last row is not in doubt.
     """
-    found = roles.assign([c for c in sheet.columns if not saved.is_own(c)], has_rate=rate is not None)
+    found = roles.assign([c for c in sheet.columns if not saved.is_saved(c)], has_rate=rate is not None)
     acquisition = saved.AcquisitionColumns(sheet)
     timing = found.duration or found.time
     if timing is None and rate is None:
         raise InputError(
-            "there is no 'time' or 'duration' column; give the sampling rate, or rename a column"
+            "there is no 'time' or 'duration' column; give the sampling `rate`, or rename a column"
         )
     if timing is not None and rate is not None:
         raise InputError(
@@ -129,8 +130,9 @@ def to_recording(sheet: Sheet, *, rate: float | None, name: str | None) -> Recor
     for column in found.currents:
         if column.unit == "Na" or re.fullmatch("[iI]_(na|NA)", column.header.strip()):
             warn(
+                "sodium-or-nanoamperes",
                 f"{name}: column {shown(column.header)} is read in nanoamperes; if it is the sodium current "
-                "in another unit, state that unit, as in --unit current=pA"
+                'in another unit, state that unit, as in `units={"current": "pA"}`',
             )
     if timing is None and len(sheet.columns) == 1:
         sheet.refuse(
@@ -143,13 +145,16 @@ def to_recording(sheet: Sheet, *, rate: float | None, name: str | None) -> Recor
     for rows in sheet.sweeps(found.sweep):
         for index, current in enumerate(found.currents or [None]):
             stimuli = {key: group[index % len(group)] for key, group in found.stimuli.items()}
-            own = _filled_rows(rows, current) if current and len(found.currents) > 1 else rows
-            sweep = _SweepRows(sheet, own, found=found, current=current, stimuli=stimuli)
-            sweeps.append(acquisition.applied_to(sweep.recording(rate=rate, name=name), own))
+            filled = _filled_rows(rows, current) if current and len(found.currents) > 1 else rows
+            sweep = _SweepRows(sheet, filled, found=found, current=current, stimuli=stimuli)
+            sweeps.append(acquisition.applied_to(sweep.recording(rate=rate, name=name), filled))
     filters = acquisition.lowpass()
     data = Recording.combine(sweeps)._with(lowpass=filters, _recorded_lowpass=filters)
     if name and found.currents and not data.observed:
-        warn(f"{name}: column {shown(found.currents[0].header)} has no values, so nothing is observed")
+        warn(
+            "nothing-observed",
+            f"{name}: column {shown(found.currents[0].header)} has no values, so nothing is observed",
+        )
     return data
 
 
@@ -172,12 +177,12 @@ class _SweepRows:
         stimuli: dict[str, Column],
     ) -> None:
         def cut(column: Column | None) -> Column | None:
-            return column and Column(column.header, column.name, column.unit, column.values[rows])
+            return column and replace(column, values=column.values[rows])
 
         self.sheet = Sheet([], sheet.lines[rows], sheet.word)
         self.time, self.duration, self.interval = cut(found.time), cut(found.duration), cut(found.interval)
         self.current = cut(current)
-        self.stimuli = {name: own for name, column in stimuli.items() if (own := cut(column))}
+        self.stimuli = {name: replace(column, values=column.values[rows]) for name, column in stimuli.items()}
 
     def recording(self, *, rate: float | None, name: str | None) -> Recording:
         """Make the sweep. Its timing comes from the durations, else from the times, else from the rate."""
@@ -240,9 +245,10 @@ class _SweepRows:
         steps = uneven_steps(times)
         if name and (self.current is None or not np.isnan(self.current.values[-1])):
             warn(
+                "uneven-times",
                 f"{name}: the times are uneven, so each row is taken to last until the next, and the last "
                 "as long as the one before it; a duration column removes the doubt, and a row without a "
-                "current marks a gap"
+                "current marks a gap",
             )
         return np.append(steps, steps[-1])
 

@@ -18,11 +18,13 @@ def _resolution(times: np.ndarray) -> np.ndarray:
 
 
 def even_step(times: np.ndarray) -> float | None:
-    """Return the sampling interval if these increasing times are even but for rounding, or else None.
+    """Return the sampling interval if these times rise evenly but for rounding, or else None.
 
     The result is the interval, or the inverse of the rate, with the fewest digits that explains every time.
     """
     count = len(times)
+    if count < 2 or not (np.abs(times).max() <= 1e100 and np.diff(times).min() >= 1e-100):
+        return None
     index = np.arange(count) - (count - 1) / 2
     elapsed = times - times[0]
     slope = float(index @ elapsed / (index @ index))  # the least-squares estimate of the interval

@@ -58,7 +58,7 @@ def worksheet_text(
             open(path, "rb") as file,
             closing(openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)) as book,
         ):
-            sheets = [_Worksheet(own.title, own, _text(own, _HEAD_ROWS)) for own in book.worksheets]
+            sheets = [_Worksheet(cells.title, cells, _text(cells, _HEAD_ROWS)) for cells in book.worksheets]
             found = [sheet for sheet in sheets if re.search(r"(?m)(^|\t)-?[0-9]", sheet.head)]
             if not found and wanted is None:
                 raise InputError("no worksheet of this spreadsheet holds numbers")
@@ -68,8 +68,9 @@ def worksheet_text(
             text = chosen.head if head_only else _text(chosen.cells, _MOST_ROWS + 1)
     if has_uncalculated and not head_only:
         warn(
+            "formulas",
             f"{path}: some formulas have no stored result, and are read as empty cells; "
-            "open the file in a spreadsheet program and save it again"
+            "open the file in a spreadsheet program and save it again",
         )
     return text
 
@@ -86,8 +87,8 @@ def _check_archive(path: Path) -> bool:
             if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                 raise InputError(f"the spreadsheet is compressed in a way that Excel does not use; {_ADVICE}")
             is_sheet = member.filename.startswith("xl/worksheets/")
-            with archive.open(member) as part:
-                while block := part.read(1 << 20):
+            with archive.open(member) as stream:
+                while block := stream.read(1 << 20):
                     # An entity is XML's abbreviation, and can be nested so that it expands without limit.
                     if b"<!ENTITY" in block and not member.filename.startswith("xl/media/"):
                         raise InputError(

@@ -1,8 +1,8 @@
 """Reads Axon Binary Files (ABF), which pCLAMP writes.
 
 `version1.py` and `version2.py` translate the two layouts of the header into one `Header` (`header.py`).
-`reader.py` cuts and scales the samples, and `waveform.py` rebuilds the commands. Fields have the names that
-they have in Axon's own library, whose sources abfheadr.h, ProtocolStructs.h, abfhwave.cpp and
+`reader.py` cuts and scales the samples, and `waveform.py` rebuilds the commands. The layouts give the name
+that each field has in Axon's own library, whose sources abfheadr.h, ProtocolStructs.h, abfhwave.cpp and
 PopulateEpoch.cpp are the reference for what they mean.
 """
 

@@ -1,4 +1,7 @@
-"""What an ABF header says, in the same terms for both versions of the format."""
+"""What an ABF header says, in the same terms for both versions of the format.
+
+The layouts in `version1.py` and `version2.py` are keyed by these fields. A switch is on if it is not 0.
+"""
 
 from dataclasses import dataclass
 
@@ -6,27 +9,8 @@ import numpy as np
 
 from ..binary import Content, array
 
-BLOCK = 512  # Parts of the file are located by their number of blocks of this many bytes.
+BLOCK = 512  # Sections of the file are located by their number of blocks of this many bytes.
 VARIABLE_EVENTS, GAP_FREE, EPISODIC = 1, 3, 5  # values of nOperationMode; the others record fixed events
-
-
-@dataclass(frozen=True)
-class Telegraph:
-    """The settings that the amplifier reported."""
-
-    gain: float
-    lowpass_hz: float
-    current_clamp: bool
-
-
-@dataclass(frozen=True)
-class Conditioner:
-    """The settings of a signal conditioner, such as a CyberAmp, between the amplifier and the digitiser."""
-
-    gain: float
-    offset: float
-    lowpass_hz: float
-    lowpass_type: int
 
 
 @dataclass(frozen=True)
@@ -39,8 +23,14 @@ class Input:
     volts_per_unit: float
     offset: float
     digitiser_gain: float
-    telegraph: Telegraph | None
-    conditioner: Conditioner | None
+    telegraphed: int  # whether the amplifier reported the next three settings
+    telegraph_gain: float
+    telegraph_hz: float
+    telegraph_mode: int
+    conditioner_gain: float  # These four count only if `Header.conditioned`.
+    conditioner_offset: float
+    conditioner_hz: float
+    conditioner_lowpass_type: int
     later_lowpass_type: int  # of a filter that Clampfit applied afterwards, or 0
     later_lowpass_hz: float
 
@@ -67,10 +57,10 @@ class Output:
     unit: str
     holding: float
     amplifier_holding: float
-    enabled: bool
+    enabled: int
     source: int
-    keeps_last_level: bool  # whether it stays at the last epoch's level between sweeps
-    conditioning: bool
+    keeps_last_level: int  # whether it stays at the last epoch's level between sweeps
+    conditioning: int
     epochs: tuple[Epoch, ...]
 
 
@@ -96,8 +86,9 @@ class Header:
     resolution: int
     inputs: tuple[Input, ...]
     outputs: tuple[Output, ...]
+    conditioned: int  # whether a signal conditioner, such as a CyberAmp, came before the digitiser
     user_list: bool
-    alternating: bool
+    alternating: int
     changed: frozenset[int]  # the lParameterID of each setting that was changed during the recording
 
 

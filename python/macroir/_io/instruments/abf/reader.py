@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ...._data.acquisition import Lowpass
-from ...._errors import InputError
+from ...._errors import InputError, Notice
 from ...data_file import DataFile
 from ..binary import array, damaged, open_content
 from ..signals import Filters, Series, Signal, Step, is_sampling_interval
@@ -19,6 +19,7 @@ _TELEGRAPH_GAIN, _CONDITIONER_GAIN = 100, 200
 _LOWEST_CUTOFF, _BYPASSED = 2, 100_000
 # The header does not give the order of a filter. That of Axon's amplifiers and conditioners has 4 poles.
 _POLES = 4
+_CURRENT_CLAMP = (1, 2)  # values of nTelegraphMode
 _CONDITIONER_FILTERS = {2: "an RC", 4: "a Butterworth"}  # the values of nLowpassFilterType that are no Bessel
 _LATER_FILTERS = {
     1: "an adaptive",
@@ -61,10 +62,8 @@ def read_abf(file: DataFile) -> list[Series]:
             channel.unit or None,
             np.split(_scaled(raw[index::count], header, channel), edges),
             steps,
-            filters=_filters(channel),
-            problem=None
-            if _scaling(header, channel)
-            else "its gain or its offset in the header is not valid",
+            filters=_filters(header, channel),
+            problem=None if _scaling(header, channel) else "its gain or offset in the header is not valid",
             cautions=_cautions(header, channel),
         )
         for index, channel in enumerate(header.inputs)
@@ -128,13 +127,14 @@ def _scaling(header: Header, channel: Input) -> tuple[float, float] | None:
     """Return the gain and the offset that convert samples to the channel's unit, if they are valid."""
     if header.data_format:  # Floats were converted before they were saved.
         return 1, 0
-    conditioner, telegraph = channel.conditioner, channel.telegraph
     # Fingerprints depend on every bit, so the order of these operations must not change.
     with np.errstate(all="ignore"):
-        gain = np.float64(1) / channel.volts_per_unit / (conditioner.gain if conditioner else 1)
-        gain = gain / channel.digitiser_gain / (telegraph.gain if telegraph else 1)
+        gain = (
+            np.float64(1) / channel.volts_per_unit / (channel.conditioner_gain if header.conditioned else 1)
+        )
+        gain = gain / channel.digitiser_gain / (channel.telegraph_gain if channel.telegraphed else 1)
         gain = gain * header.range_volts / header.resolution
-    offset = 0 + channel.offset - (conditioner.offset if conditioner else 0)
+    offset = 0 + channel.offset - (channel.conditioner_offset if header.conditioned else 0)
     return (float(gain), offset) if 1e-30 < abs(gain) < 1e30 and abs(offset) < 1e30 else None
 
 
@@ -146,29 +146,25 @@ def _scaled(raw: np.ndarray, header: Header, channel: Input) -> np.ndarray:
     return samples * np.float32(scaling[0]) + np.float32(scaling[1])
 
 
-def _filters(channel: Input) -> Filters:
+def _filters(header: Header, channel: Input) -> Filters:
     if kind := _LATER_FILTERS.get(channel.later_lowpass_type):
         return Filters(obstacle=f"{kind} filter at {channel.later_lowpass_hz:g} Hz, applied after recording")
     found = []
-    if channel.telegraph and _LOWEST_CUTOFF <= channel.telegraph.lowpass_hz < _BYPASSED:
-        found.append(channel.telegraph.lowpass_hz)
-    if channel.conditioner and _LOWEST_CUTOFF <= channel.conditioner.lowpass_hz < _BYPASSED:
-        if kind := _CONDITIONER_FILTERS.get(channel.conditioner.lowpass_type):
-            return Filters(obstacle=f"{kind} filter at {channel.conditioner.lowpass_hz:g} Hz")
-        found.append(channel.conditioner.lowpass_hz)
+    if channel.telegraphed and _LOWEST_CUTOFF <= channel.telegraph_hz < _BYPASSED:
+        found.append(channel.telegraph_hz)
+    if header.conditioned and _LOWEST_CUTOFF <= channel.conditioner_hz < _BYPASSED:
+        if kind := _CONDITIONER_FILTERS.get(channel.conditioner_lowpass_type):
+            return Filters(obstacle=f"{kind} filter at {channel.conditioner_hz:g} Hz")
+        found.append(channel.conditioner_hz)
     return Filters(tuple(Lowpass(cutoff_hz=float(f"{hz:.7g}"), poles=_POLES) for hz in found))
 
 
-def _cautions(header: Header, channel: Input) -> list[str]:
+def _cautions(header: Header, channel: Input) -> list[Notice]:
     found = []
     if header.changed & {_TELEGRAPH_GAIN + channel.number, _CONDITIONER_GAIN + channel.number}:
-        found.append(
-            f"the gain of {channel.name} was changed during the recording, but all its samples are scaled "
-            "by the one gain in the header"
-        )
-    if channel.telegraph and channel.telegraph.current_clamp and channel.unit.endswith("A"):
-        found.append(
-            f"the amplifier was in current clamp, so {channel.name} is either the injected current "
-            "or a voltage with the wrong unit"
-        )
+        problem = "was changed during the recording, but all its samples are scaled by the header's one gain"
+        found.append(Notice("gain-changed", f"the gain of {channel.name} {problem}"))
+    if channel.telegraphed and channel.telegraph_mode in _CURRENT_CLAMP and channel.unit.endswith("A"):
+        problem = f"{channel.name} is either the injected current or a voltage with the wrong unit"
+        found.append(Notice("current-clamp", f"the amplifier was in current clamp, so {problem}"))
     return found

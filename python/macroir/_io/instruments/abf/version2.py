@@ -1,11 +1,10 @@
 """Reads the header of ABF 2, which begins with a table of sections. Each section is a list of records."""
 
-from types import SimpleNamespace
-from typing import NamedTuple
+from typing import Any
 
 from ...._errors import InputError
-from ..binary import Content, Layout, damaged, fields, part, text
-from .header import BLOCK, Conditioner, Epoch, Header, Input, Output, Telegraph, read_changes, read_synch
+from ..binary import Content, Layout, damaged, fields, slice_of, text
+from .header import BLOCK, Epoch, Header, Input, Output, read_changes, read_synch
 
 _MOST_RECORDS = 1000  # No digitiser has nearly as many channels, nor a protocol as many epochs.
 _STRINGS_HEADER = 44  # the number of bytes before the first string
@@ -26,184 +25,117 @@ _FILE_INFO = {
     "SynchArraySection": (316, "IIq"),
 }
 _PROTOCOL = {
-    "nOperationMode": (0, "h"),
-    "fADCSequenceInterval": (2, "f"),
-    "bEnableFileCompression": (6, "?"),
-    "uFileCompressionRatio": (10, "I"),
-    "fSynchTimeUnit": (14, "f"),
-    "lNumSamplesPerEpisode": (22, "i"),
-    "lEpisodesPerRun": (30, "i"),
-    "nFirstEpisodeInRun": (46, "h"),
-    "fADCRange": (110, "f"),
-    "lADCResolution": (118, "i"),
-    "nSignalType": (138, "h"),
-    "nAlternateDACOutputState": (182, "h"),
+    "mode": (0, "h"),  # nOperationMode
+    "interval_us": (2, "f"),  # fADCSequenceInterval
+    "compressed": (6, "?"),  # bEnableFileCompression
+    "compression": (10, "I"),  # uFileCompressionRatio
+    "synch_unit_us": (14, "f"),  # fSynchTimeUnit
+    "samples_per_sweep": (22, "i"),  # lNumSamplesPerEpisode
+    "sweeps_per_run": (30, "i"),  # lEpisodesPerRun
+    "first_sweep": (46, "h"),  # nFirstEpisodeInRun
+    "range_volts": (110, "f"),  # fADCRange
+    "resolution": (118, "i"),  # lADCResolution
+    "conditioned": (138, "h"),  # nSignalType
+    "alternating": (182, "h"),  # nAlternateDACOutputState
 }
 _ADC = {
-    "nADCNum": (0, "h"),
-    "nTelegraphEnable": (2, "h"),
-    "fTelegraphAdditGain": (6, "f"),
-    "fTelegraphFilter": (10, "f"),
-    "nTelegraphMode": (18, "h"),
-    "fADCProgrammableGain": (28, "f"),
-    "fInstrumentScaleFactor": (40, "f"),
-    "fInstrumentOffset": (44, "f"),
-    "fSignalGain": (48, "f"),
-    "fSignalOffset": (52, "f"),
-    "fSignalLowpassFilter": (56, "f"),
-    "nLowpassFilterType": (64, "b"),
-    "fPostProcessLowpassFilter": (66, "f"),
-    "nPostProcessLowpassFilterType": (70, "b"),
-    "lADCChannelNameIndex": (74, "i"),
-    "lADCUnitsIndex": (78, "i"),
+    "number": (0, "h"),  # nADCNum
+    "telegraphed": (2, "h"),  # nTelegraphEnable
+    "telegraph_gain": (6, "f"),  # fTelegraphAdditGain
+    "telegraph_hz": (10, "f"),  # fTelegraphFilter
+    "telegraph_mode": (18, "h"),  # nTelegraphMode
+    "digitiser_gain": (28, "f"),  # fADCProgrammableGain
+    "volts_per_unit": (40, "f"),  # fInstrumentScaleFactor
+    "offset": (44, "f"),  # fInstrumentOffset
+    "conditioner_gain": (48, "f"),  # fSignalGain
+    "conditioner_offset": (52, "f"),  # fSignalOffset
+    "conditioner_hz": (56, "f"),  # fSignalLowpassFilter
+    "conditioner_lowpass_type": (64, "b"),  # nLowpassFilterType
+    "later_lowpass_hz": (66, "f"),  # fPostProcessLowpassFilter
+    "later_lowpass_type": (70, "b"),  # nPostProcessLowpassFilterType
+    "name": (74, "i"),  # lADCChannelNameIndex
+    "unit": (78, "i"),  # lADCUnitsIndex
 }
 _DAC = {
-    "nDACNum": (0, "h"),
-    "fInstrumentHoldingLevel": (4, "f"),
-    "fDACHoldingLevel": (12, "f"),
-    "lDACChannelNameIndex": (24, "i"),
-    "lDACChannelUnitsIndex": (28, "i"),
-    "nWaveformEnable": (40, "h"),
-    "nWaveformSource": (42, "h"),
-    "nInterEpisodeLevel": (44, "h"),
-    "nConditEnable": (60, "h"),
+    "number": (0, "h"),  # nDACNum
+    "amplifier_holding": (4, "f"),  # fInstrumentHoldingLevel
+    "holding": (12, "f"),  # fDACHoldingLevel
+    "name": (24, "i"),  # lDACChannelNameIndex
+    "unit": (28, "i"),  # lDACChannelUnitsIndex
+    "enabled": (40, "h"),  # nWaveformEnable
+    "source": (42, "h"),  # nWaveformSource
+    "keeps_last_level": (44, "h"),  # nInterEpisodeLevel
+    "conditioning": (60, "h"),  # nConditEnable
 }
 _EPOCH_PER_DAC = {
-    "nEpochNum": (0, "h"),
-    "nDACNum": (2, "h"),
-    "nEpochType": (4, "h"),
-    "fEpochInitLevel": (6, "f"),
-    "fEpochLevelInc": (10, "f"),
-    "lEpochInitDuration": (14, "i"),
-    "lEpochDurationInc": (18, "i"),
-    "lEpochPulsePeriod": (22, "i"),
-    "lEpochPulseWidth": (26, "i"),
+    "number": (0, "h"),  # nEpochNum
+    "output": (2, "h"),  # nDACNum
+    "kind": (4, "h"),  # nEpochType
+    "level": (6, "f"),  # fEpochInitLevel
+    "level_increment": (10, "f"),  # fEpochLevelInc
+    "duration": (14, "i"),  # lEpochInitDuration
+    "duration_increment": (18, "i"),  # lEpochDurationInc
+    "period": (22, "i"),  # lEpochPulsePeriod
+    "width": (26, "i"),  # lEpochPulseWidth
 }
-_EPOCH = {"bEpochCompression": (10, "?")}
-
-
-class _Section(NamedTuple):
-    block: int
-    size: int
-    entries: int
+_EPOCH = {"compressed": (10, "?")}  # bEpochCompression
 
 
 def _records(
-    content: Content, place: tuple[int, int, int], layout: Layout, what: str
-) -> list[SimpleNamespace]:
-    section = _Section(*place)
-    if not section.block:
+    content: Content, section: tuple[int, int, int], layout: Layout, what: str
+) -> list[dict[str, Any]]:
+    block, size, count = section
+    if not block:
         return []
-    if section.entries > _MOST_RECORDS:
-        raise damaged(f"it claims {section.entries:,} records of {what}")
-    raw = part(content, section.block * BLOCK, section.size * section.entries, what)
-    return [fields(raw[n * section.size : (n + 1) * section.size], layout) for n in range(section.entries)]
-
-
-def _strings(content: Content, section: _Section) -> dict[int, str]:
-    """Return the names and units by their index, which counts from 1."""
-    raw = part(content, section.block * BLOCK, section.size, "the names of the channels")
-    return dict(enumerate(map(text, raw[_STRINGS_HEADER:].split(b"\0", _MOST_RECORDS)), start=1))
+    if count > _MOST_RECORDS:
+        raise damaged(f"it claims {count:,} records of {what}")
+    raw = slice_of(content, block * BLOCK, size * count, what)
+    return [vars(fields(raw[n * size : (n + 1) * size], layout)) for n in range(count)]
 
 
 def read_header(content: Content) -> Header:
     """Read the header of a file that begins with the signature of ABF 2."""
-    info = fields(part(content, 0, BLOCK, "the header"), _FILE_INFO)
+    info = fields(slice_of(content, 0, BLOCK, "the header"), _FILE_INFO)
     protocols = _records(content, info.ProtocolSection, _PROTOCOL, "the protocol")
     inputs = _records(content, info.ADCSection, _ADC, "the inputs")
     if not protocols or not inputs:
         raise damaged("it describes no protocol or no channels")
-    protocol = protocols[0]
-    if protocol.bEnableFileCompression and protocol.uFileCompressionRatio > 1:
-        timing = _records(content, info.EpochSection, _EPOCH, "the epochs")
-        if any(epoch.bEpochCompression for epoch in timing):
-            raise InputError(
-                "some of its epochs were sampled at a slower rate, which is not supported in ABF 2"
-            )
-    strings = _strings(content, _Section(*info.StringsSection))
-    epochs = _records(content, info.EpochPerDACSection, _EPOCH_PER_DAC, "the epochs")
-    epochs.sort(key=lambda epoch: epoch.nEpochNum)
-    outputs = _records(content, info.DACSection, _DAC, "the outputs")
-    data, synch, changes, user_lists = (
-        _Section(*place)
-        for place in (info.DataSection, info.SynchArraySection, info.DeltaSection, info.UserListSection)
+    settings = protocols[0]
+    compressed, compression = settings.pop("compressed"), settings.pop("compression")
+    timing = (
+        _records(content, info.EpochSection, _EPOCH, "the epochs") if compressed and compression > 1 else []
     )
+    if any(epoch["compressed"] for epoch in timing):
+        raise InputError("some of its epochs were sampled at a slower rate, which is not supported in ABF 2")
+
+    block, size, _ = info.StringsSection
+    raw = slice_of(content, block * BLOCK, size, "the names of the channels")[_STRINGS_HEADER:]
+    strings = dict(enumerate(raw.split(b"\0", _MOST_RECORDS), start=1))
+    outputs = _records(content, info.DACSection, _DAC, "the outputs")
+    for record in inputs + outputs:
+        record.update({key: text(strings.get(record[key], b"")) for key in ("name", "unit")})
+    for record in outputs:
+        if 0 < abs(record["holding"]) < 1e-6:  # A level of zero is sometimes stored with round-off.
+            record["holding"] = 0.0
+    epochs: dict[int, list[Epoch]] = {}
+    for record in sorted(
+        _records(content, info.EpochPerDACSection, _EPOCH_PER_DAC, "the epochs"),
+        key=lambda r: r.pop("number"),
+    ):
+        epochs.setdefault(record.pop("output"), []).append(Epoch(**record))
     return Header(
+        **settings,
         version=2,
-        mode=protocol.nOperationMode,
-        data_start=data.block * BLOCK,
+        data_start=info.DataSection[0] * BLOCK,
         data_format=info.nDataFormat,
-        samples=data.entries,
+        samples=info.DataSection[2],
         sweeps=info.uActualEpisodes,
-        samples_per_sweep=protocol.lNumSamplesPerEpisode,
-        sweeps_per_run=protocol.lEpisodesPerRun,
-        first_sweep=protocol.nFirstEpisodeInRun,
-        interval_us=protocol.fADCSequenceInterval,
         second_interval_us=0,
         clock_change=0,
-        synch=read_synch(content, synch.block, synch.entries),
-        synch_unit_us=protocol.fSynchTimeUnit,
-        range_volts=protocol.fADCRange,
-        resolution=protocol.lADCResolution,
-        inputs=tuple(_input(adc, strings, conditioned=bool(protocol.nSignalType)) for adc in inputs),
-        outputs=tuple(_output(dac, epochs, strings) for dac in outputs),
+        synch=read_synch(content, *info.SynchArraySection[::2]),
+        inputs=tuple(Input(**record) for record in inputs),
+        outputs=tuple(Output(epochs=tuple(epochs.get(r["number"], ())), **r) for r in outputs),
         # Only the lists that are in use are stored, and their nULEnable is not set.
-        user_list=bool(user_lists.block and user_lists.entries),
-        alternating=bool(protocol.nAlternateDACOutputState),
-        changed=read_changes(content, changes.block, changes.entries),
-    )
-
-
-def _input(adc: SimpleNamespace, strings: dict[int, str], *, conditioned: bool) -> Input:
-    telegraph = Telegraph(
-        gain=adc.fTelegraphAdditGain,
-        lowpass_hz=adc.fTelegraphFilter,
-        current_clamp=adc.nTelegraphMode in (1, 2),
-    )
-    conditioner = Conditioner(
-        gain=adc.fSignalGain,
-        offset=adc.fSignalOffset,
-        lowpass_hz=adc.fSignalLowpassFilter,
-        lowpass_type=adc.nLowpassFilterType,
-    )
-    return Input(
-        number=adc.nADCNum,
-        name=strings.get(adc.lADCChannelNameIndex, ""),
-        unit=strings.get(adc.lADCUnitsIndex, ""),
-        volts_per_unit=adc.fInstrumentScaleFactor,
-        offset=adc.fInstrumentOffset,
-        digitiser_gain=adc.fADCProgrammableGain,
-        telegraph=telegraph if adc.nTelegraphEnable else None,
-        conditioner=conditioner if conditioned else None,
-        later_lowpass_type=adc.nPostProcessLowpassFilterType,
-        later_lowpass_hz=adc.fPostProcessLowpassFilter,
-    )
-
-
-def _output(dac: SimpleNamespace, epochs: list[SimpleNamespace], strings: dict[int, str]) -> Output:
-    own = (
-        Epoch(
-            kind=epoch.nEpochType,
-            level=epoch.fEpochInitLevel,
-            level_increment=epoch.fEpochLevelInc,
-            duration=epoch.lEpochInitDuration,
-            duration_increment=epoch.lEpochDurationInc,
-            period=epoch.lEpochPulsePeriod,
-            width=epoch.lEpochPulseWidth,
-        )
-        for epoch in epochs
-        if epoch.nDACNum == dac.nDACNum
-    )
-    return Output(
-        number=dac.nDACNum,
-        name=strings.get(dac.lDACChannelNameIndex, ""),
-        unit=strings.get(dac.lDACChannelUnitsIndex, ""),
-        # A level of zero is sometimes stored with round-off.
-        holding=0.0 if 0 < abs(dac.fDACHoldingLevel) < 1e-6 else dac.fDACHoldingLevel,
-        amplifier_holding=dac.fInstrumentHoldingLevel,
-        enabled=bool(dac.nWaveformEnable),
-        source=dac.nWaveformSource,
-        keeps_last_level=bool(dac.nInterEpisodeLevel),
-        conditioning=bool(dac.nConditEnable),
-        epochs=tuple(own),
+        user_list=all(info.UserListSection[::2]),
+        changed=read_changes(content, *info.DeltaSection[::2]),
     )

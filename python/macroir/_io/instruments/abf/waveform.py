@@ -10,7 +10,7 @@ from .header import Epoch, Header, Output
 
 _NO_SOURCE, _FROM_EPOCHS = 0, 1  # values of nWaveformSource
 _OFF, _STEP, _RAMP, _PULSES, _TRIANGLES, _COSINES, _BIPHASIC = 0, 1, 2, 3, 4, 5, 7  # values of nEpochType
-_RARE_TRAINS = {_TRIANGLES: "triangles", _COSINES: "cosines", _BIPHASIC: "biphasic pulses"}
+_RARE_TRAINS = (_TRIANGLES, _COSINES, _BIPHASIC)
 _HOLDING_FRACTION = 64  # The first 64th of a sweep is at the holding level, and then the epochs begin.
 
 
@@ -19,7 +19,7 @@ def command(header: Header, output: Output, sizes: list[int]) -> Command:
     moves = any(epoch.level != output.holding or epoch.level_increment for epoch in _epochs(output))
     live = output.enabled and output.source != _NO_SOURCE and (moves or output.source != _FROM_EPOCHS)
     name = output.name or f"Cmd {output.number}"
-    return Command(name, output.unit or None, partial(_rebuild, header, output, sizes), live=live)
+    return Command(name, output.unit or None, partial(_rebuild, header, output, sizes), live=bool(live))
 
 
 def _epochs(output: Output) -> list[Epoch]:
@@ -62,16 +62,6 @@ def _why_uncertain(header: Header, output: Output, sizes: list[int]) -> str | No
     return None
 
 
-def _what_is_special(header: Header, output: Output) -> str | None:
-    """Return why the waveform is used only on request, or None. See `Waveform.only_on_request`."""
-    if header.alternating:
-        return "the outputs alternate from sweep to sweep"
-    if header.version < 1.6:
-        return "the file is older than ABF 1.6"
-    trains = [_RARE_TRAINS[epoch.kind] for epoch in output.epochs if epoch.kind in _RARE_TRAINS]
-    return f"the waveform has a train of {trains[0]}" if trains else None
-
-
 def _rebuild(header: Header, output: Output, sizes: list[int]) -> Waveform:
     if reason := _why_uncertain(header, output, sizes):
         raise InputError(reason)
@@ -97,7 +87,8 @@ def _rebuild(header: Header, output: Output, sizes: list[int]) -> Waveform:
                 raise InputError("the level between sweeps is that of an epoch of no length")
         levels[position:] = holding
         sweeps.append(levels[:size])
-    return Waveform(sweeps, only_on_request=_what_is_special(header, output))
+    has_rare_train = any(epoch.kind in _RARE_TRAINS for epoch in epochs)
+    return Waveform(sweeps, is_new=bool(header.alternating) or header.version < 1.6 or has_rare_train)
 
 
 def _shape(epoch: Epoch, duration: int, *, before: float, level: float) -> np.ndarray:

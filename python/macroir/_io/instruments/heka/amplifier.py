@@ -27,7 +27,7 @@ _FILTER_2_POLES = 4
 
 
 def amplifier_states(series: Node, tree: Node | None) -> list[SimpleNamespace]:
-    """Return the state of each amplifier during a series. `tree` is the file's .amp part, if it has one."""
+    """Return the state of each amplifier during a series. `tree` is the file's .amp tree, if it has one."""
     where = series.fields(_SERIES)
     if tree and 0 < where.SeAmplStateRef <= len(tree.children):
         records = tree.children[where.SeAmplStateRef - 1].children

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._errors import InputError
+from ...._errors import InputError, Notice
 from ...data_file import DataFile
 from ..binary import Content, array, damaged, require
 from ..signals import Command, Filters, LazySweeps, Series, Signal, Waveform, is_sampling_interval
@@ -23,6 +23,7 @@ _TRACE = {
     "TrData": (40, "i"),
     "TrDataPoints": (44, "i"),
     "TrDataKind": (64, "H"),
+    "TrRecordingMode": (68, "B"),
     "TrAmplIndex": (69, "B"),
     "TrDataFormat": (70, "B"),
     "TrDataScaler": (72, "d"),
@@ -96,7 +97,7 @@ def _traces_by_channel(series: Node, stimuli: list[Node], *, long: bool) -> list
     channels: dict[tuple[str, str, int], list[_Trace]] = {}
     for position, node in enumerate(series.children):
         sweep = node.fields(_SWEEP)
-        own = stimuli[sweep.SwStimCount - 1] if 0 < sweep.SwStimCount <= len(stimuli) else None
+        played = stimuli[sweep.SwStimCount - 1] if 0 < sweep.SwStimCount <= len(stimuli) else None
         # A sweep's own count still gives its level after earlier sweeps have been deleted.
         number = sweep.SwSweepCount - 1 if sweep.SwSweepCount > 0 else position
         seen: Counter[tuple[str, str]] = Counter()
@@ -104,7 +105,7 @@ def _traces_by_channel(series: Node, stimuli: list[Node], *, long: bool) -> list
             record = child.fields(_LONG_TRACE if long else _TRACE)
             key = (record.TrLabel, record.TrYUnit)
             if record.TrDataPoints:
-                channels.setdefault((*key, seen[key]), []).append(_Trace(record, own, number))
+                channels.setdefault((*key, seen[key]), []).append(_Trace(record, played, number))
             seen[key] += 1
     return list(channels.values())
 
@@ -127,7 +128,8 @@ def _signal(content: Content, traces: list[_Trace], states: list[SimpleNamespace
     except InputError as error:
         signal.problem = str(error)
     if len(traces) < sweeps:
-        signal.cautions.append(f"only {len(traces)} of the {sweeps} sweeps have a trace of {signal.name}")
+        problem = f"only {len(traces)} of the {sweeps} sweeps have a trace of {signal.name}"
+        signal.cautions.append(Notice("missing-traces", problem))
     state = state_of(states, first.TrAmplIndex) if is_monitor else None
     if state and first.TrDataKind & _CURRENT_MONITOR and not first.TrDataKind & _VIRTUAL:
         signal.filters = current_filters(state, {record.TrBandwidth for record in records})
@@ -139,27 +141,17 @@ def _signal(content: Content, traces: list[_Trace], states: list[SimpleNamespace
         stimulation = find(traces[0])
         unit = stimulation.unit
         if stimulus.skips_samples(stimulation):
-            signal.cautions.append(
+            problem = (
                 "a segment in the middle of each sweep was not stored, so the times after it are too early"
             )
+            signal.cautions.append(Notice("unstored-segment", problem))
 
     def build() -> Waveform:
         if signal.auxiliary:
             raise InputError("the trace is the response to leak pulses, which are not rebuilt")
-        return stimulus.rebuild(
-            [
-                stimulus.StoredSweep(
-                    find(trace),
-                    number=trace.number,
-                    size=trace.record.TrDataPoints,
-                    step=trace.record.TrXInterval,
-                    holding=trace.record.TrTrHolding,
-                )
-                for trace in traces
-            ]
-        )
+        return stimulus.rebuild([stimulus.StoredSweep(find(t), t.number, t.record) for t in traces])
 
-    signal.command = Command("command", unit, build)
+    signal.command = Command("command", unit, build, is_wired=state is not None)
     return signal
 
 

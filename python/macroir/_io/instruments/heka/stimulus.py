@@ -45,17 +45,13 @@ _SEGMENT = {
 }
 _ANALOGUE = 1  # a value of chDacMode
 _ANY_MODE = 0  # a value of chAmplMode
+_CURRENT_CLAMP = 4  # a value of TrRecordingMode
 # These are bits of chStimToDacID. The two that mark a channel for the lock-in or a chirp change no level.
 _STIM_SCALE, _RELATIVE, _FILE_TEMPLATE, _HARMLESS = 1, 2, 4, 8 | 64
 _CONSTANT, _RAMP, _CONTINUOUS = 0, 1, 2  # values of seClass; the others are periodic waves
 _STORED, _FIRST_SWEEP_ONLY, _LAST_SWEEP_ONLY = 1, 2, 3  # values of seStoreKind; only the first is stored
 _OWN_VALUE, _HOLDING = 0, 1  # values of seVoltageSource; higher ones name a parameter
-_INCREASE, _DECREASE, _LOG_INCREASE, _LOG_DECREASE = (
-    0,
-    1,
-    5,
-    6,
-)  # the other increment modes reorder the sweeps
+_INCREASE, _DECREASE, _LOG_INCREASE, _LOG_DECREASE = 0, 1, 5, 6  # the other increment modes reorder sweeps
 
 
 @dataclass(frozen=True)
@@ -77,9 +73,7 @@ class StoredSweep(NamedTuple):
 
     stimulation: Stimulation
     number: int  # its place among the sweeps of the stimulus, counted from 0
-    size: int
-    step: float
-    holding: float
+    trace: SimpleNamespace
 
 
 class _Piece(NamedTuple):
@@ -98,7 +92,7 @@ def find_stimulation(node: Node, *, linked: int, dac: int | None, only_that_dac:
     which the trace is `linked`, counted from 1, unless `only_that_dac` says that it drove another amplifier.
     """
     channels = [child.fields(_CHANNEL) for child in node.children]
-    found = [i for i, own in enumerate(channels) if own.chDacMode == _ANALOGUE and own.chDacChannel == dac]
+    found = [i for i, c in enumerate(channels) if c.chDacMode == _ANALOGUE and c.chDacChannel == dac]
     if not found and only_that_dac:
         raise InputError("the stimulus went to another amplifier")
     index = linked - 1 if not found or linked - 1 in found else found[0]
@@ -118,46 +112,41 @@ def was_compressed(node: Node, source: int) -> bool:
 
 def skips_samples(stimulation: Stimulation) -> bool:
     """Return whether a segment between two stored ones was not stored, so that time jumps within a sweep."""
-    played = [own for own in stimulation.segments if own.seDuration > 0 or own.seDeltaTIncrement > 0]
-    stored = [index for index, own in enumerate(played) if own.seStoreKind == _STORED]
+    played = [s for s in stimulation.segments if s.seDuration > 0 or s.seDeltaTIncrement > 0]
+    stored = [index for index, s in enumerate(played) if s.seStoreKind == _STORED]
     return bool(stored) and stored[-1] - stored[0] >= len(stored)
 
 
 def rebuild(sweeps: list[StoredSweep]) -> Waveform:
     """Rebuild the command of these sweeps, or raise InputError with the reason why it is uncertain."""
-    found, special = [], None
+    found, is_new = [], False
     for position, sweep in enumerate(sweeps):
-        stimulation = sweep.stimulation
+        stimulation, trace = sweep.stimulation, sweep.trace
         if reason := _why_uncertain(stimulation):
             raise InputError(reason)
         if stimulation.unit != sweeps[0].stimulation.unit:
             raise InputError("the command changes its unit from sweep to sweep")
-        if sweep.holding != sweeps[0].holding and _uses_holding(stimulation):
+        if trace.TrTrHolding != sweeps[0].trace.TrTrHolding and _uses_holding(stimulation):
             raise InputError("the holding level was changed during the series")
-        if not math.isclose(sweep.step, stimulation.settings.stSampleInterval, rel_tol=1e-6):
+        if not math.isclose(trace.TrXInterval, stimulation.settings.stSampleInterval, rel_tol=1e-6):
             raise InputError("the trace was stored at another rate than that of the stimulus")
+        if stimulation.channel.chAmplMode == _ANY_MODE and trace.TrRecordingMode == _CURRENT_CLAMP:
+            raise InputError("the stimulus suits either mode, and the amplifier was in current clamp")
         pieces = _pieces(stimulation, sweep.number)
         skipped = _skipped_samples(stimulation, pieces)
         planned = sum(piece.samples for piece in pieces if piece.stored) - skipped
         # The last sweep is shorter if the user stopped it. The whole ones before it confirm the timing.
-        was_stopped = 0 < position == len(sweeps) - 1 and planned > sweep.size
-        if planned != sweep.size and not was_stopped:
+        was_stopped = 0 < position == len(sweeps) - 1 and planned > trace.TrDataPoints
+        if planned != trace.TrDataPoints and not was_stopped:
             raise InputError("the command does not have the length of the sweeps")
-        found.append(_levels(pieces, skipped, sweep.size))
-        special = special or _what_is_special(stimulation, pieces, skipped)
-        special = special or ("the last sweep was stopped early" if was_stopped else None)
-    return Waveform(found, only_on_request=special)
+        found.append(_levels(pieces, skipped, trace.TrDataPoints))
+        is_new = is_new or was_stopped or skipped != 0 or _is_new(stimulation, pieces)
+    return Waveform(found, is_new)
 
 
 def _uses_holding(stimulation: Stimulation) -> bool:
     relative = bool(stimulation.channel.chStimToDacID & _RELATIVE)
     return relative or any(segment.seVoltageSource == _HOLDING for segment in stimulation.segments)
-
-
-def _has_log_durations(stimulation: Stimulation) -> bool:
-    return any(
-        own.seDurationIncMode >= _LOG_INCREASE and own.seDeltaTFactor != 1 for own in stimulation.segments
-    )
 
 
 def _why_uncertain(stimulation: Stimulation) -> str | None:
@@ -173,7 +162,7 @@ def _why_uncertain(stimulation: Stimulation) -> str | None:
         return "the command has a sine, square or chirp wave"
     if stimulation.settings.stUseScanRates and any(segment.seClass == _RAMP for segment in segments):
         return "the command's ramps are given by their scan rates"
-    if any(own.seVoltageSource not in (_OWN_VALUE, _HOLDING) or own.seDurationSource for own in segments):
+    if any(s.seVoltageSource not in (_OWN_VALUE, _HOLDING) or s.seDurationSource for s in segments):
         return "a level or a duration of the command comes from a parameter"
     if skips_samples(stimulation):
         return "a segment in the middle of each sweep was not stored"
@@ -182,17 +171,14 @@ def _why_uncertain(stimulation: Stimulation) -> str | None:
     return None
 
 
-def _what_is_special(stimulation: Stimulation, pieces: list[_Piece], skipped: int) -> str | None:
-    """Return why the waveform is used only on request, or None. See `Waveform.only_on_request`."""
-    if any(segment.seClass != _CONSTANT for segment in stimulation.segments):
-        return "the command has a ramp or a continuous segment"
-    if skipped or any(piece.samples and not piece.stored for piece in pieces):
-        return "a part of each sweep was not stored"
-    if _has_log_durations(stimulation):
-        return "the command's durations change logarithmically"
-    if stimulation.channel.chAmplMode == _ANY_MODE:
-        return "the stimulus was not made for voltage clamp alone"
-    return None
+def _is_new(stimulation: Stimulation, pieces: list[_Piece]) -> bool:
+    """See `Waveform.is_new`."""
+    return stimulation.channel.chAmplMode == _ANY_MODE or any(
+        segment.seClass != _CONSTANT
+        or (piece.samples and not piece.stored)
+        or (segment.seDurationIncMode >= _LOG_INCREASE and segment.seDeltaTFactor != 1)
+        for segment, piece in zip(stimulation.segments, pieces, strict=True)
+    )
 
 
 def _incremented(

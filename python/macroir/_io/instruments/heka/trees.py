@@ -1,4 +1,4 @@
-"""Finds the parts of a PatchMaster file, and reads its trees of records."""
+"""Finds the items of a PatchMaster file, and reads its trees of records."""
 
 import struct
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 from ...._errors import InputError
-from ..binary import Content, Layout, damaged, fields, open_content, part, require, text
+from ..binary import Content, Layout, damaged, fields, open_content, require, slice_of, text
 
 _BUNDLE_ITEMS = 12
 
@@ -25,7 +25,7 @@ class Node:
 
 
 class Bundle:
-    """The parts of a recording. They are either in one file, or in files with the same name beside it."""
+    """The items of a recording. They are either in one file, or in files with the same name beside it."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.content = path, open_content(path)
@@ -33,22 +33,22 @@ class Bundle:
         self.has_long_offsets = False  # From format 2000 on, places in the file have 64 bits.
         self._starts: dict[str, int] = {}
         if self.is_bundled:
-            order = "<" if part(self.content, 0, 64, "the header")[52] else ">"
+            order = "<" if slice_of(self.content, 0, 64, "the header")[52] else ">"
             self._starts = self._items(order + "ii8s")
             if ".pul" not in self._starts and ".pul" in (starts := self._items(order + "qq8s")):
                 self._starts, self.has_long_offsets = starts, True
 
     def _items(self, form: str) -> dict[str, int]:
-        """Return where each part starts. The header lists the start, the size and the suffix of each."""
-        items = part(self.content, 64, _BUNDLE_ITEMS * struct.calcsize(form), "the header")
+        """Return where each item starts. The header lists the start, the size and the suffix of each."""
+        items = slice_of(self.content, 64, _BUNDLE_ITEMS * struct.calcsize(form), "the header")
         return {text(suffix): start for start, size, suffix in struct.iter_unpack(form, items) if size}
 
     def tree(self, suffix: str, levels: int) -> Node:
-        """Read the part with this suffix, such as ".pul", which must be a tree with this many levels."""
-        what = f"the {suffix} part"
+        """Read the item with this suffix, such as ".pul", which must be a tree with this many levels."""
+        what = f"the {suffix} tree"
         if self.is_bundled:
             if suffix not in self._starts:
-                raise InputError(f"it has no {suffix} part, as when PatchMaster did not close the file")
+                raise InputError(f"it has no {suffix} tree, as when PatchMaster did not close the file")
             return _read_tree(self.content, self._starts[suffix], levels, what)
         for path in (self.path.with_suffix(suffix), self.path.with_suffix(suffix.upper())):
             if path.is_file():
@@ -58,18 +58,20 @@ class Bundle:
 
 def _read_tree(content: Content, start: int, levels: int, what: str) -> Node:
     """Read a tree: the size of each level's records, and then each record with its number of children."""
-    order = {b"eerT": "<", b"Tree": ">"}.get(part(content, start, 4, what))
+    order = {b"eerT": "<", b"Tree": ">"}.get(slice_of(content, start, 4, what))
     if not order:
         raise damaged(f"{what} does not begin as a tree of records does")
-    found, *sizes = struct.unpack(f"{order}{levels + 1}i", part(content, start + 4, 4 * (levels + 1), what))
+    found, *sizes = struct.unpack(
+        f"{order}{levels + 1}i", slice_of(content, start + 4, 4 * (levels + 1), what)
+    )
     if found != levels:
         raise InputError(f"{what} has {found} levels and not {levels}, so it is not from PatchMaster")
     position = start + 8 + 4 * levels
 
     def read(level: int) -> Node:
         nonlocal position
-        record = part(content, position, sizes[level], what)
-        (count,) = struct.unpack(f"{order}i", part(content, position + len(record), 4, what))
+        record = slice_of(content, position, sizes[level], what)
+        (count,) = struct.unpack(f"{order}i", slice_of(content, position + len(record), 4, what))
         position += len(record) + 4
         if count and level + 1 == levels:
             raise damaged(f"{what} has records below its lowest level")
