@@ -169,7 +169,7 @@ def test_bad_input_is_refused_with_its_cause(call, message):
     ("column", "cells", "message"),
     [
         ("macroir format", "3333", "format 3 of the dwell table is not known"),
-        ("macroir resolution (ms)", "1121", "line 4, column 'macroir resolution .ms.': 2.0 differs"),
+        ("macroir resolution (ms)", "1121", "line 4, column 'macroir resolution .ms.': .* changes to 2.0"),
         ("macroir critical time (ms)", "1111", "needs a column 'macroir resolution'"),
         ("macroir unusable", "0020", "line 4.*neither 0 nor 1"),
         ("macroir unusable", "1111", "every dwell is flagged"),

@@ -266,3 +266,16 @@ def test_later_chunks_of_a_table_are_read_like_the_first(delimiter, mark, table,
     data = table(text if delimiter == " " else text.replace("nan", ""))
     assert_array_equal([data.current, data.stimuli["V"]], [current, np.arange(400)])
     assert len(data) == 4
+
+
+def test_columns_that_are_empty_or_text_in_the_first_chunks(table, monkeypatch):
+    monkeypatch.setattr(delimited, "_CHUNK", 100)
+    rows = [f"0.5,{row if row > 50 else ''},{row},{'on' * (row % 30 == 3)},\n" for row in range(100)]
+    text = "duration,Im,V,note,unused\n" + "".join(rows)
+    data = table(text)
+    assert_array_equal(data.current, np.where(np.arange(100) > 50, np.arange(100), np.nan))
+    assert list(data.stimuli) == ["V"]
+    with pytest.raises(InputError, match="line 5, column 'note': 'on' is not a number"):
+        table(text + "0.5,1,1,7,\n")
+    with pytest.raises(InputError, match="line 42, column 'sweep': the label is missing"):
+        table("duration,current,sweep\n" + "0.5,,a\n" * 40 + "0.5,1,\n" * 40)

@@ -13,7 +13,7 @@ from ..._data.cells import is_numeric
 from ..._data.dwells import Dwells
 from ..._errors import InputError, shown, warn
 from ..data_file import DataFile
-from ..tables.numbers import BadCell, decimal_mark, to_numbers
+from ..tables.numbers import decimal_mark, to_numbers
 from . import ParsedDwells
 
 _SEGMENT = re.compile(r"\W*segment:?\s*\d+\W+dwells:?\s*(\d{1,12})", re.IGNORECASE)
@@ -56,10 +56,8 @@ def read_dwt(file: DataFile) -> ParsedDwells:
             "there are no dwells; a DWT file has a line 'Segment: 1 Dwells: n', "
             "then a class and a duration on each line"
         )
-    try:
-        table = to_numbers(cells, decimal_mark(cells, "\t") or ".").reshape(-1, 2)
-    except BadCell as cell:
-        raise InputError(f"line {lines[cell.index // 2]}: {cell.problem}") from None
+    mark = decimal_mark(cells, "\t") or "."
+    table = to_numbers(cells, mark, lambda index: f"line {lines[index // 2]}").reshape(-1, 2)
     bad = ~np.isfinite(table).all(axis=1) | (table[:, 1] < 0)
     if bad.any():
         raise InputError(

@@ -18,7 +18,7 @@ from ..._errors import InputError, shown
 from ..tables.delimited import read_sheet
 from ..tables.header import find_header
 from ..tables.numbers import is_missing
-from ..tables.sheet import Column, Renames, Sheet, TableKind, name_columns, single
+from ..tables.sheet import Column, Renames, Sheet, TableKind, name_columns
 from . import ParsedDwells
 
 _SETTINGS = (saved.RESOLUTION_COLUMN, saved.CRITICAL_TIME_COLUMN, saved.CHS_COLUMN)
@@ -120,13 +120,9 @@ def parse_table(text: str, renames: Renames) -> ParsedDwells:
         sweep[rows] = index
     # An unused column holds only N/A.
     rest = [c for c in sheet.columns if c.key not in (*named, "time") and not np.isnan(c.values).all()]
-    first: dict[str, Column] = {}
-    for column in rest:
-        if first.setdefault(column.name, column) is not column:
-            single([first[column.name], column], f"stimulus {column.name}")  # This refuses the repeated name.
     units = {"time": duration.unit} | {column.name: column.unit for column in rest}
     distinct, codes = np.unique(classes.values, return_inverse=True)
-    stimuli = {column.name: sheet.finite(column) for column in rest}
+    stimuli = sheet.stimuli(rest)
     unusable = np.zeros(len(sweep), dtype=bool)
     if flags := named[saved.UNUSABLE_COLUMN]:
         sheet.refuse(~np.isin(sheet.finite(flags), (0, 1)), flags, "{} is neither 0 nor 1")

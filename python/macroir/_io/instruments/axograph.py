@@ -87,15 +87,11 @@ def read_axograph(file: DataFile) -> list[Series]:
     channels = []
     for members in _channels({index: columns[index] for index in times}, groups):
         first = columns[members[0]]
-        signal = Signal(
-            first.name,
-            first.unit,
-            [np.asarray(columns[index].samples, dtype=np.float32) for index in members],
-            [times[index][0] for index in members],
+        sweeps = [np.asarray(columns[index].samples, dtype=np.float32) for index in members]
+        steps, units = zip(*(times[index] for index in members), strict=True)
+        channels.append(
+            Signal(first.name, first.unit, sweeps, steps, cautions=[] if units[0] else [NO_UNIT_OF_TIME])
         )
-        if not times[members[0]][1]:
-            signal.cautions.append(NO_UNIT_OF_TIME)
-        channels.append(signal)
     return [Series(file.path.stem, grouped_by_unit(channels))] if channels else []
 
 
@@ -138,7 +134,6 @@ def _step(column: _Column) -> float:
         with np.errstate(all="ignore"):
             times = column.samples.astype(float)
             gaps = np.diff(times)
-        if np.abs(times).max() < 1e100 and gaps.min() > 1e-100:
             # Times that were added up in single precision drift by more than their own round-off.
             step = even_step(times) or (float(gaps.mean()) if np.ptp(gaps) < 2e-3 * gaps.mean() else None)
     if step is None:

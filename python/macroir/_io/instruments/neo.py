@@ -39,11 +39,7 @@ def read_neo(file: DataFile) -> list[Series]:
     with foreign_reader("neo", "a recording"):
         neo = optional("neo", "formats")
         try:
-            readers = [
-                reader
-                for reader in neo.io.list_candidate_ios(path)
-                if not reader.__name__.startswith(_UNSAFE)
-            ]
+            readers = [io for io in neo.io.list_candidate_ios(path) if not io.__name__.startswith(_UNSAFE)]
         except ValueError:
             readers = []
         if not readers:

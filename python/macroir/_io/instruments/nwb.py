@@ -126,17 +126,13 @@ def _selected(reference: Any) -> _Excerpt | None:
     return _Excerpt(reference.timeseries, slice(start, start + int(reference.count)))
 
 
-def _natural_order(name: str) -> tuple[int, str]:
-    """Sort names that differ in a number by that number, so that sweep10 comes after sweep9."""
-    return len(name), name
-
-
 def _grouped(sweeps: list[_Sweep], icephys: Any) -> list[tuple[str, list[_Sweep]]]:
     """Return the name and the sweeps of each series, in the order in which they were recorded."""
 
     def order(sweep: _Sweep) -> tuple:
         source = sweep.response.source
-        return int(source.sweep_number or 0), sweep.response.start, _natural_order(source.name)
+        # The name's length comes before the name, so that sweep10 comes after sweep9.
+        return int(source.sweep_number or 0), sweep.response.start, len(source.name), source.name
 
     # Some programs describe each sweep's stimulus in its own words, which then name no protocol.
     descriptions = {
@@ -231,13 +227,8 @@ def _other_channels(sources: list[Any]) -> list[Signal]:
     channels = []
     for source in sources:
         shape, excerpt = getattr(source.data, "shape", ()), _Excerpt(source)
-        if (
-            shape
-            and shape[0]
-            and shape[1:] in ((), (1,))
-            and source.data.dtype.kind in "iuf"
-            and excerpt.step > 0
-        ):
+        is_one_row = shape and shape[0] and shape[1:] in ((), (1,))
+        if is_one_row and source.data.dtype.kind in "iuf" and excerpt.step > 0:
             unit, samples = _values([excerpt])
             channels.append(Signal(source.name, unit, samples, [excerpt.step]))
     return channels

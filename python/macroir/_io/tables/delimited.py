@@ -6,13 +6,14 @@
 import csv
 import io
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from ..._data.cells import is_numeric
 from ..._errors import InputError, listed, shown, warn
 from .header import delimiters, find_header, is_blank, is_comment, split_line
-from .numbers import BadCell, decimal_mark, to_numbers
+from .numbers import decimal_mark, to_numbers
 from .sheet import Column, Renames, Sheet, TableKind, name_columns
 
 # This many characters are parsed at a time, so that a long table's cells are never all in memory as text.
@@ -78,7 +79,7 @@ def _load_plain(
     for i in (i for i, kind in enumerate(dtypes) if kind == _LABEL):
         longest = int(np.char.str_len(columns[i]).max(initial=1))
         labels = np.char.strip(columns[i].astype(f"U{longest}"))
-        if longest == int(_LABEL[1:]) or (has_gaps and (labels == "nan").any()):
+        if longest == int(_LABEL[1:]):
             return None
         columns[i] = np.char.replace(labels, ".", ",") if mark == "," else labels
     return columns if len(table) == len(lines) else None
@@ -109,15 +110,22 @@ def read_sheet(text: str, renames: Renames, kind: TableKind, *, first_line: int 
     # A column of text, such as notes, is left out. Its first error is kept in case a number turns up in it.
     errors: dict[int, InputError] = {}
     has_number: set[int] = set()
-    lines, mark, has_gaps = [], None, False
+    lines: list[np.ndarray] = []
+    mark, has_gaps = None, False
     allow_short_rows = kind.allows_short_rows(columns)
-    dtypes = ["f8" if i in numeric else _LABEL if i in values else "U1" for i in range(width)]
     for chunk in _chunks(text, start):
-        if has_number >= numeric and (
-            parsed := _load_plain(chunk, delimiter, dtypes, mark=mark, has_gaps=has_gaps)
+        dtypes = [
+            "f8" if i in numeric - errors.keys() else _LABEL if i in values else "U1" for i in range(width)
+        ]
+        parsed = _load_plain(chunk, delimiter, dtypes, mark=mark, has_gaps=has_gaps) if lines else None
+        # An empty label is no missing number, and a number among the notes needs its error.
+        if parsed and not (
+            (has_gaps and any((parsed[i] == "nan").any() for i in values.keys() - numeric))
+            or any(is_numeric(note) for i in errors for note in set(parsed[i].tolist()))
         ):
-            for i, arrays in values.items():
-                arrays.append(np.ascontiguousarray(parsed[i]))
+            for i in values.keys() - errors.keys():
+                values[i].append(np.ascontiguousarray(parsed[i]))
+            has_number |= {i for i in numeric - has_number - errors.keys() if np.isfinite(parsed[i]).any()}
             lines.append(line + np.arange(len(parsed[0])))
             line += len(parsed[0])
             continue
@@ -126,19 +134,20 @@ def read_sheet(text: str, renames: Renames, kind: TableKind, *, first_line: int 
         )
         line += chunk.count("\n") + 1
         lines.append(numbers)
+        rows = Sheet([], numbers)
         has_gaps = has_gaps or (delimiter != " " and "" in cells)
         mark = mark or decimal_mark([cell for i in sorted(numeric) for cell in cells[i::width]], delimiter)
         for i, arrays in values.items():
             column_cells = cells[i::width]
             if i not in numeric:
-                arrays.append(_labels(column_cells, numbers, columns[i]))
+                arrays.append(_labels(column_cells, rows, columns[i]))
                 continue
-            if i not in has_number and any(map(is_numeric, column_cells)):
+            if i not in has_number and any(map(is_numeric, set(column_cells))):
                 has_number.add(i)
             try:
-                arrays.append(to_numbers(column_cells, mark or "."))
-            except BadCell as bad:
-                errors.setdefault(i, Sheet(columns, numbers).error(bad.index, columns[i], bad.problem))
+                arrays.append(to_numbers(column_cells, mark or ".", partial(rows.place, columns[i])))
+            except InputError as error:
+                errors.setdefault(i, error)
             if i in errors and (i in has_number or kind.must_be_numeric(columns[i])):
                 raise errors[i]
     if not sum(map(len, lines)):
@@ -149,12 +158,10 @@ def read_sheet(text: str, renames: Renames, kind: TableKind, *, first_line: int 
     return Sheet([columns[i] for i in kept], np.concatenate(lines))
 
 
-def _labels(cells: list[str], lines: np.ndarray, column: Column) -> np.ndarray:
+def _labels(cells: list[str], rows: Sheet, column: Column) -> np.ndarray:
     # In a NumPy array every label takes as much memory as the longest, so their length is limited.
     if max(map(len, cells), default=0) > 100:
-        raise Sheet([], lines).error(
-            int(np.argmax([len(c) for c in cells])), column, "a label is limited to 100 characters"
-        )
+        raise rows.error(cells.index(max(cells, key=len)), column, "a label is limited to 100 characters")
     return np.array(list(map(str.strip, cells)), dtype=str)
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ..._data.recording import Recording
-from ..._errors import InputError, listed, within
+from ..._errors import InputError, within
 from ..data_file import DataFile
 from .delimited import read_sheet
 from .sheet import Column, Renames, Sheet, TableKind
@@ -57,9 +57,7 @@ def parse_macrodr(
         )
         duration = sheet.durations(samples) / rate
         stimuli = [column for column in sheet.columns if column.key not in _NOT_STIMULI]
-        levels = {column.name: sheet.finite(column) for column in stimuli}
-        if len(levels) < len(stimuli):
-            raise InputError(f"two columns have one name: {listed(column.name for column in stimuli)}")
+        levels = sheet.stimuli(stimuli)
     with within(path):
         steps = step.values[np.append(True, np.diff(step.values) != 0)]
         if len(steps) != len(observed_step.values):

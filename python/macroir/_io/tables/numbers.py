@@ -1,7 +1,7 @@
 """Parses a spreadsheet's numbers, with their decimal commas, thousands separators and missing values."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -50,13 +50,6 @@ def decimal_mark(cells: Sequence[str], delimiter: str) -> str | None:
     )
 
 
-class BadCell(Exception):
-    """The cell at `index` is not a number. The caller knows its line and column for the message."""
-
-    def __init__(self, index: int, problem: str) -> None:
-        self.index, self.problem = index, problem
-
-
 def _to_number(cell: str, mark: str) -> float:
     if is_missing(cell):
         return np.nan
@@ -69,21 +62,23 @@ def _to_number(cell: str, mark: str) -> float:
     return float(f"{whole}.{rest}" if mark in text else whole)
 
 
-def to_numbers(cells: Sequence[str], mark: str) -> np.ndarray:
-    """Return the cells' values, with NaN where one is missing. `mark` is the decimal mark."""
+def to_numbers(cells: Sequence[str], mark: str, place: Callable[[int], str]) -> np.ndarray:
+    """Return the cells' values, with NaN where one is missing.
+
+    `mark` is the decimal mark, and `place` says where the cell of an index is, for errors.
+    """
     joined = "\0".join(cells)
     # Most columns can go straight through float(). That would also accept "1_000", which a table must not.
     if "_" not in joined and (mark == "." or "." not in joined):
         plain = cells if mark == "." else joined.replace(",", ".").split("\0")
-        if "" in plain:
-            plain = [cell or "nan" for cell in plain]
-        with suppress(ValueError):
-            return np.fromiter(map(float, plain), float, len(cells))
+        for attempt in (plain, ("nan" if is_missing(cell) else cell for cell in plain)):
+            with suppress(ValueError):
+                return np.fromiter(map(float, attempt), float, len(cells))
     values = np.empty(len(cells))
     for index, cell in enumerate(cells):
         try:
             values[index] = _to_number(cell, mark)
         except ValueError:
             style = f" in a table whose decimal mark is {shown(mark)}" if is_numeric(cell) else ""
-            raise BadCell(index, f"{shown(cell.strip())} is not a number{style}") from None
+            raise InputError(f"{place(index)}: {shown(cell.strip())} is not a number{style}") from None
     return values

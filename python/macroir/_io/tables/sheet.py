@@ -53,9 +53,12 @@ class Sheet:
     lines: np.ndarray  # the line of the file that each row is on
     word: str = "line"  # what `lines` counts, which is "row" in a data frame
 
+    def place(self, column: Column, row: int) -> str:
+        return f"{self.word} {self.lines[row]}, column {shown(column.header)}"
+
     def error(self, row: int, column: Column, problem: str) -> InputError:
         """Return the error for a problem in one cell."""
-        return InputError(f"{self.word} {self.lines[row]}, column {shown(column.header)}: {problem}")
+        return InputError(f"{self.place(column, row)}: {problem}")
 
     def refuse(self, bad: np.ndarray, column: Column, problem: str) -> None:
         """Raise an error at the first row marked `bad`, if any. In `problem`, {} stands for its value."""
@@ -95,6 +98,14 @@ class Sheet:
             row = int(np.argmax(np.abs(gaps - np.median(gaps)))) + 1
             raise self.error(row, column, "the times of a sweep must rise evenly")
         return step * _units.factor(column.unit, "s")
+
+    def stimuli(self, columns: Sequence[Column]) -> dict[str, np.ndarray]:
+        """Return the levels in these columns by their names, which must differ."""
+        found: dict[str, list[Column]] = {}
+        for column in columns:
+            found.setdefault(column.name, []).append(column)
+            single(found[column.name], f"stimulus {column.name}")
+        return {column.name: self.finite(column) for column in columns}
 
     def named(self, key: str) -> Column | None:
         """Return the only column with this key, or None."""

@@ -119,14 +119,10 @@ def to_recording(sheet: Sheet, *, rate: float | None, name: str | None) -> Recor
         raise InputError(
             f"a sampling rate was given, but column {shown(timing.header)} already sets the timing"
         )
-    for column, kind in [
-        (found.time, "time"),
-        (found.duration, "time"),
-        *((c, "current") for c in found.currents),
-    ]:
+    for column in (found.time, found.duration, *found.currents):
         if column and column.unit:
             with within(f"column {shown(column.header)}"):
-                _units.require_kind(column.unit, kind)
+                _units.require_kind(column.unit, "current" if column in found.currents else "time")
     for column in found.currents:
         if column.unit == "Na" or re.fullmatch("[iI]_(na|NA)", column.header.strip()):
             warn(
@@ -144,10 +140,9 @@ def to_recording(sheet: Sheet, *, rate: float | None, name: str | None) -> Recor
     sweeps = []
     for rows in sheet.sweeps(found.sweep):
         for index, current in enumerate(found.currents or [None]):
-            stimuli = {key: group[index % len(group)] for key, group in found.stimuli.items()}
             filled = _filled_rows(rows, current) if current and len(found.currents) > 1 else rows
-            sweep = _SweepRows(sheet, filled, found=found, current=current, stimuli=stimuli)
-            sweeps.append(acquisition.applied_to(sweep.recording(rate=rate, name=name), filled))
+            sweep = _sweep(sheet, filled, found, index, rate=rate, name=name)
+            sweeps.append(acquisition.applied_to(sweep, filled))
     filters = acquisition.lowpass()
     data = Recording.combine(sweeps)._with(lowpass=filters, _recorded_lowpass=filters)
     if name and found.currents and not data.observed:
@@ -164,102 +159,96 @@ def _filled_rows(rows: slice, current: Column) -> slice:
     return slice(0, max(filled[-1] + 1, 2)) if len(filled) else rows
 
 
-class _SweepRows:
-    """The rows and columns of a sheet that make one sweep."""
+def _sweep(
+    sheet: Sheet, rows: slice, found: roles.Roles, index: int, *, rate: float | None, name: str | None
+) -> Recording:
+    """Make the sweep in these rows, and in the column of current with this index.
 
-    def __init__(
-        self,
-        sheet: Sheet,
-        rows: slice,
-        *,
-        found: roles.Roles,
-        current: Column | None,
-        stimuli: dict[str, Column],
-    ) -> None:
-        def cut(column: Column | None) -> Column | None:
-            return column and replace(column, values=column.values[rows])
+    Its timing comes from the durations, else from the times, else from the rate.
+    """
 
-        self.sheet = Sheet([], sheet.lines[rows], sheet.word)
-        self.time, self.duration, self.interval = cut(found.time), cut(found.duration), cut(found.interval)
-        self.current = cut(current)
-        self.stimuli = {name: replace(column, values=column.values[rows]) for name, column in stimuli.items()}
+    def cut(column: Column | None) -> Column | None:
+        return column and replace(column, values=column.values[rows])
 
-    def recording(self, *, rate: float | None, name: str | None) -> Recording:
-        """Make the sweep. Its timing comes from the durations, else from the times, else from the rate."""
-        duration: np.ndarray | float
-        if self.duration:
-            duration, unit = self.sheet.durations(self.duration), self.duration.unit
-            if self.time:
-                self._check_times(self.time, duration * _units.factor(unit, self.time.unit))
-                unit = unit or self.time.unit
-        elif self.time:
-            duration, unit = self._steps(self.time, name), self.time.unit
-        else:
-            duration, unit = 1 / (rate or 1), "s"
-        duration = np.broadcast_to(duration, len(self.sheet.lines))
-        begins_interval = np.ones(len(duration), dtype=bool)
-        if self.interval:
-            labels = self.interval.values
-            begins_interval[1:] = (labels[1:] != labels[:-1]) | (labels[1:] == "")
-        units = {"time": unit, "current": self.current and self.current.unit} | {
-            n: c.unit for n, c in self.stimuli.items()
-        }
-        return Recording(
-            self._currents(self.current, begins_interval, duration) if self.current else None,
-            duration,
-            {name: self.sheet.finite(column) for name, column in self.stimuli.items()},
-            interval=None if begins_interval.all() else np.cumsum(begins_interval),
-            units={key: unit for key, unit in units.items() if unit},
+    sheet = Sheet([], sheet.lines[rows], sheet.word)
+    time, lengths, interval = cut(found.time), cut(found.duration), cut(found.interval)
+    current = cut(found.currents[index]) if found.currents else None
+    stimuli = {
+        key: column for key, group in found.stimuli.items() if (column := cut(group[index % len(group)]))
+    }
+    duration: np.ndarray | float
+    if lengths:
+        duration, unit = sheet.durations(lengths), lengths.unit
+        if time:
+            _check_times(sheet, time, duration * _units.factor(unit, time.unit))
+            unit = unit or time.unit
+    elif time:
+        duration, unit = _steps(sheet, time, current, name), time.unit
+    else:
+        duration, unit = 1 / (rate or 1), "s"
+    duration = np.broadcast_to(duration, len(sheet.lines))
+    begins_interval = np.ones(len(duration), dtype=bool)
+    if interval:
+        labels = interval.values
+        begins_interval[1:] = (labels[1:] != labels[:-1]) | (labels[1:] == "")
+    units = {"time": unit, "current": current and current.unit} | {key: c.unit for key, c in stimuli.items()}
+    return Recording(
+        _currents(sheet, current, begins_interval, duration) if current else None,
+        duration,
+        {key: sheet.finite(column) for key, column in stimuli.items()},
+        interval=None if begins_interval.all() else np.cumsum(begins_interval),
+        units={key: unit for key, unit in units.items() if unit},
+    )
+
+
+def _currents(sheet: Sheet, column: Column, begins_interval: np.ndarray, duration: np.ndarray) -> np.ndarray:
+    """Return one current for each interval, after checking that all its rows agree."""
+    values = column.values
+    sheet.refuse(
+        np.isinf(values), column, "the current is infinite; leave the cell empty if it was not observed"
+    )
+    before = np.roll(values, 1)
+    differs = ~begins_interval & (values != before) & ~(np.isnan(values) & np.isnan(before))
+    sheet.refuse(differs, column, "the rows of one interval must repeat its current, but this one has {}")
+    zero_length = np.zeros_like(begins_interval)
+    zero_length[begins_interval] = np.add.reduceat(duration, np.flatnonzero(begins_interval)) == 0
+    sheet.refuse(
+        zero_length & ~np.isnan(values), column, "the interval has a current but its duration is zero"
+    )
+    return values[begins_interval]
+
+
+def _steps(sheet: Sheet, column: Column, current: Column | None, name: str | None) -> np.ndarray | float:
+    """Turn start times into the length of each row, or into one length if they are even."""
+    times = sheet.finite(column)
+    if len(times) < 2:
+        if name is None:
+            return 1.0  # Any length will do, because a protocol's last row lasts for ever.
+        raise sheet.error(0, column, "one time alone gives no length; use a duration column")
+    sheet.refuse(np.abs(times) > 1e100, column, "the time {} is too large")
+    problem = "the time {} is not after the one above; if a new sweep starts here, add a sweep column"
+    sheet.refuse(np.append(False, np.diff(times) < 1e-100), column, problem)
+    if (step := even_step(times)) is not None:
+        return step
+    steps = uneven_steps(times)
+    if name and (current is None or not np.isnan(current.values[-1])):
+        warn(
+            "uneven-times",
+            f"{name}: the times are uneven, so each row is taken to last until the next, and the last "
+            "as long as the one before it; a duration column removes the doubt, and a row without a "
+            "current marks a gap",
         )
+    return np.append(steps, steps[-1])
 
-    def _currents(self, column: Column, begins_interval: np.ndarray, duration: np.ndarray) -> np.ndarray:
-        """Return one current for each interval, after checking that all its rows agree."""
-        values = column.values
-        self.sheet.refuse(
-            np.isinf(values), column, "the current is infinite; leave the cell empty if it was not observed"
-        )
-        before = np.roll(values, 1)
-        differs = ~begins_interval & (values != before) & ~(np.isnan(values) & np.isnan(before))
-        self.sheet.refuse(
-            differs, column, "the rows of one interval must repeat its current, but this one has {}"
-        )
-        zero_length = np.zeros_like(begins_interval)
-        zero_length[begins_interval] = np.add.reduceat(duration, np.flatnonzero(begins_interval)) == 0
-        self.sheet.refuse(
-            zero_length & ~np.isnan(values), column, "the interval has a current but its duration is zero"
-        )
-        return values[begins_interval]
 
-    def _steps(self, column: Column, name: str | None) -> np.ndarray | float:
-        """Turn start times into the length of each row, or into one length if they are even."""
-        times = self.sheet.finite(column)
-        if len(times) < 2:
-            if name is None:
-                return 1.0  # Any length will do, because a protocol's last row lasts for ever.
-            raise self.sheet.error(0, column, "one time alone gives no length; use a duration column")
-        self.sheet.refuse(np.abs(times) > 1e100, column, "the time {} is too large")
-        problem = "the time {} is not after the one above; if a new sweep starts here, add a sweep column"
-        self.sheet.refuse(np.append(False, np.diff(times) < 1e-100), column, problem)
-        if (step := even_step(times)) is not None:
-            return step
-        steps = uneven_steps(times)
-        if name and (self.current is None or not np.isnan(self.current.values[-1])):
-            warn(
-                "uneven-times",
-                f"{name}: the times are uneven, so each row is taken to last until the next, and the last "
-                "as long as the one before it; a duration column removes the doubt, and a row without a "
-                "current marks a gap",
-            )
-        return np.append(steps, steps[-1])
-
-    def _check_times(self, column: Column, duration: np.ndarray) -> None:
-        """Check times against durations. They may be starts, midpoints or ends, but must leave no gap."""
-        steps = np.diff(self.sheet.finite(column))
-        before, after = duration[:-1], duration[1:]
-        slack = 0.3 * np.maximum(before, after) + 1e-5 * np.abs(column.values[1:])
-        misses = [np.abs(steps - expected) > slack for expected in (before, (before + after) / 2, after)]
-        problem = (
-            "the time {} does not follow from the durations; add a row without a current for a gap, "
-            "or drop this column"
-        )
-        self.sheet.refuse(np.append(False, min(misses, key=np.sum)), column, problem)
+def _check_times(sheet: Sheet, column: Column, duration: np.ndarray) -> None:
+    """Check times against durations. They may be starts, midpoints or ends, but must leave no gap."""
+    steps = np.diff(sheet.finite(column))
+    before, after = duration[:-1], duration[1:]
+    slack = 0.3 * np.maximum(before, after) + 1e-5 * np.abs(column.values[1:])
+    misses = [np.abs(steps - expected) > slack for expected in (before, (before + after) / 2, after)]
+    problem = (
+        "the time {} does not follow from the durations; add a row without a current for a gap, "
+        "or drop this column"
+    )
+    sheet.refuse(np.append(False, min(misses, key=np.sum)), column, problem)

@@ -1,7 +1,5 @@
 """Turns a worksheet of an Excel workbook into delimited text, which is then read like any other table."""
 
-import csv
-import io
 import itertools
 import re
 import zipfile
@@ -124,8 +122,4 @@ def _cell(value: Any) -> str:
     if type(value) in (int, float):
         return repr(value)
     text = " ".join(str(value)[:_LONGEST_CELL].replace("\0", "").split())
-    if '"' not in text:
-        return text
-    quoted = io.StringIO()
-    csv.writer(quoted, lineterminator="").writerow([text])
-    return quoted.getvalue()
+    return '"' + text.replace('"', '""') + '"' if '"' in text else text

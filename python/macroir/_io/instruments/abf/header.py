@@ -89,21 +89,19 @@ class Header:
     conditioned: int  # whether a signal conditioner, such as a CyberAmp, came before the digitiser
     user_list: bool
     alternating: int
-    changed: frozenset[int]  # the lParameterID of each setting that was changed during the recording
+    changes: np.ndarray  # a row for each setting changed during the recording: a time, its ID and a value
+
+    def changed(self, *settings: int) -> bool:
+        """Return whether any setting with one of these IDs was changed during the recording."""
+        return bool(np.isin(self.changes[:, 1], settings).any())
 
 
-def _table(content: Content, block: int, rows: int, columns: int) -> np.ndarray:
-    """Read a table of integers that follows the samples. Programs that copy only the samples leave it out."""
+def table(content: Content, place: tuple[int, ...], columns: int) -> np.ndarray:
+    """Read the integers at a `place` after the samples, which is a block and a number of rows.
+
+    Programs that copy only the samples leave such a table out.
+    """
+    block, rows = place
     if block <= 0 or rows <= 0 or block * BLOCK + 4 * rows * columns > len(content):
         return np.empty((0, columns), dtype=np.int64)
     return array(content, block * BLOCK, rows * columns, "<u4", "a table").reshape(rows, -1).astype(np.int64)
-
-
-def read_synch(content: Content, block: int, count: int) -> np.ndarray:
-    """Read the synch array, which locates the sweeps in time."""
-    return _table(content, block, count, columns=2)
-
-
-def read_changes(content: Content, block: int, count: int) -> frozenset[int]:
-    """Read which settings were changed during the recording. Each entry has a time, an ID and a value."""
-    return frozenset(_table(content, block, count, columns=3)[:, 1].tolist())

@@ -161,7 +161,7 @@ def _filters(header: Header, channel: Input) -> Filters:
 
 def _cautions(header: Header, channel: Input) -> list[Notice]:
     found = []
-    if header.changed & {_TELEGRAPH_GAIN + channel.number, _CONDITIONER_GAIN + channel.number}:
+    if header.changed(_TELEGRAPH_GAIN + channel.number, _CONDITIONER_GAIN + channel.number):
         problem = "was changed during the recording, but all its samples are scaled by the header's one gain"
         found.append(Notice("gain-changed", f"the gain of {channel.name} {problem}"))
     if channel.telegraphed and channel.telegraph_mode in _CURRENT_CLAMP and channel.unit.endswith("A"):

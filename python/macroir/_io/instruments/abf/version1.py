@@ -4,7 +4,7 @@ from typing import Any
 
 from ...._errors import InputError
 from ..binary import Content, Layout, damaged, fields, slice_of
-from .header import BLOCK, EPISODIC, GAP_FREE, Epoch, Header, Input, Output, read_changes, read_synch
+from .header import BLOCK, EPISODIC, GAP_FREE, Epoch, Header, Input, Output, table
 
 _BASIC_SIZE, _EXTENDED_SIZE = 2048, 6144
 _INPUTS, _EPOCHS = 16, 10
@@ -140,9 +140,9 @@ def read_header(content: Content) -> Header:
         second_interval_us=basic.fADCSecondSampleInterval * count if settings.mode == EPISODIC else 0,
         # Zero stands for the middle of the sweep.
         clock_change=basic.lClockChange if basic.lClockChange > 0 else settings.samples_per_sweep // 2,
-        synch=read_synch(content, *basic.SynchArray),
+        synch=table(content, basic.SynchArray, columns=2),
         inputs=tuple(Input(number=socket, **inputs[socket]) for socket in sockets),
         outputs=tuple(outputs),
         user_list=any(fields(record, _OTHERS).nULEnable) if extended else bool(basic._nListEnable),
-        changed=read_changes(content, *basic.DeltaArray),
+        changes=table(content, basic.DeltaArray, columns=3),
     )

@@ -4,7 +4,7 @@ from typing import Any
 
 from ...._errors import InputError
 from ..binary import Content, Layout, damaged, fields, slice_of, text
-from .header import BLOCK, Epoch, Header, Input, Output, read_changes, read_synch
+from .header import BLOCK, Epoch, Header, Input, Output, table
 
 _MOST_RECORDS = 1000  # No digitiser has nearly as many channels, nor a protocol as many epochs.
 _STRINGS_HEADER = 44  # the number of bytes before the first string
@@ -132,10 +132,10 @@ def read_header(content: Content) -> Header:
         sweeps=info.uActualEpisodes,
         second_interval_us=0,
         clock_change=0,
-        synch=read_synch(content, *info.SynchArraySection[::2]),
+        synch=table(content, info.SynchArraySection[::2], columns=2),
         inputs=tuple(Input(**record) for record in inputs),
         outputs=tuple(Output(epochs=tuple(epochs.get(r["number"], ())), **r) for r in outputs),
         # Only the lists that are in use are stored, and their nULEnable is not set.
         user_list=all(info.UserListSection[::2]),
-        changed=read_changes(content, *info.DeltaSection[::2]),
+        changes=table(content, info.DeltaSection[::2], columns=3),
     )

@@ -42,7 +42,7 @@ def _why_uncertain(header: Header, output: Output, sizes: list[int]) -> str | No
         return "a user list changes the waveform from sweep to sweep"
     if output.conditioning:
         return "a conditioning train, which the file does not sample, came before each sweep"
-    if output.number < 4 and output.number in header.changed:
+    if output.number < 4 and header.changed(output.number):
         return "the holding level was changed during the recording"
     if output.amplifier_holding:
         return f"the amplifier had a holding level of its own ({output.amplifier_holding:g} {output.unit})"

@@ -182,7 +182,7 @@ def _is_new(stimulation: Stimulation, pieces: list[_Piece]) -> bool:
 
 
 def _incremented(
-    first: float, *, mode: int, increment: float, factor: float, index: int, count: int
+    first: float, mode: int, increment: float, factor: float, *, index: int, count: int
 ) -> float:
     """Return a segment's level or duration in the sweep `index` of `count`."""
     is_logarithmic = mode >= _LOG_INCREASE
@@ -208,23 +208,11 @@ def _pieces(stimulation: Stimulation, index: int) -> list[_Piece]:
             # The lengths of the sweeps confirm logarithmic durations, but nothing would confirm such levels.
             if segment.seVoltageIncMode >= _LOG_INCREASE and segment.seDeltaVFactor != 1:
                 raise InputError("the command's levels have logarithmic increments")
-            level = _incremented(
-                segment.seVoltage,
-                mode=segment.seVoltageIncMode,
-                increment=segment.seDeltaVIncrement,
-                factor=segment.seDeltaVFactor,
-                index=index,
-                count=count,
-            )
+            rule = segment.seVoltageIncMode, segment.seDeltaVIncrement, segment.seDeltaVFactor
+            level = _incremented(segment.seVoltage, *rule, index=index, count=count)
             level = channel.chHolding + level if channel.chStimToDacID & _RELATIVE else level
-        duration = _incremented(
-            segment.seDuration,
-            mode=segment.seDurationIncMode,
-            increment=segment.seDeltaTIncrement,
-            factor=segment.seDeltaTFactor,
-            index=index,
-            count=count,
-        )
+        rule = segment.seDurationIncMode, segment.seDeltaTIncrement, segment.seDeltaTFactor
+        duration = _incremented(segment.seDuration, *rule, index=index, count=count)
         only_in = {_FIRST_SWEEP_ONLY: 0, _LAST_SWEEP_ONLY: count - 1}.get(segment.seStoreKind, index)
         samples = _samples(duration, stimulation) if only_in == index else 0
         start = before if segment.seClass == _RAMP else level
