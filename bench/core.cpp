@@ -85,14 +85,20 @@ struct Bench {
 template <int K>
 void tables(benchmark::State& state) {
   Bench<K> b;
-  for (auto _ : state) b.build(0.25), benchmark::DoNotOptimize(b.tables);
+  for (auto _ : state) {
+    b.build(0.25);
+    benchmark::DoNotOptimize(b.tables);
+  }
   report(state, (2 * 19 + 3 * (K > 2 ? 9 : 8)) * 2.0 * K * K * K);
 }
 
 template <int K>
 void step(benchmark::State& state) {
   Bench<K> b;
-  for (auto _ : state) b.step(), benchmark::DoNotOptimize(b.belief);
+  for (auto _ : state) {
+    b.step();
+    benchmark::DoNotOptimize(b.belief);
+  }
   report(state, step_flops(K));
 }
 

@@ -20,17 +20,23 @@ inline macroir::Scheme chain(int K) {
   }
   scheme.currents = scheme.open_noise = std::vector<int>(K, zero);
   scheme.currents.back() = current;
-  scheme.channels = 3, scheme.white_noise = 4, scheme.baseline = scheme.constant_noise = zero;
+  scheme.channels = 3;
+  scheme.white_noise = 4;
+  scheme.baseline = scheme.constant_noise = zero;
   return scheme;
 }
 
 // One sweep of even intervals, switching between two levels every 500. It borrows `current`.
 inline macroir::Layout two_levels(const std::vector<double>& current) {
   macroir::Layout layout;
-  layout.levels = 2, layout.stimuli = {0.3, 3};
-  layout.first_piece = {0, 1, 2}, layout.piece_level = {0, 1}, layout.piece_duration = {1e-4, 1e-4};
+  layout.levels = 2;
+  layout.stimuli = {0.3, 3};
+  layout.first_piece = {0, 1, 2};
+  layout.piece_level = {0, 1};
+  layout.piece_duration = {1e-4, 1e-4};
   macroir::Samples samples;
-  samples.data = current.data(), samples.size = std::int64_t(current.size());
+  samples.data = current.data();
+  samples.size = std::int64_t(current.size());
   for (std::int64_t done = 0; done < samples.size; done += 500) {
     layout.run_interval.push_back(int(done / 500 % 2));
     layout.run_length.push_back(std::min<std::int64_t>(500, samples.size - done));

@@ -13,8 +13,9 @@ py::tuple pass_dwells(const py::list& blocks, const Array<int>& block, const Arr
   const py::ssize_t n = block.size(), K = starts.shape(1);
   require_shape(ends, {starts.shape(0), K}, "ends");
   require_shape(links, {-1, K, K}, "links");
-  require_shape(duration, {n}, "duration"), require_shape(link, {n}, "link"),
-      require_shape(given_at, {n}, "given_at");
+  require_shape(duration, {n}, "duration");
+  require_shape(link, {n}, "link");
+  require_shape(given_at, {n}, "given_at");
   DwellChain chain{int(K),
                    {},
                    n,
@@ -47,7 +48,8 @@ py::array initial(const py::handle& py_scheme, const Array<double>& parameters,
   require_shape(parameters, {scheme.program.parameters}, "parameters");
   require_shape(stimuli, {-1, scheme.program.stimuli}, "stimuli");
   Layout layout;
-  layout.levels = int(stimuli.shape(0)), layout.stimuli = to_vector<double>(stimuli);
+  layout.levels = int(stimuli.shape(0));
+  layout.stimuli = to_vector<double>(stimuli);
   const std::vector<double> all = initial_occupancies(scheme, layout, parameters.data());
   return Array<double>({stimuli.shape(0), py::ssize_t(scheme.states())}, all.data());
 }

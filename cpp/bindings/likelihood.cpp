@@ -25,7 +25,8 @@ constexpr std::pair<const char*, std::vector<double> PartResult::*> part_arrays[
 py::dict to_python(const PartResult& result) {
   py::dict out;
   out["tally"] = to_python(result.tally);
-  out["has_value"] = result.has_value, out["has_gradient"] = result.has_gradient;
+  out["has_value"] = result.has_value;
+  out["has_gradient"] = result.has_gradient;
   for (const auto& [name, member] : part_arrays) out[name] = to_array(result.*member);
   return out;
 }

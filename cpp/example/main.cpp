@@ -19,10 +19,14 @@ int main() {
 
   // One sweep, of one run, of one interval, of one piece.
   macroir::Samples samples;
-  samples.data = &y, samples.size = 1;
+  samples.data = &y;
+  samples.size = 1;
   macroir::Layout layout;
-  layout.first_piece = {0, 1}, layout.piece_level = {0}, layout.piece_duration = {t};
-  layout.run_interval = {0}, layout.run_length = {1};
+  layout.first_piece = {0, 1};
+  layout.piece_level = {0};
+  layout.piece_duration = {t};
+  layout.run_interval = {0};
+  layout.run_length = {1};
   layout.sweeps = {{0, 1, 0, samples}};
 
   const macroir::Likelihood like(macroir::Problem(scheme, layout, {}));

@@ -34,8 +34,10 @@ void validate(const DwellProblem& problem, const IdealDwells& data) {
   require(data.kind_states.size() == data.kind_level.size() * problem.scheme.states() &&
               data.kind.size() == data.duration.size(),
           "dwells: an array has the wrong size");
-  require_indices(data.kind_level, problem.levels), require_indices(data.kind, data.kind_level.size());
-  require_times(data.duration), require_ends(data.sweep_end, data.duration.size(), false);
+  require_indices(data.kind_level, problem.levels);
+  require_indices(data.kind, data.kind_level.size());
+  require_times(data.duration);
+  require_ends(data.sweep_end, data.duration.size(), false);
 }
 
 // The tables have one tier for each doubling from the resolution to the longest time.
@@ -50,7 +52,8 @@ void validate(const DwellProblem& problem, const ApparentDwells& data) {
       "dwells: an array has the wrong size");
   require(shut > 0 && shut < problem.scheme.states(), "dwells: there must be open and shut states");
   require_indices(data.group_level, problem.levels);
-  require_times(data.duration), require_times({data.resolution, data.chs_time});
+  require_times(data.duration);
+  require_times({data.resolution, data.chs_time});
   require_ends(data.group_end, data.duration.size(), true);
   require_in_reach(std::max(data.chs_time, *std::max_element(data.duration.begin(), data.duration.end())),
                    data.resolution);
@@ -114,7 +117,8 @@ ApparentDensity DwellLikelihood::density(const double* parameters, int level, bo
                                          const std::vector<double>& times, Interrupt& interrupt) const {
   const auto* data = std::get_if<ApparentDwells>(&problem_.dwells);
   require(data != nullptr, "dwells: only a list with a resolution has apparent densities");
-  require_indices({level}, problem_.levels), require_times(times);
+  require_indices({level}, problem_.levels);
+  require_times(times);
   for (const double t : times) require_in_reach(t, data->resolution);
   const Denormals arithmetic(Denormals::flush);
   return static_cast<dwells::MissedEvents&>(*evaluator()).density(parameters, level, open, times, interrupt);

@@ -15,7 +15,8 @@ class StateClasses {
   std::vector<int> states, ends;
 
   void find(const PaddedMatrix& rates) {
-    states.clear(), ends.clear();
+    states.clear();
+    ends.clear();
     earliest_.assign(rates.rows(), unseen);
     for (int i = 0; i < rates.rows(); ++i)
       if (earliest_[i] == unseen) visit(rates, i);
@@ -33,8 +34,10 @@ class StateClasses {
       earliest_[i] = std::min(earliest_[i], earliest_[j]);
     }
     if (earliest_[i] < place) return;
-    for (; int(stack_.size()) > place; stack_.pop_back())
-      states.push_back(stack_.back()), earliest_[stack_.back()] = listed;
+    for (; int(stack_.size()) > place; stack_.pop_back()) {
+      states.push_back(stack_.back());
+      earliest_[stack_.back()] = listed;
+    }
     ends.push_back(int(states.size()));
   }
 
@@ -73,7 +76,8 @@ Eigenvectors::Eigenvectors(int K)
 Eigenvectors::~Eigenvectors() = default;
 
 bool Eigenvectors::decompose(const PaddedMatrix& rates) {
-  V.setZero(), W.setZero();
+  V.setZero();
+  W.setZero();
   work_->classes.find(rates);
   int first = 0;
   for (int end : work_->classes.ends) {
@@ -84,7 +88,10 @@ bool Eigenvectors::decompose(const PaddedMatrix& rates) {
   PaddedVector& scale = work_->x;
   scale.setZero();
   for (int i = 0; i < K_; ++i) scale = scale.cwiseMax(V.row(i).transpose().cwiseAbs());
-  for (int a = 0; a < K_; ++a) W.row(a) *= scale[a], scale[a] = 1 / scale[a];
+  for (int a = 0; a < K_; ++a) {
+    W.row(a) *= scale[a];
+    scale[a] = 1 / scale[a];
+  }
   for (int a = 0; a < K_; ++a) {
     V.row(a).array() *= scale.transpose().array();
     // Equal eigenvalues get a huge finite number, which does no harm where it multiplies an exact zero.
@@ -100,14 +107,19 @@ bool Eigenvectors::decompose(const PaddedMatrix& rates) {
 bool Eigenvectors::balance_class(const PaddedMatrix& rates, const int* states, int size) {
   PaddedVector& root = work_->root;
   std::vector<int>& reached = work_->reached;
-  root.setZero(), root[0] = 1, reached.assign(1, 0);
+  root.setZero();
+  root[0] = 1;
+  reached.assign(1, 0);
   for (std::size_t next = 0; next < reached.size(); ++next) {
     const int i = reached[next];
     for (int j = 0; j < size; ++j) {
       if (rates(states[i], states[j]) == 0) continue;
       const double balanced = root[i] * std::sqrt(rates(states[i], states[j]) / rates(states[j], states[i]));
       if (!std::isnormal(balanced)) return false;
-      if (root[j] == 0) root[j] = balanced, reached.push_back(j);
+      if (root[j] == 0) {
+        root[j] = balanced;
+        reached.push_back(j);
+      }
       if (!(std::abs(root[j] - balanced) < 1e-9 * balanced)) return false;
     }
   }
@@ -122,7 +134,8 @@ int Eigenvectors::factor_class(const PaddedMatrix& rates, const int* states, int
   PaddedMatrix& inner = work_->b;  // the rates between the states that remain
   PaddedVector &outward = work_->x, &exit = work_->y;
   const PaddedVector& root = work_->root;
-  inner.topLeftCorner(size, width).setZero(), X.topLeftCorner(size, width).setZero();
+  inner.topLeftCorner(size, width).setZero();
+  X.topLeftCorner(size, width).setZero();
   for (int i = 0; i < size; ++i) {
     outward[i] = 0;
     for (const int* to = work_->classes.states.data(); to < states; ++to) outward[i] += rates(states[i], *to);
@@ -135,7 +148,8 @@ int Eigenvectors::factor_class(const PaddedMatrix& rates, const int* states, int
     if (!(pivot > 0)) return rank;
     X.row(rank).head(size) =
         inner.row(k).head(size).cwiseQuotient(root.head(size).transpose()) * (-root[k] / length);
-    X(rank, k) = length, exit[k] = 0;
+    X(rank, k) = length;
+    exit[k] = 0;
     for (int i = 0; i < size; ++i) {
       const double share = inner(i, k) / pivot;
       if (share == 0 || exit[i] == 0) continue;

@@ -194,7 +194,10 @@ const double* Instrument::start_rev(const Belief<S>& belief, int level, const Be
       const double seed = bar.D(z + a, z + b) / 2;
       noise_.adjoints()[0].W(a, b) += seed / N;
       N_bar -= seed * noise_.tables()[0].W(a, b) / (N * N);
-      if (a < p && b < p) variance_bar += seed * steady[a] * steady[b], open_bar += seed * unit_white_(a, b);
+      if (a < p && b < p) {
+        variance_bar += seed * steady[a] * steady[b];
+        open_bar += seed * unit_white_(a, b);
+      }
     }
   }
   double mean_bar = bar.mu.segment(z, p).dot(steady);

@@ -31,7 +31,10 @@ class Divider {
 
   void add_next(int end_of_group) {
     double steps = 0, longest = 0;
-    for (int s = sweep_; s < end_of_group; ++s) steps += length(s), longest = std::max(longest, length(s));
+    for (int s = sweep_; s < end_of_group; ++s) {
+      steps += length(s);
+      longest = std::max(longest, length(s));
+    }
     if (steps >= std::max(0.7 * lanes_ * longest, 4 * tables_) && longest <= longest_in_lane &&
         has_long_runs(sweep_, end_of_group, steps))
       return add_sweeps(end_of_group, steps, true);
@@ -39,9 +42,12 @@ class Divider {
   }
 
   void add_sweeps(int end, double steps, bool lanes) {
-    if (parts.empty() || parts.back().cut || parts.back().lanes != lanes || steps_ >= least_)
-      parts.push_back({sweep_, sweep_, plan_.first_block[sweep_], 0, false, lanes}), steps_ = 0;
-    parts.back().end_sweep = sweep_ = end, parts.back().end_block = plan_.first_block[end];
+    if (parts.empty() || parts.back().cut || parts.back().lanes != lanes || steps_ >= least_) {
+      parts.push_back({sweep_, sweep_, plan_.first_block[sweep_], 0, false, lanes});
+      steps_ = 0;
+    }
+    parts.back().end_sweep = sweep_ = end;
+    parts.back().end_block = plan_.first_block[end];
     steps_ += steps;
   }
 
@@ -99,8 +105,10 @@ bool adjoints_agree(const Problem& problem, const FlatBelief& belief, const Flat
   const std::vector<double> sizes = scales(problem, belief);
   if (a.size() != sizes.size() || b.size() != sizes.size()) return false;
   double size = 0, difference = 0;
-  for (std::size_t i = 0; i < a.size(); ++i)
-    size += std::abs(a[i]) * sizes[i], difference += std::abs(a[i] - b[i]) * sizes[i];
+  for (std::size_t i = 0; i < a.size(); ++i) {
+    size += std::abs(a[i]) * sizes[i];
+    difference += std::abs(a[i] - b[i]) * sizes[i];
+  }
   return difference <= 1e-11 * size;
 }
 

@@ -37,8 +37,13 @@ VectorXd column(const Values& from, int K) {
 
 Tables<Padded> to_tables(const IntervalTables& from, int K) {
   Tables<Padded> to(K, Moments::by_end_state);
-  fill(to.P, from.P, K, K), fill(to.G, from.G, K, K), fill(to.H, from.H, K, K);
-  for (int i = 0; i < K; ++i) to.gamma[i] = to.G.row(i).sum(), to.h[i] = to.H.row(i).sum();
+  fill(to.P, from.P, K, K);
+  fill(to.G, from.G, K, K);
+  fill(to.H, from.H, K, K);
+  for (int i = 0; i < K; ++i) {
+    to.gamma[i] = to.G.row(i).sum();
+    to.h[i] = to.H.row(i).sum();
+  }
   return to;
 }
 
@@ -59,12 +64,16 @@ IntervalTables tables(const std::vector<Piece>& pieces, Interrupt& interrupt) {
       joined(K, Moments::by_end_state);
   for (const Piece& piece : pieces) {
     require(piece.duration >= 0, "toolkit: a negative duration");
-    fill(level.rates, piece.rates, K, K), fill(level.currents, piece.currents, K, 1),
-        fill(level.open_noise, piece.open_noise, K, 1);
+    fill(level.rates, piece.rates, K, K);
+    fill(level.currents, piece.currents, K, 1);
+    fill(level.open_noise, piece.open_noise, K, 1);
     for (int i = 0; i < K; ++i) level.rates(i, i) = 0;
     squaring.set_level(level);
     squaring.span(piece.duration, next, interrupt);
-    if (&piece != &pieces[0]) join(whole, next, joined), std::swap(joined, next);
+    if (&piece != &pieces[0]) {
+      join(whole, next, joined);
+      std::swap(joined, next);
+    }
     std::swap(whole, next);
   }
   average(whole);
@@ -76,15 +85,20 @@ Contractions contract(const PlainBelief& prior, const Values& P, const Values& U
   const int K = states(prior.occupancy);
   require(U.size() == P.size() && W.size() == P.size(), "toolkit: an array has the wrong size");
   IntervalTables weighted{P, U, U};
-  for (std::size_t at = 0; at < P.size(); ++at) weighted.G[at] *= P[at], weighted.H[at] *= W[at] * P[at];
+  for (std::size_t at = 0; at < P.size(); ++at) {
+    weighted.G[at] *= P[at];
+    weighted.H[at] *= W[at] * P[at];
+  }
   const StepResult forward = step(prior, weighted, {NAN, 1, 0, 0}, {});
 
   const Tables<Padded> table = to_tables(weighted, K);
   Contractions out{forward.belief.occupancy, forward.belief.covariance, forward.g, Values(K), 0};
   for (int i = 0; i < K; ++i) {
     double w = 0;
-    for (int j = 0; j < K; ++j)
-      out.backward[i] += prior.covariance[i * K + j] * table.gamma[j], w += W[i * K + j] * P[i * K + j];
+    for (int j = 0; j < K; ++j) {
+      out.backward[i] += prior.covariance[i * K + j] * table.gamma[j];
+      w += W[i * K + j] * P[i * K + j];
+    }
     out.scalar +=
         (out.backward[i] - prior.occupancy[i] * table.gamma[i]) * w + prior.occupancy[i] * table.h[i];
   }
@@ -96,7 +110,8 @@ StepResult step(const PlainBelief& prior, const IntervalTables& given, const Obs
   const Denormals arithmetic(Denormals::flush);
   const int K = states(prior.occupancy);
   Tables<Padded> table = to_tables(given, K);
-  table.baseline = o.baseline, table.noise = o.noise,
+  table.baseline = o.baseline;
+  table.noise = o.noise;
   table.floor = variance_floor * o.channels * table.h.sum();
   Step<Padded> s(Belief<Padded>(K), K);
   Rule rule;
@@ -127,7 +142,8 @@ Softmax softmax(const Values& logits) {
   macroir::softmax(column(logits, K), p);
   Softmax out{plain(p, K, 1), {}, {}};
   for (int i = 0; i < K; ++i) {
-    unit.setZero(), unit[i] = 1;
+    unit.setZero();
+    unit[i] = 1;
     softmax_jacobian_times(p, unit, row);
     const MatrixXd hessian = softmax_hessian_sum(p, unit);
     out.jacobian.insert(out.jacobian.end(), row.data(), row.data() + K);
@@ -162,7 +178,8 @@ LaplaceResult laplace(const Sample& sample, const LaplaceRequest& request) {
   VectorXd mu = column(request.centre, K), scratch(K), Cp(K);
   MatrixXd Sigma(K, K);
   fill(Sigma, request.covariance, K, K);
-  solver.centre = mu, solver.covariance = Sigma;
+  solver.centre = mu;
+  solver.covariance = Sigma;
   if (request.prior == Prior::occupancy) match_log_normal(mu, Sigma, N, solver, scratch);
   if (!logits) solver.covariance /= N;
   const bool converged =
@@ -170,7 +187,9 @@ LaplaceResult laplace(const Sample& sample, const LaplaceRequest& request) {
 
   const VectorXd& p = solver.occupancy;
   const MatrixXd& C = solver.covariance;
-  mu = p, Sigma = C, Sigma *= N;
+  mu = p;
+  Sigma = C;
+  Sigma *= N;
   bool log_normal = false;
   if (logits) {
     // J C J and ½ tr(∇²pᵢ C) are both made of (eᵢ − p)ᵀ C (eⱼ − p).
@@ -183,7 +202,10 @@ LaplaceResult laplace(const Sample& sample, const LaplaceRequest& request) {
     softmax_jacobian_times(p, scratch, Cp);
     if (request.second_order) mu += 0.5 * Cp;
     log_normal = mu.minCoeff() < 0;
-    if (log_normal) log_normal_moments(solver, N, mu, Sigma, scratch), project(mu, Sigma, scratch);
+    if (log_normal) {
+      log_normal_moments(solver, N, mu, Sigma, scratch);
+      project(mu, Sigma, scratch);
+    }
   }
   return {plain(mu, K, 1), plain(Sigma, K, K), plain(solver.mode, K, 1), plain(C, K, K),
           converged,       log_normal,         solver.iterations};

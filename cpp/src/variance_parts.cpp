@@ -57,7 +57,8 @@ void VarianceParts::step(int interval, const double* m, const PaddedVector& gain
     mirror_filter_rows(n_, part.belief);
     const double variance = forecast_.variance;
     scratch_.a = variance / 2 * gain - forecast_.g;
-    add_outer(part.belief.D, scratch_.a, gain, N), add_outer(part.belief.D, gain, scratch_.a, N);
+    add_outer(part.belief.D, scratch_.a, gain, N);
+    add_outer(part.belief.D, gain, scratch_.a, N);
 
     add(part.noise == Noise::open_channel ? out.open_noise : out.instrument_noise, variance);
     if (part.noise == Noise::sample) add(out.sample_noise, variance);

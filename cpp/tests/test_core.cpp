@@ -42,7 +42,9 @@ bool throws(const Call& call) {
 // Two sweeps, in which every other run has intervals of two pieces, one of them long enough for squarings.
 Layout uneven(const std::vector<double>& current) {
   Layout layout = bench::two_levels(current);
-  layout.first_piece = {0, 1, 3}, layout.piece_level = {0, 0, 1}, layout.piece_duration = {1e-4, 2e-5, 7e-3};
+  layout.first_piece = {0, 1, 3};
+  layout.piece_level = {0, 0, 1};
+  layout.piece_duration = {1e-4, 2e-5, 7e-3};
   const auto runs = std::int64_t(layout.run_length.size());
   layout.run_interval.insert(layout.run_interval.end(), {1, 0});
   layout.run_length.insert(layout.run_length.end(), {3, 4});
@@ -57,8 +59,11 @@ Scheme with_noises(Scheme scheme) {
   Program& program = scheme.program;
   const int time = program.first_result();
   program.instructions.insert(program.instructions.begin(), {Op::divide, 3, 0});
-  ++program.steady, ++scheme.transitions[0].rate;
-  scheme.sample_noise = 4, scheme.slow_noise = {{4, time}}, scheme.rising_noise = {{4, 4}};
+  ++program.steady;
+  ++scheme.transitions[0].rate;
+  scheme.sample_noise = 4;
+  scheme.slow_noise = {{4, time}};
+  scheme.rising_noise = {{4, 4}};
   return scheme;
 }
 
@@ -71,7 +76,10 @@ void check_likelihood(int K, const Options& options, bool lowpass = false, bool 
   Layout layout = uneven(current);
   const Scheme scheme = noises ? with_noises(bench::chain(K)) : bench::chain(K);
   layout.sample_interval = 1e-4;
-  if (lowpass) layout.lowpass = {{-2e4, 0}, {-1e4, 1e4}}, layout.piece_duration[2] = 4.8e-4;
+  if (lowpass) {
+    layout.lowpass = {{-2e4, 0}, {-1e4, 1e4}};
+    layout.piece_duration[2] = 4.8e-4;
+  }
   simulate(scheme, layout, x, 1, simulated.data(), 2, interrupt);
   std::copy_n(simulated.begin(), current.size(), current.begin());
   current[9] = NAN;
@@ -92,7 +100,9 @@ void check_likelihood(int K, const Options& options, bool lowpass = false, bool 
 
   std::vector<double> rows, batch(9);
   for (int r = 0; r < 9; ++r) rows.insert(rows.end(), x, x + 5);
-  rows[5 + 1] *= 1 + 1e-6, rows[10 + 1] *= 1 - 1e-6, rows[15] = -1;
+  rows[5 + 1] *= 1 + 1e-6;
+  rows[10 + 1] *= 1 - 1e-6;
+  rows[15] = -1;
   like.batch(rows.data(), 9, batch.data(), 3, interrupt);
   expect(near(batch[8], value, 1e-9) && batch[3] == -HUGE_VAL, name + "the batch agrees");
   if (reverse)
@@ -126,9 +136,10 @@ void check_parts(int K, int sweeps, std::int64_t length) {
   Layout layout = bench::two_levels(current);
   const auto runs = std::int64_t(layout.run_length.size());
   for (int s = 1; s < sweeps; ++s) {
-    for (std::int64_t r = 0; r < runs; ++r)
-      layout.run_interval.push_back(int(layout.run_interval[r])),
-          layout.run_length.push_back(std::int64_t(layout.run_length[r]));
+    for (std::int64_t r = 0; r < runs; ++r) {
+      layout.run_interval.push_back(int(layout.run_interval[r]));
+      layout.run_length.push_back(std::int64_t(layout.run_length[r]));
+    }
     layout.sweeps.push_back({s * runs, (s + 1) * runs, 0, layout.sweeps[0].current});
   }
   const Likelihood like(Problem(bench::chain(K), layout, {}));
@@ -152,7 +163,8 @@ void check_eigenvectors() {
   for (int k = 0; k < K; ++k)
     expect(near(modes.lambda[k], 2 * std::cos(k * std::acos(-1.0) / K) - 2, 1e-14),
            "a chain has its eigenvalues");
-  rates(K - 1, K - 2) = 0, rates(K - 2, K - 1) = 1e-30;
+  rates(K - 1, K - 2) = 0;
+  rates(K - 2, K - 1) = 1e-30;
   modes.decompose(rates);
   std::sort(modes.lambda.begin(), modes.lambda.begin() + K, std::greater<>());
   expect(modes.lambda[0] == 0 && near(modes.lambda[1] * 1e31, -1, 1e-13),
@@ -229,7 +241,8 @@ const int hooked = __sanitizer_install_malloc_and_free_hooks(
 #elif defined(__GLIBC__)
 extern "C" void* __libc_malloc(std::size_t);
 extern "C" [[gnu::visibility("default")]] void* malloc(std::size_t size) noexcept {
-  return ++allocations, __libc_malloc(size);
+  ++allocations;
+  return __libc_malloc(size);
 }
 #endif
 
@@ -244,7 +257,9 @@ int main() {
       check_likelihood(K, {method}, K > 2, K != 6);
   check_likelihood(3, {Method::mean});
   check_likelihood(3, {Method::trust}, true);
-  check_parts(3, 1, 190'000), check_parts(3, 7, 1'500), check_parts(9, 6, 700);
+  check_parts(3, 1, 190'000);
+  check_parts(3, 7, 1'500);
+  check_parts(9, 6, 700);
   check_eigenvectors();
   check_guards();
   check_toolkit_and_dwells();

@@ -41,7 +41,8 @@ DwellProblem ring(int K) {
     scheme.transitions.push_back({(i + 1) % K, i, backward});
   }
   scheme.currents = scheme.open_noise = std::vector<int>(K, zero);
-  scheme.channels = one, scheme.white_noise = scheme.baseline = scheme.constant_noise = zero;
+  scheme.channels = one;
+  scheme.white_noise = scheme.baseline = scheme.constant_noise = zero;
   return {scheme, 2, {0.5, 2}, {}};
 }
 
@@ -100,7 +101,10 @@ void check_guards() {
   const auto refused = [](const auto& data) {
     return throws<std::invalid_argument>([&] { likelihood(3, data); });
   };
-  const auto changed = [](auto data, const auto& change) { return change(data), data; };
+  const auto changed = [](auto data, const auto& change) {
+    change(data);
+    return data;
+  };
   const IdealDwells list = ideal(3, 1, false);
   expect(refused(changed(list, [](auto& d) { d.kind[7] = 5; })), "an unknown kind is refused");
   expect(refused(changed(list, [](auto& d) { d.kind_level[0] = 2; })), "an unknown level is refused");

@@ -31,9 +31,12 @@ class ApparentClass {
   //
   //   T = ∫ G(t) dt = W⁻¹ E        W = −Q_AA − Q_AF ∫₀^τ exp(Q_FF v) dv Q_FA
   void start(Tape& tape, const View& Q, int open_states, bool open, double tau) {
-    Q_ = Q, tau_ = tau;
-    n_ = open ? open_states : Q.rows - open_states, m_ = Q.rows - n_;
-    own_ = open ? 0 : m_, other_ = open ? n_ : 0;
+    Q_ = Q;
+    tau_ = tau;
+    n_ = open ? open_states : Q.rows - open_states;
+    m_ = Q.rows - n_;
+    own_ = open ? 0 : m_;
+    other_ = open ? n_ : 0;
     fastest_ = 0;
     for (int i = 0; i < Q.rows; ++i) fastest_ = std::max(fastest_, -Q(i, i));
 
@@ -76,7 +79,8 @@ class ApparentClass {
     const View left = tape.zeros(n_, 2 * K), B = tape.zeros(2 * K, 2 * K), right = tape.zeros(2 * K, m_);
     tape.add(left.block(0, 0, n_, K), J);
     tape.add(left.block(0, K, n_, K), Exponential(tape, Q_, tau_, fastest_).matrix().some_rows(own_, n_));
-    tape.add(B.block(0, 0, K, K), Q_), tape.add(B.block(K, K, K, K), Q_);
+    tape.add(B.block(0, 0, K, K), Q_);
+    tape.add(B.block(K, K, K, K), Q_);
     tape.add(B.block(own_, K + other_, n_, m_), E_, -1);
     tape.add(right.some_rows(K, K), JE);
     build(tape, tables_[1], left, B, right, h, tau_);
@@ -100,7 +104,10 @@ class ApparentClass {
     const View shifted = transposed() ? tape.transposed(M_) : tape.scaled(M_, 1);
     Tape::add_identity(shifted, sigma_);
     const View right = tape.zeros(M_.rows, std::max(n_, m_));
-    transposed() ? Tape::add_identity(right.some_rows(0, n_)) : tape.add(right.some_rows(0, n_), E_);
+    if (transposed())
+      Tape::add_identity(right.some_rows(0, n_));
+    else
+      tape.add(right.some_rows(0, n_), E_);
     const View C = tape.product(critical_row_, tape.solve(shifted, right), -1);
     return transposed() ? tape.transposed(C) : C;
   }
@@ -130,7 +137,10 @@ class ApparentClass {
 
   // out = αᵀ G. Both vectors are padded.
   MACROIR_INLINE void cross(double* out, const double* alpha) const {
-    transposed() ? times_column(out, G_, alpha) : row_times(out, alpha, G_);
+    if (transposed())
+      times_column(out, G_, alpha);
+    else
+      row_times(out, alpha, G_);
   }
 
   // The reverse of out = factor · αᵀ G, and of look_up(). `beta` is the adjoint of `out`.
@@ -141,7 +151,10 @@ class ApparentClass {
       for (int j = 0; j < G_.cols; j += row_padding)
         Quad::Map(G_.bar_row(i) + j) = factor * by_row[i] * Quad::Map(by_column + j);
     tables_[place.piece].interpolate_rev(G_, place.stencil);
-    transposed() ? row_times(alpha_bar, beta, G_, factor) : times_column(alpha_bar, G_, beta, factor);
+    if (transposed())
+      row_times(alpha_bar, beta, G_, factor);
+    else
+      times_column(alpha_bar, G_, beta, factor);
   }
 
  private:
@@ -158,7 +171,9 @@ class ApparentClass {
              double kept = 0) const {
     if (transposed()) {
       const View left_transposed = tape.transposed(left);
-      left = tape.transposed(right), B = tape.transposed(B), right = left_transposed;
+      left = tape.transposed(right);
+      B = tape.transposed(B);
+      right = left_transposed;
     }
     const View whole_left = tape.zeros(left.rows, B.rows);
     tape.add(whole_left.block(0, 0, left.rows, left.cols), left);

@@ -22,7 +22,8 @@ class RateMatrices {
       : scheme_(problem.scheme), levels_(problem.levels), K_(scheme_.states()) {}
 
   void compute(Kinetics& kinetics) {
-    Q_.assign(index(levels_, 0, 0), 0.0), bar_.assign(Q_.size(), 0.0);
+    Q_.assign(index(levels_, 0, 0), 0.0);
+    bar_.assign(Q_.size(), 0.0);
     for (int level = 0; level < levels_; ++level) {
       kinetics.set_level(level);
       for (const Transition& t : scheme_.transitions) {

@@ -26,7 +26,9 @@ inline View taylor_series(Tape& tape, const View& A, double t, int quartets) {
     // This is Horner's rule, with the terms from the power 4q on multiplied by (4q)!.
     const double c1 = 1.0 / (4 * q + 1), c2 = c1 / (4 * q + 2), c3 = c2 / (4 * q + 3), c4 = c3 / (4 * q + 4);
     sum = sum.value ? tape.product(sum, X4, c4) : tape.scaled(X4, c4);
-    tape.add(sum, X3, c3), tape.add(sum, X2, c2), tape.add(sum, X, c1);
+    tape.add(sum, X3, c3);
+    tape.add(sum, X2, c2);
+    tape.add(sum, X, c1);
     if (q > 0) Tape::add_identity(sum);
   }
   return sum;
@@ -59,7 +61,8 @@ class Exponential {
     if (fastest_ * time_ < 0.25) {
       const View next = tape_.product(excess_, excess_);
       tape_.add(next, excess_, 2);
-      excess_ = next, matrix_ = {};
+      excess_ = next;
+      matrix_ = {};
     } else {
       const View E = matrix();
       matrix_ = tape_.product(E, E);

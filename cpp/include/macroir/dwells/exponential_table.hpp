@@ -32,7 +32,8 @@ class ExponentialTable {
   // `step` is exp(Bh). If `right` has fewer rows than B, the others are zero. The work grows with the number
   // of rows of `left`. If the time `kept` is positive, this returns left · exp(B × kept).
   View build(Tape& tape, const View& left, Exponential step, const View& right, double longest, double kept) {
-    inverse_h_ = 1 / step.time(), rows_ = left.rows;
+    inverse_h_ = 1 / step.time();
+    rows_ = left.rows;
     tiers_.clear();
     const int r = rows_;
 
@@ -44,7 +45,10 @@ class ExponentialTable {
     };
     tape.add(carried.some_rows(0, r), left);
     tape.add_product(carried.some_rows(r, r), left, step.matrix());
-    for (int m = 1; m < 32; m *= 2) extend(m), step.square();
+    for (int m = 1; m < 32; m *= 2) {
+      extend(m);
+      step.square();
+    }
     for (int p = 0, top = tier_of(longest);; ++p) {
       extend(32);
       const View values = tape.padded_zeros(points * r, right.cols);

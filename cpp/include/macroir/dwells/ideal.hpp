@@ -32,7 +32,8 @@ class Ideal final : public DwellEvaluator {
         longest_(*std::max_element(data.duration.begin(), data.duration.end())) {
     std::int64_t first = 0;
     for (const std::int64_t end : data.sweep_end) {
-      first_kinds_.push_back(data.kind[first]), last_kinds_.push_back(data.kind[end - 1]);
+      first_kinds_.push_back(data.kind[first]);
+      last_kinds_.push_back(data.kind[end - 1]);
       longest_sweep_ = std::max(longest_sweep_, end - first);
       first = end;
     }
@@ -161,7 +162,8 @@ class Ideal final : public DwellEvaluator {
     blocks_.assign(support_.subsets.size(), {});
     for (std::size_t n = 0; n < data_.duration.size(); ++n) {
       Block& block = blocks_[support_.subset_of[n]];
-      ++block.dwells, block.longest = std::max(block.longest, data_.duration[n]);
+      ++block.dwells;
+      block.longest = std::max(block.longest, data_.duration[n]);
     }
     links_.resize(support_.links.size());
     known_pattern_ = pattern_;

@@ -20,7 +20,8 @@ class MemoryKernel {
     const int m = Q_FF.rows;
     int panels = 1;
     for (tau_ = shortest_ = tau; shortest_ * fastest > 1; shortest_ /= 2) ++panels;
-    times_.clear(), weights_.clear();
+    times_.clear();
+    weights_.clear();
     for (int panel = 0; panel < panels; ++panel) {
       const double width = std::ldexp(shortest_, std::max(panel - 1, 0)), start = panel ? width : 0;
       for (int g = 0; g < gauss_points; ++g) {
@@ -47,7 +48,8 @@ class MemoryKernel {
       tape.add_product(exponentials.some_rows(g * m, m), half, half);
     }
 
-    exponentials_ = exponentials.reshaped(count), m_ = m;
+    exponentials_ = exponentials.reshaped(count);
+    m_ = m;
   }
 
   double shortest_panel() const { return shortest_; }

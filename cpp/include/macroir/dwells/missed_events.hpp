@@ -49,7 +49,8 @@ class MissedEvents final : public DwellEvaluator {
     const View& entry = open ? phi_open_ : phi_shut_;
     ApparentDensity out{{entry.value, entry.value + entry.cols}, {}, own.slowest()};
     for (const double t : times) {
-      own.locate(places_[0], t), own.look_up(places_[0]);
+      own.locate(places_[0], t);
+      own.look_up(places_[0]);
       const double factor = t < data_.resolution ? 0 : std::exp(places_[0].log_scale);
       for (int i = 0; i < entry.cols; ++i)
         for (int j = 0; j < K_ - entry.cols; ++j) out.matrices.push_back(factor * own.entry(i, j));
@@ -143,10 +144,13 @@ class MissedEvents final : public DwellEvaluator {
   //
   //   C = ∫_{t_c}^∞ G_FA dt        aᵀ = φ_Fᵀ C / φ_Fᵀ C 1        b = C 1
   void set_vectors() {
-    a_ = phi_open_, b_ = ones(K_ - open_states_), log_b_scale_ = 0;
+    a_ = phi_open_;
+    b_ = ones(K_ - open_states_);
+    log_b_scale_ = 0;
     if (data_.chs_time > 0) {
       const View C = shut_.survival(tape_);
-      a_ = tape_.product(phi_shut_, C), b_ = tape_.product(C, ones(open_states_));
+      a_ = tape_.product(phi_shut_, C);
+      b_ = tape_.product(C, ones(open_states_));
       log_b_scale_ = shut_.slowest() * (data_.chs_time - data_.resolution);
     }
     a_total_ = tape_.product(a_, ones(open_states_));

@@ -80,7 +80,8 @@ inline void add_product(const Factors& f) {
     const int packs = left == 4 ? 2 : left < 3 ? left : 3;
     const int overlap = packs == left ? col + packs * P::size - f.cols : 0;
     (packs == 3 ? strip<3> : packs == 2 ? strip<2> : strip<1>)(f, col, overlap);
-    col += packs * P::size, left -= packs;
+    col += packs * P::size;
+    left -= packs;
   }
 }
 

@@ -21,7 +21,8 @@ class SojournSteps {
   // A time has at most 64 binary digits. A state that is n transitions away first appears in term n.
   void resize(int states) {
     width_ = padded_width(states);
-    vectors_.assign(std::size_t(64 + 2 * states + 40) * width_, 0.0), bars_.assign(2 * width_, 0.0);
+    vectors_.assign(std::size_t(64 + 2 * states + 40) * width_, 0.0);
+    bars_.assign(2 * width_, 0.0);
     factors_.reserve(64);
   }
 
@@ -39,10 +40,12 @@ class Sojourn {
  public:
   // U is padded, and is changed into A. There will be `count` dwells, of which none is over `longest`.
   void tabulate(Tape& tape, const View& U, std::int64_t count, double longest) {
-    A_ = U, shift_ = 0;
+    A_ = U;
+    shift_ = 0;
     for (int i = 0; i < U.rows; ++i) shift_ = std::max(shift_, -U(i, i));
     Tape::add_identity(A_, shift_);
-    spacing_.clear(), powers_.clear();
+    spacing_.clear();
+    powers_.clear();
     const double size = norm(A_);
     if (size * longest == 0) return;
 
@@ -84,9 +87,11 @@ class Sojourn {
       const Power& power = powers_[std::size_t(place) * (base_ - 1) + digit - 1];
       row_times(now + steps.width_, now, power.matrix);
       steps.factors_.push_back(&power.matrix);
-      log_scale += power.log_scale, now += steps.width_;
+      log_scale += power.log_scale;
+      now += steps.width_;
     }
-    steps.remainder_ = t, steps.terms_ = 0;
+    steps.remainder_ = t;
+    steps.terms_ = 0;
     std::copy_n(now, width, out);
     // The series ends when its term is negligible for every state, however improbable.
     for (bool negligible = false; !negligible && steps.terms_ < 2 * k + 38; now += steps.width_) {

@@ -44,8 +44,11 @@ class Support {
   // starts and ends: (kinds, states), the first forward and the last backward vector of a sweep that begins
   // or ends with that kind. Throws Failure if some dwell has no possible state.
   void find(const std::vector<double>& starts, const std::vector<double>& ends) {
-    subsets.clear(), links.clear(), indices_.clear();
-    subset_of.resize(data_.kind.size()), link_of.resize(data_.kind.size());
+    subsets.clear();
+    links.clear();
+    indices_.clear();
+    subset_of.resize(data_.kind.size());
+    link_of.resize(data_.kind.size());
     // A record may have a million dwells, but has few distinct subsets. So each step is remembered.
     std::map<Link, int> following, preceding, link_indices;
     const auto remembered = [](std::map<Link, int>& known, Link key, const auto& compute) {

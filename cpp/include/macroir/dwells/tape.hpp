@@ -58,7 +58,8 @@ class Tape {
  public:
   // Forgets every matrix and operation, but keeps the memory for the next ones.
   void reset(bool gradient, Interrupt& interrupt) {
-    gradient_ = gradient, interrupt_ = &interrupt;
+    gradient_ = gradient;
+    interrupt_ = &interrupt;
     steps_.clear();
     chunk_ = used_ = 0;
   }
@@ -129,7 +130,8 @@ class Tape {
   // X = A⁻¹B. If A is singular, X is not finite.
   View solve(const View& A, const View& B) {
     const View X = zeros(B.rows, B.cols), scratch = zeros(A.rows, A.cols);
-    accumulate(X, B, 1), accumulate(scratch, A, 1);
+    accumulate(X, B, 1);
+    accumulate(scratch, A, 1);
     eliminate(scratch, X);
     record({Operation::solve, X, A, B, 1});
     return X;
@@ -200,7 +202,8 @@ class Tape {
   // With Y = A⁻ᵀ X̄, the adjoints are B̄ += Y and Ā −= Y Xᵀ.
   void solve_rev(const View& X, const View& A, const View& B) {
     const View Y = zeros(X.rows, X.cols), scratch = zeros(A.rows, A.cols);
-    accumulate(Y, X.adjoint(), 1), accumulate_transposed(scratch, A);
+    accumulate(Y, X.adjoint(), 1);
+    accumulate_transposed(scratch, A);
     eliminate(scratch, Y);
     accumulate(B.adjoint(), Y, 1);
     multiply(A.adjoint(), Y, scratch_transpose(X), -1);
@@ -242,7 +245,10 @@ class Tape {
   // The memory comes in chunks that never move, so a view stays valid until the next reset.
   double* take(std::size_t size) {
     const std::size_t rounded = (size + 7) / 8 * 8;
-    if (used_ > 0 && used_ + rounded > std::size_t(chunks_[chunk_].size())) ++chunk_, used_ = 0;
+    if (used_ > 0 && used_ + rounded > std::size_t(chunks_[chunk_].size())) {
+      ++chunk_;
+      used_ = 0;
+    }
     if (chunk_ == chunks_.size()) chunks_.emplace_back();
     if (std::size_t(chunks_[chunk_].size()) < rounded)
       chunks_[chunk_].resize(Eigen::Index(std::max<std::size_t>(rounded, 1 << 16)));

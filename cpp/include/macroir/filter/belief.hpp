@@ -21,7 +21,12 @@ struct Belief {
   explicit Belief(int K) : D(S::matrix(K)), mu(S::vector(K)), unconditioned(mu) {}
 
   int states() const { return int(D.rows()); }
-  void set_zero() { D.setZero(), mu.setZero(), unconditioned.setZero(), basis = of_states; }
+  void set_zero() {
+    D.setZero();
+    mu.setZero();
+    unconditioned.setZero();
+    basis = of_states;
+  }
   const auto& m(const Options& options) const { return options.unconditioned() ? unconditioned : mu; }
   auto& m(const Options& options) { return options.unconditioned() ? unconditioned : mu; }
 };

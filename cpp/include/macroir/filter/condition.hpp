@@ -52,7 +52,8 @@ MACROIR_INLINE void condition(UpdateRule& rule, Belief<S>& belief, const Forecas
   Scalar downdate = 0.0;
   if (!any(is_observed(y))) {
     belief.mu = forecast.mu;
-    update.damping = {}, update.score = {};
+    update.damping = {};
+    update.score = {};
   } else {
     // Δ = g δ / v
     const Scalar precision = if_observed(y, forecast.precision, 0);

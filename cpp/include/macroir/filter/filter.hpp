@@ -144,14 +144,20 @@ class Filter {
 
       misfit += update.score.misfit;
       std::memcpy(spreads + i * lanes, &update.score.spread, sizeof(Scalar));
-      if (tape) tape[i].forecast = forecast, tape[i].update = update;
+      if (tape) {
+        tape[i].forecast = forecast;
+        tape[i].update = update;
+      }
       if constexpr (S::lanes) {
         const Lanes seen = select(is_observed(current(y, i)), 1.0, 0.0);
         clamped += select(update.damping.alpha < Lanes(1.0), seen, 0.0);
         rejected += select(Lanes(0.0) < update.damping.alpha, 0.0, seen);
         floored += select(table.floor < forecast.variance, 0.0, seen);
       } else {
-        if (update.damping.alpha < 1) ++tally.clamped, tally.rejected += is_rejected(update.damping, options);
+        if (update.damping.alpha < 1) {
+          ++tally.clamped;
+          tally.rejected += is_rejected(update.damping, options);
+        }
         if (forecast.variance <= table.floor) tally.floored += observed(i);
       }
     }

@@ -28,7 +28,10 @@ inline MatrixXd softmax_hessian_sum(const VectorXd& p, const VectorXd& x) {
   VectorXd r(p.size());
   softmax_jacobian_times(p, x, r);
   MatrixXd sum(p.size(), p.size());
-  for (Eigen::Index j = 0; j < p.size(); ++j) sum.col(j) = -r[j] * p - p[j] * r, sum(j, j) += r[j];
+  for (Eigen::Index j = 0; j < p.size(); ++j) {
+    sum.col(j) = -r[j] * p - p[j] * r;
+    sum(j, j) += r[j];
+  }
   return sum;
 }
 
@@ -88,7 +91,10 @@ class Laplace {
   // Returns whether it converged.
   bool solve(const Settings& settings) {
     settings_ = settings;
-    w_.setZero(), shift_.setZero(), step_.setZero(), w_step_.setZero();
+    w_.setZero();
+    shift_.setZero();
+    step_.setZero();
+    w_step_.setZero();
     if (settings.exact) factor_prior();
     double F = try_step(0);
     bool converged = false;
@@ -117,14 +123,20 @@ class Laplace {
   // Moves `mode` and `occupancy` to a fraction of the Newton step, and returns F there.
   double try_step(double fraction) {
     mode = centre + shift_ + fraction * step_;
-    settings_.logits ? softmax(mode, occupancy) : void(occupancy = mode);
+    if (settings_.logits)
+      softmax(mode, occupancy);
+    else
+      occupancy = mode;
     value_ = data(occupancy);
     return value_.F + (w_ + fraction * w_step_).dot(shift_ + fraction * step_) / 2;
   }
 
   // The derivative of F along the step, where try_step() left off.
   double slope_at(double fraction) {
-    settings_.logits ? softmax_jacobian_times(occupancy, step_, moved_) : void(moved_ = step_);
+    if (settings_.logits)
+      softmax_jacobian_times(occupancy, step_, moved_);
+    else
+      moved_ = step_;
     return (w_ + fraction * w_step_).dot(step_) + value_.slope[0] * moved_.dot(data.currents) +
            value_.slope[1] * moved_.dot(data.variances);
   }
@@ -139,7 +151,9 @@ class Laplace {
       const double trial = try_step(fraction), there = slope_at(fraction);
       const bool overshot = slope < 0 && there > -slope / 2;
       if (trial <= F + 1e-4 * fraction * slope + round_off && !overshot) {
-        w_ += fraction * w_step_, shift_ += fraction * step_, F = trial;
+        w_ += fraction * w_step_;
+        shift_ += fraction * step_;
+        F = trial;
         return true;
       }
       fraction *= overshot ? std::max(0.1, slope / (slope - there)) : 0.5;
@@ -151,7 +165,10 @@ class Laplace {
   void newton_step() {
     for (int k = 0; k < 2; ++k) {
       const VectorXd& by_state = k == 0 ? data.currents : data.variances;
-      settings_.logits ? softmax_jacobian_times(occupancy, by_state, u_[k]) : void(u_[k] = by_state);
+      if (settings_.logits)
+        softmax_jacobian_times(occupancy, by_state, u_[k]);
+      else
+        u_[k] = by_state;
       covariance_times(u_[k], Cu_[k]);
     }
     q_ = w_ + value_.slope[0] * u_[0] + value_.slope[1] * u_[1];  // the gradient
@@ -202,8 +219,11 @@ class Laplace {
     for (Eigen::Index j = 0; j < H.cols(); ++j) whitened(j, j) += 1;
     const Eigen::LDLT<MatrixXd> factors(whitened);
     if (!(factors.vectorD().minCoeff() > 0)) return false;
-    for (Eigen::Index j = 0; j < H.cols(); ++j)
-      step_ = solved.col(j), factors.solveInPlace(step_), solved.col(j) = step_;
+    for (Eigen::Index j = 0; j < H.cols(); ++j) {
+      step_ = solved.col(j);
+      factors.solveInPlace(step_);
+      solved.col(j) = step_;
+    }
     inverse_ = times(root_, solved);
     step_ = -inverse_.transpose().lazyProduct(q_);
     w_step_ = -q_ - H.transpose().lazyProduct(step_);

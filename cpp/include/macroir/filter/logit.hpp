@@ -93,7 +93,10 @@ class Logit {
 
     log_normal_moments(laplace_, N, posterior_, Sigma_, a_);
     for (int j = 0; j < K_; ++j)
-      if (mu_[j] < empty_below) posterior_[j] = mu_[j], Sigma_(j, j) = std::max(0.0, prior_(j, j));
+      if (mu_[j] < empty_below) {
+        posterior_[j] = mu_[j];
+        Sigma_(j, j) = std::max(0.0, prior_(j, j));
+      }
     posterior_ /= posterior_.sum();
     project(posterior_, Sigma_, a_);
     belief.mu.head(K_) = posterior_;

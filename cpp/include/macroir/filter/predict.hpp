@@ -53,7 +53,8 @@ MACROIR_INLINE std::pair<Scalar, Scalar> complete_rev(const Forecast<S>& forecas
                                                       const Tables<S>& tables, Scalar N,
                                                       Tables<S>& tables_bar, Scalar& N_bar) {
   const Scalar variance_bar = select(tables.floor < forecast.variance, forecast_bar.variance, Scalar(0.0));
-  tables_bar.noise += variance_bar, tables_bar.floor += forecast_bar.variance - variance_bar;
+  tables_bar.noise += variance_bar;
+  tables_bar.floor += forecast_bar.variance - variance_bar;
   tables_bar.baseline += forecast_bar.mean;
   N_bar += forecast_bar.mean * forecast.unit_mean + variance_bar * forecast.unit_variance;
   return {N * forecast_bar.mean, N * variance_bar};

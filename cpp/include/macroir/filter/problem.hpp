@@ -106,8 +106,10 @@ struct Tally {
 
   Tally& operator+=(const Tally& other) {
     loglik += other.loglik;
-    clamped += other.clamped, rejected += other.rejected, floored += other.floored,
-        unconverged += other.unconverged;
+    clamped += other.clamped;
+    rejected += other.rejected;
+    floored += other.floored;
+    unconverged += other.unconverged;
     return *this;
   }
 };

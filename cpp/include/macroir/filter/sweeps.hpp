@@ -38,15 +38,20 @@ class Sweeps final : public Evaluator {
   void set_parameters(const double* parameters, Purpose purpose) override {
     purpose_ = purpose;
     initial_.forget();
-    window_ = -1, tables_bar_ = nullptr;
+    window_ = -1;
+    tables_bar_ = nullptr;
     kinetics_.set_parameters(parameters);
   }
 
   void check(Interrupt& interrupt) override {
-    for (int level = 0; level < problem_.layout().levels; ++level)
-      kinetics_.set_level(level), interrupt.tick(problem_.scheme.program.registers());
-    for (int sweep = 0; sweep < problem_.sweeps(); ++sweep)
-      initial_.occupancy(kinetics_, start_level(sweep)), interrupt.tick(problem_.step_work());
+    for (int level = 0; level < problem_.layout().levels; ++level) {
+      kinetics_.set_level(level);
+      interrupt.tick(problem_.scheme.program.registers());
+    }
+    for (int sweep = 0; sweep < problem_.sweeps(); ++sweep) {
+      initial_.occupancy(kinetics_, start_level(sweep));
+      interrupt.tick(problem_.step_work());
+    }
   }
 
   Tally sweeps(int first, int end, double* gradient, Interrupt& interrupt) override {
@@ -55,14 +60,21 @@ class Sweeps final : public Evaluator {
       const std::size_t from = plan_.first_block[sweep], to = plan_.first_block[sweep + 1];
       begin(sweep, interrupt);
       total += gradient ? forward(sweep, from, to, to, interrupt) : value(sweep, from, to, interrupt);
-      if (gradient) bar_.set_zero(), reverse(sweep, from, to, interrupt), begin_rev(sweep);
+      if (gradient) {
+        bar_.set_zero();
+        reverse(sweep, from, to, interrupt);
+        begin_rev(sweep);
+      }
     }
     if (gradient) finish_gradient(gradient, interrupt);
     return total;
   }
 
   Tally advance(PlainBelief& carried, Interrupt& interrupt) override {
-    carried.occupancy.empty() ? begin(0, interrupt) : observation_.read(carried, belief_);
+    if (carried.occupancy.empty())
+      begin(0, interrupt);
+    else
+      observation_.read(carried, belief_);
     const Tally tally = value(0, 0, plan_.first_block[1], interrupt);
     observation_.write(belief_, carried);
     return tally;
@@ -94,8 +106,10 @@ class Sweeps final : public Evaluator {
     observation_.start(Eigen::VectorXd::Constant(K, 1.0 / K), start_level(sweep), other);
     for (std::size_t count = 1; count <= most; ++count) {
       Tally ignored;
-      for (int both = 0; both < 2; ++both, std::swap(belief_, other))
+      for (int both = 0; both < 2; ++both) {
         run(sweep, part.first_block + blocks / 2 + count, nullptr, ignored, interrupt);
+        std::swap(belief_, other);
+      }
       FlatBelief guess = flatten(belief_, problem_);
       // Other places may forget more slowly than this one.
       if (beliefs_agree(problem_, guess, flatten(other, problem_)))
@@ -112,7 +126,8 @@ class Sweeps final : public Evaluator {
     else
       out.tally =
           sweeps(part.first_sweep, part.end_sweep, reverses ? out.gradient.data() : nullptr, interrupt);
-    out.has_value = true, out.has_gradient = reverses;
+    out.has_value = true;
+    out.has_gradient = reverses;
   }
 
  private:
@@ -141,8 +156,10 @@ class Sweeps final : public Evaluator {
     const int sweep = part.first_sweep;
     const std::size_t from = part.first_block, to = part.end_block, extra = ends.run_in.blocks;
     const bool begins = from == plan_.first_block[sweep];
-    begins ? begin(sweep, interrupt)
-           : unflatten(ends.start ? *ends.start : ends.run_in.guess, problem_, belief_);
+    if (begins)
+      begin(sweep, interrupt);
+    else
+      unflatten(ends.start ? *ends.start : ends.run_in.guess, problem_, belief_);
     if (!begins && !ends.start)
       value(sweep, from - std::min(extra, from - plan_.first_block[sweep]), from, interrupt);
     out.start = flatten(belief_, problem_);
@@ -154,13 +171,18 @@ class Sweeps final : public Evaluator {
 
     const std::size_t beyond = ends.end_bar ? to : std::min(to + extra, plan_.first_block[sweep + 1]);
     out.tally = forward(sweep, from, to, beyond, interrupt);
-    ends.end_bar ? unflatten(*ends.end_bar, problem_, bar_) : bar_.set_zero();
+    if (ends.end_bar)
+      unflatten(*ends.end_bar, problem_, bar_);
+    else
+      bar_.set_zero();
     if (beyond > to) {
       reverse(sweep, to, beyond, interrupt);
       belief_ = checkpoints_[segment_at(to)];
-      tables_bar_ = nullptr, kinetics_.zero_adjoints();  // those intervals count in the next piece
+      tables_bar_ = nullptr;
+      kinetics_.zero_adjoints();  // those intervals count in the next piece
     }
-    out.end = flatten(belief_, problem_), out.end_bar = flat_adjoint(belief_);
+    out.end = flatten(belief_, problem_);
+    out.end_bar = flat_adjoint(belief_);
     reverse(sweep, from, to, interrupt);
     out.start_bar = flat_adjoint(checkpoints_[0]);
     if (begins) begin_rev(sweep);

@@ -33,7 +33,10 @@ class Initial {
     if (level == level_) return occupancy_;
     level_ = -1;
     kinetics.set_level(level);
-    scheme_.occupancy.empty() ? equilibrium(kinetics) : fractions(kinetics);
+    if (scheme_.occupancy.empty())
+      equilibrium(kinetics);
+    else
+      fractions(kinetics);
     total_ = occupancy_.sum();
     occupancy_ /= total_;
     level_ = level;

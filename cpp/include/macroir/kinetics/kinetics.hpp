@@ -41,8 +41,8 @@ class Kinetics {
     not_negative(scheme_.white_noise, Cause::white_noise);
     not_negative(scheme_.constant_noise, Cause::constant_noise);
     if (scheme_.sample_noise >= 0) not_negative(scheme_.sample_noise, Cause::sample_noise);
-    check_terms(scheme_.slow_noise, Cause::slow_noise),
-        check_terms(scheme_.rising_noise, Cause::rising_noise);
+    check_terms(scheme_.slow_noise, Cause::slow_noise);
+    check_terms(scheme_.rising_noise, Cause::rising_noise);
   }
 
   void set_parameters_rev(double* gradient) {

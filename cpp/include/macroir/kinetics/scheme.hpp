@@ -65,7 +65,10 @@ inline void validate(const Scheme& scheme) {
   };
   if (scheme.sample_noise != -1) require_steady(scheme.sample_noise);
   for (const auto* terms : {&scheme.slow_noise, &scheme.rising_noise})
-    for (const NoiseTerm& term : *terms) require_steady(term.size), require_steady(term.time);
+    for (const NoiseTerm& term : *terms) {
+      require_steady(term.size);
+      require_steady(term.time);
+    }
   for (const auto* registers :
        {&scheme.currents, &scheme.open_noise, &scheme.occupancy, &std::as_const(scalars)})
     for (int r : *registers) require(below(r, defined), "scheme: a register is out of range");

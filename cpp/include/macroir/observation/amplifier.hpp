@@ -30,7 +30,8 @@ class Amplifier : public StepKind {
         plain_(n_.size),
         plain_bar_(n_.size),
         gain_(plain_.mu) {
-    assign(plain_, this->blank()), assign(plain_bar_, plain_);
+    assign(plain_, this->blank());
+    assign(plain_bar_, plain_);
   }
 
   void start(const Eigen::VectorXd& occupancy, int level, Belief<S>& belief) {
@@ -40,7 +41,8 @@ class Amplifier : public StepKind {
 
   // Returns the adjoint of the occupancy: (K).
   const double* start_rev(const Belief<S>& belief, int level, const Belief<S>& bar) {
-    assign(plain_, belief), assign(plain_bar_, bar);
+    assign(plain_, belief);
+    assign(plain_bar_, bar);
     return instrument_.start_rev(plain_, level, plain_bar_);
   }
 
@@ -61,22 +63,36 @@ class Amplifier : public StepKind {
 
   // Prepares for reverse steps through the window that was built last.
   Tables* zeroed_adjoints(int) {
-    if (bars_.empty()) bars_ = tables_, transposes_.assign(tables_.size(), Transposes<S>(n_.size));
-    for (int k = 0; k < instrument_.intervals(); ++k) bars_[k].set_zero(), transposes_[k].of(tables_[k]);
+    if (bars_.empty()) {
+      bars_ = tables_;
+      transposes_.assign(tables_.size(), Transposes<S>(n_.size));
+    }
+    for (int k = 0; k < instrument_.intervals(); ++k) {
+      bars_[k].set_zero();
+      transposes_[k].of(tables_[k]);
+    }
     instrument_.zero_adjoints();
     return bars_.data();
   }
   const Transposes<S>* transposes() const { return transposes_.data(); }
 
-  void read(const PlainBelief& from, Belief<S>& to) { instrument_.read(from, plain_), assign(to, plain_); }
-  void write(const Belief<S>& from, PlainBelief& to) { assign(plain_, from), instrument_.write(plain_, to); }
+  void read(const PlainBelief& from, Belief<S>& to) {
+    instrument_.read(from, plain_);
+    assign(to, plain_);
+  }
+  void write(const Belief<S>& from, PlainBelief& to) {
+    assign(plain_, from);
+    instrument_.write(plain_, to);
+  }
 
   void describe(const Step<S>& step, const Belief<S>& after, const Position& at, const Trace& out,
                 Interrupt& interrupt) {
     const int K = n_.channel_states;
     std::copy_n(instrument_.occupancy(after), K, out.occupancy + at.row * K);
-    if (out.covariance)
-      assign(plain_, after), instrument_.write_covariance(plain_, out.covariance + at.row * K * K);
+    if (out.covariance) {
+      assign(plain_, after);
+      instrument_.write_covariance(plain_, out.covariance + at.row * K * K);
+    }
     if (!out.open_noise) return;
 
     if (!parts_) parts_ = std::make_unique<VarianceParts>(problem_, kinetics_, n_, plain_);
@@ -90,7 +106,9 @@ class Amplifier : public StepKind {
  private:
   template <class To, class From>
   static void assign(Belief<To>& to, const Belief<From>& from) {
-    to.D = from.D, to.mu = from.mu, to.unconditioned = from.unconditioned;
+    to.D = from.D;
+    to.mu = from.mu;
+    to.unconditioned = from.unconditioned;
   }
 
   const Problem& problem_;

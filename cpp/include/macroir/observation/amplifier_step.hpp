@@ -54,17 +54,28 @@ struct AmplifierTables : Tables<S> {
 
   void set_zero() {
     Tables<S>::set_zero();
-    drift.setZero(), coupling.setZero(), instrument_noise.setZero(), channel_noise.setZero(),
-        channels.setZero();
+    drift.setZero();
+    coupling.setZero();
+    instrument_noise.setZero();
+    channel_noise.setZero();
+    channels.setZero();
   }
 
   // Copies tables of the same sizes, from or to the dynamic type.
   template <class Other>
   void assign(const AmplifierTables<Other>& x) {
-    this->P = x.P, this->G = x.G, this->gamma = x.gamma, this->h = x.h;
-    this->baseline = x.baseline, this->noise = x.noise, this->floor = x.floor;
-    drift = x.drift, coupling = x.coupling;
-    instrument_noise = x.instrument_noise, channel_noise = x.channel_noise, channels = x.channels;
+    this->P = x.P;
+    this->G = x.G;
+    this->gamma = x.gamma;
+    this->h = x.h;
+    this->baseline = x.baseline;
+    this->noise = x.noise;
+    this->floor = x.floor;
+    drift = x.drift;
+    coupling = x.coupling;
+    instrument_noise = x.instrument_noise;
+    channel_noise = x.channel_noise;
+    channels = x.channels;
   }
 };
 
@@ -77,7 +88,8 @@ class PartialRule {
  public:
   explicit PartialRule(const StateSizes& n)
       : K_(n.occupancies), mask_(S::vector(n.size)), rest_(mask_), work_{mask_, mask_, mask_, mask_, mask_} {
-    mask_.head(K_).setOnes(), rest_.segment(K_, n.instrument).setOnes();
+    mask_.head(K_).setOnes();
+    rest_.segment(K_, n.instrument).setOnes();
   }
 
   MACROIR_INLINE void keep_occupancies(Vector& x) const { x = x.cwiseProduct(mask_); }
@@ -91,7 +103,9 @@ class PartialRule {
   MACROIR_INLINE void apply_rev(const Move<S>& move, const Options& options, const Damping<double>& damping,
                                 const Vector& x, const Vector& x_bar, double share_bar, MoveBar<S> bar) {
     Vector &mu = work_[2], &rest_bar = work_[3], &prior_bar = work_[4];
-    mu = x.cwiseProduct(mask_), rest_bar = x_bar.cwiseProduct(rest_), prior_bar.setZero();
+    mu = x.cwiseProduct(mask_);
+    rest_bar = x_bar.cwiseProduct(rest_);
+    prior_bar.setZero();
     share_bar += dot(rest_bar, move.step);
     Rule::apply_rev(occupancies(move), options, damping, mu, x_bar, share_bar,
                     MoveBar<S>{prior_bar, bar.step});
@@ -101,7 +115,8 @@ class PartialRule {
 
  private:
   MACROIR_INLINE Move<S> occupancies(const Move<S>& move) {
-    work_[0] = move.prior.cwiseProduct(mask_), work_[1] = move.step.cwiseProduct(mask_);
+    work_[0] = move.prior.cwiseProduct(mask_);
+    work_[1] = move.step.cwiseProduct(mask_);
     return {K_, work_[0], work_[1], move.scratch};
   }
 
@@ -115,7 +130,8 @@ template <class S>
 MACROIR_INLINE void predict(const StateSizes& n, Belief<S>& belief, const AmplifierTables<S>& tables,
                             double N, const Options& options, Forecast<S>& forecast, Scratch<S>& scratch) {
   predict(belief, tables, N, options, forecast, scratch);
-  forecast.mu += tables.drift, forecast.g += tables.coupling;
+  forecast.mu += tables.drift;
+  forecast.g += tables.coupling;
   // predict() leaves the occupancy m of the interval's start in one of these.
   const double* m = options.unconditioned() ? scratch.b.data() : belief.mu.data();
   const Eigen::Index width = belief.D.cols();
@@ -144,8 +160,11 @@ MACROIR_INLINE void allow_negative_variance(const Tables<S>& tables, double N, F
                                             Tally& tally) {
   if (forecast.variance > tables.floor) return;
   const double variance = tables.noise + N * forecast.unit_variance;
-  if (variance < -tables.floor)
-    forecast.variance = -variance, forecast.precision = 1 / variance, ++tally.floored;
+  if (variance < -tables.floor) {
+    forecast.variance = -variance;
+    forecast.precision = 1 / variance;
+    ++tally.floored;
+  }
 }
 
 // What the loop of filter/filter.hpp needs.
@@ -186,7 +205,8 @@ class AmplifierStep {
                                Scratch<S>& scratch) {
     extras_.repair_rev(step.extras, bar);
     condition_rev(rule_, step.forecast, y, N, options, step.update, after, bar, forecast_bar, N_bar, scratch);
-    tables_bar.drift += forecast_bar.mu, tables_bar.coupling += forecast_bar.g;
+    tables_bar.drift += forecast_bar.mu;
+    tables_bar.coupling += forecast_bar.g;
     const Eigen::Index width = bar.D.cols();
     for (int a = 0; a < n_.instrument; ++a) {
       auto row_bar = S::Vector::Map(rows_bar_.data() + a * width, width);

@@ -28,7 +28,10 @@ struct ChannelSpan {
 
   ChannelSpan(int K, int n, Moments moments)
       : T(padded_matrix(K + n + 1, K + n)), R(padded_matrix(moments == Moments::mean ? 0 : n * K, K + n)) {}
-  void set_zero() { T.setZero(), R.setZero(); }
+  void set_zero() {
+    T.setZero();
+    R.setZero();
+  }
 };
 
 // A Cache whose kind of span is hidden.
@@ -69,8 +72,10 @@ class IntegralMoments final : public CachedMoments<ChannelSpans<S>> {
 
   const ChannelSpan& span(int slot) override {
     const Tables<S>& from = this->cache_.tables()[slot];
-    for (int i = 0; i < K_; ++i)
-      std::copy_n(&from.P(i, 0), K_, &span_.T(i, 0)), span_.T(i, K_) = from.gamma[i];
+    for (int i = 0; i < K_; ++i) {
+      std::copy_n(&from.P(i, 0), K_, &span_.T(i, 0));
+      span_.T(i, K_) = from.gamma[i];
+    }
     span_.T(K_ + 1, K_) = from.baseline;
     for (int i = 0; i < span_.R.rows(); ++i) {
       for (int j = 0; j < K_; ++j) span_.R(i, j) = gating_ * from.G(i, j);
@@ -88,7 +93,8 @@ class IntegralMoments final : public CachedMoments<ChannelSpans<S>> {
     to.baseline += bar.T(K_ + 1, K_);
     for (int i = 0; i < bar.R.rows(); ++i) {
       for (int j = 0; j < K_; ++j) to.G(i, j) += bar.R(i, j);
-      to.h[i] += bar.R(i, K_) / 2, to.open[i] += bar.R(i, K_) / 2;
+      to.h[i] += bar.R(i, K_) / 2;
+      to.open[i] += bar.R(i, K_) / 2;
     }
   }
 

@@ -36,7 +36,10 @@ class EigenAverage : public PlainAverage<Shape<Dynamic>, EigenSpans> {
   MACROIR_INLINE void step(Belief<S>& belief, const Tables& tables, double y, double N,
                            const Options& options, Forecast<S>& forecast, Update<S>& update,
                            Scratch<S>& scratch, Extras<S>::Record*, Tally&) {
-    if (belief.basis != tables.basis) leave(belief), enter(belief, tables.basis);
+    if (belief.basis != tables.basis) {
+      leave(belief);
+      enter(belief, tables.basis);
+    }
     if (tables.basis == of_states)
       predict(belief, tables, N, options, forecast, scratch);
     else
@@ -51,11 +54,16 @@ class EigenAverage : public PlainAverage<Shape<Dynamic>, EigenSpans> {
                                Belief<S>& bar, Forecast<S>& forecast_bar, Tables& tables_bar, double& N_bar,
                                Scratch<S>& scratch) {
     if (after.basis != tables.basis) {  // the end of a block
-      moved_ = after, enter(moved_, tables.basis);
+      moved_ = after;
+      enter(moved_, tables.basis);
       leave_rev(moved_, bar);
     }
     const bool moves = step.belief.basis != tables.basis;
-    if (moves) moved_ = step.belief, leave(moved_), enter(moved_, tables.basis);
+    if (moves) {
+      moved_ = step.belief;
+      leave(moved_);
+      enter(moved_, tables.basis);
+    }
     const Belief<S>& before = moves ? moved_ : step.belief;
     if (prepare_rule(before, y, options)) rule_.add_removed_rev(bar.D);
     condition_rev(rule_, step.forecast, y, N, options, step.update, after, bar, forecast_bar, N_bar, scratch);
@@ -65,10 +73,16 @@ class EigenAverage : public PlainAverage<Shape<Dynamic>, EigenSpans> {
     else
       predict_in_eigenbasis_rev(before, tables, transposes, N, options, step.forecast, forecast_bar, bar,
                                 tables_bar, N_bar, scratch);
-    if (moves) enter_rev(moved_, bar), leave_rev(step.belief, bar);
+    if (moves) {
+      enter_rev(moved_, bar);
+      leave_rev(step.belief, bar);
+    }
   }
 
-  void restore_invariants(Belief<S>& belief) { leave(belief), PlainAverage::restore_invariants(belief); }
+  void restore_invariants(Belief<S>& belief) {
+    leave(belief);
+    PlainAverage::restore_invariants(belief);
+  }
 
  private:
   Eigenbasis& basis(const Belief<S>& belief) { return cache_.spans().basis(belief.basis); }
@@ -81,9 +95,12 @@ class EigenAverage : public PlainAverage<Shape<Dynamic>, EigenSpans> {
 
   // x ← Aᵀx for the occupancies, and D ← AᵀDA. Adjoints move by the transposed A.
   MACROIR_OUTLINE void move(Belief<S>& belief, const PaddedMatrix& A) {
-    product(matrix_, belief.D, A), symmetric_transposed_product(belief.D, A, matrix_);
-    for (PaddedVector* x : {&belief.mu, &belief.unconditioned})
-      transposed_product(vector_, A, *x), x->swap(vector_);
+    product(matrix_, belief.D, A);
+    symmetric_transposed_product(belief.D, A, matrix_);
+    for (PaddedVector* x : {&belief.mu, &belief.unconditioned}) {
+      transposed_product(vector_, A, *x);
+      x->swap(vector_);
+    }
   }
 
   // From the basis of the states, and back to it. Each does nothing if no eigenbasis is involved.
@@ -98,10 +115,16 @@ class EigenAverage : public PlainAverage<Shape<Dynamic>, EigenSpans> {
 
   // `inside` is the belief in the eigenbasis, just after entering it or just before leaving it.
   void enter_rev(const Belief<S>& inside, Belief<S>& bar) {
-    if (inside.basis != of_states) add_rotation(inside, bar, 1), move(bar, basis(inside).Vt);
+    if (inside.basis != of_states) {
+      add_rotation(inside, bar, 1);
+      move(bar, basis(inside).Vt);
+    }
   }
   void leave_rev(const Belief<S>& inside, Belief<S>& bar) {
-    if (inside.basis != of_states) move(bar, basis(inside).Wt), add_rotation(inside, bar, -1);
+    if (inside.basis != of_states) {
+      move(bar, basis(inside).Wt);
+      add_rotation(inside, bar, -1);
+    }
   }
 
   // Adds to the adjoint of the change V → V (I + F) of the eigenvectors.

@@ -19,14 +19,16 @@ MACROIR_INLINE void predict_in_eigenbasis(Belief<Shape<Dynamic>>& belief, const 
     constexpr int Packs = packs();
     Lanes decay[Packs], D_gamma[Packs], G_m[Packs];
     MACROIR_UNROLL for (int j = 0; j < Packs; ++j) {
-      decay[j] = Lanes::load(e + first + j * Lanes::size), D_gamma[j] = G_m[j] = 0.0;
+      decay[j] = Lanes::load(e + first + j * Lanes::size);
+      D_gamma[j] = G_m[j] = 0.0;
     }
     for (Eigen::Index i = 0; i < K; ++i) {
       const Lanes e_i = e[i], gamma_i = gamma[i], m_i = m[i];
       MACROIR_UNROLL for (int j = 0; j < Packs; ++j) {
         const Eigen::Index at = i * width + first + j * Lanes::size;
         const Lanes entry = Lanes::load(D + at);
-        D_gamma[j] += entry * gamma_i, G_m[j] += Lanes::load(G + at) * m_i;
+        D_gamma[j] += entry * gamma_i;
+        G_m[j] += Lanes::load(G + at) * m_i;
         (entry * (decay[j] * e_i)).store(D + at);
       }
     }
@@ -40,7 +42,8 @@ MACROIR_INLINE void predict_in_eigenbasis(Belief<Shape<Dynamic>>& belief, const 
     }
   });
   if (options.unconditioned()) belief.unconditioned.array() *= tables.decay.array();
-  forecast.unit_mean = mean.sum(), forecast.unit_variance = variance.sum();
+  forecast.unit_mean = mean.sum();
+  forecast.unit_variance = variance.sum();
   complete<Shape<Dynamic>>(forecast, tables, N);
 }
 
@@ -83,8 +86,10 @@ MACROIR_INLINE void predict_in_eigenbasis_rev(const Belief<Shape<Dynamic>>& befo
         const Column& own = columns[j];
         prefetch(upcoming + at, 0);
         const Lanes entry = Lanes::load(D + at), scaled_bar = Lanes::load(D_bar + at) * e_i;
-        sums[j].D_gamma += entry * gamma_i, sums[j].D_u += entry * u_i;
-        sums[j].e_bar += entry * scaled_bar, sums[j].m_bar += Lanes::load(Gt + at) * g_bar_i;
+        sums[j].D_gamma += entry * gamma_i;
+        sums[j].D_u += entry * u_i;
+        sums[j].e_bar += entry * scaled_bar;
+        sums[j].m_bar += Lanes::load(Gt + at) * g_bar_i;
         (scaled_bar * own.e + u_i * own.gamma + gamma_i * own.u).store(D_bar + at);
         (m_i * own.g_bar).add_to(G_bar + at);
       }
@@ -99,7 +104,8 @@ MACROIR_INLINE void predict_in_eigenbasis_rev(const Belief<Shape<Dynamic>>& befo
       (unit_variance_bar * m_j).add_to(&tables_bar.h[at]);
       const Lanes through_m = sums[j].m_bar + unit_variance_bar * Lanes::load(&tables.h[at]);
       (own.e * mu_bar + unit_mean_bar * own.gamma).store(&bar.mu[at]);
-      (own.e * m_bar).store(&bar.unconditioned[at]), through_m.add_to(&bar.m(options)[at]);
+      (own.e * m_bar).store(&bar.unconditioned[at]);
+      through_m.add_to(&bar.m(options)[at]);
     }
   });
 }

@@ -53,15 +53,17 @@ class EigenRule {
 
   MACROIR_OUTLINE void add_removed_rev(const PaddedMatrix& D_bar) {
     product(a_, D_bar, basis_->Vt);
-    removed_bar_.setZero(), add_column_dots(removed_bar_, a_, basis_->Vt);
+    removed_bar_.setZero();
+    add_column_dots(removed_bar_, a_, basis_->Vt);
   }
 
  private:
   // Round-off can leave an empty state below zero, where the clamp has a pole.
   Move<S> of_the_states(const Move<S>& move) {
-    if (basis_)
-      transposed_product(prior_, basis_->modes.W, move.prior),
-          transposed_product(step_, basis_->modes.W, move.step);
+    if (basis_) {
+      transposed_product(prior_, basis_->modes.W, move.prior);
+      transposed_product(step_, basis_->modes.W, move.step);
+    }
     prior_ = (basis_ ? prior_ : move.prior).cwiseMax(0.0);
     return {move.states, prior_, basis_ ? step_ : move.step, move.scratch};
   }
@@ -85,11 +87,14 @@ class EigenRule {
     scale_columns<Write::add>(basis_->Vt_bar, a_, removed_);
     add_outer(basis_->Vt_bar, mu_bar, removed_, -1);
     transposed_product(vector_, basis_->Vt, mu_bar);
-    prior_bar_ = removed_bar_ / 2 - vector_, vector_ = -prior_bar_;
+    prior_bar_ = removed_bar_ / 2 - vector_;
+    vector_ = -prior_bar_;
     Clamp::apply_rev(own, options, damping, mu_, vector_, 0, MoveBar<S>{prior_bar_, step_bar_});
-    transposed_product(vector_, basis_->Wt, prior_bar_), transposed_product(bar.step, basis_->Wt, step_bar_);
+    transposed_product(vector_, basis_->Wt, prior_bar_);
+    transposed_product(bar.step, basis_->Wt, step_bar_);
     bar.prior += mu_bar + vector_;
-    add_outer(basis_->F_bar, move.prior, vector_, -1), add_outer(basis_->F_bar, move.step, bar.step, -1);
+    add_outer(basis_->F_bar, move.prior, vector_, -1);
+    add_outer(basis_->F_bar, move.step, bar.step, -1);
   }
 
   Eigenbasis* basis_ = nullptr;

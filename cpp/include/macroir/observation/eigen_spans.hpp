@@ -63,15 +63,20 @@ class EigenSpans {
   void piece(const Recipe::Piece& piece, Span& out, Interrupt& interrupt) {
     out.basis = use_->diagonal && stays(piece) ? piece.level : of_states;
     if (!use_->diagonal) return plain_.piece(piece, out, interrupt);
-    stays(piece) ? use_->basis->span(piece.duration, out) : use_->basis->span_of_states(piece.duration, out);
+    if (stays(piece))
+      use_->basis->span(piece.duration, out);
+    else
+      use_->basis->span_of_states(piece.duration, out);
     out.baseline = kinetics_[problem_.scheme.baseline] * piece.duration;
     interrupt.tick(3.0 * K_ * K_ * K_);
   }
 
   void piece_rev(const Recipe::Piece& piece, const Span& bar, Interrupt& interrupt) {
     if (!use_->diagonal) return plain_.piece_rev(piece, bar, interrupt);
-    stays(piece) ? use_->basis->span_rev(piece.duration, bar)
-                 : use_->basis->span_of_states_rev(piece.duration, bar);
+    if (stays(piece))
+      use_->basis->span_rev(piece.duration, bar);
+    else
+      use_->basis->span_of_states_rev(piece.duration, bar);
     kinetics_.bar(problem_.scheme.baseline) += bar.baseline * piece.duration;
     interrupt.tick(6.0 * K_ * K_ * K_);
   }

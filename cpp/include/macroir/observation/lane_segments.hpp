@@ -49,7 +49,8 @@ class LaneSegments final : public PartEvaluator {
   void run(const Part& part, const Ends& ends, PartResult& out, Interrupt& interrupt) override {
     single_tables_ = single_.build(0, Purpose::value, interrupt);
     if (reverses_) single_bars_ = single_.zeroed_adjoints(0);
-    out.has_value = true, out.has_gradient = reverses_;
+    out.has_value = true;
+    out.has_gradient = reverses_;
     if (part.cut)
       run_piece(part, ends.run_in, out, interrupt);
     else
@@ -84,14 +85,17 @@ class LaneSegments final : public PartEvaluator {
         std::int64_t((part.end_block - part.first_block + lanes - 1) / lanes) * plan_.block_length;
     const auto extra = std::int64_t(run_in.blocks) * plan_.block_length;
     unflatten(run_in.guess, problem_, one_);
-    for (int lane = 0; lane < lanes; ++lane)
-      cursors_[lane] = {part.first_sweep, first + lane * length}, set_lane(belief_, lane, one_);
+    for (int lane = 0; lane < lanes; ++lane) {
+      cursors_[lane] = {part.first_sweep, first + lane * length};
+      set_lane(belief_, lane, one_);
+    }
     forward(-extra, 0, false, nullptr, interrupt);
     if (first == 0) begin(0);
     const auto starts = flat_lanes(belief_);
     forward(0, length, reverses_, &out.tally, interrupt);
     const auto stops = flat_lanes(belief_);
-    out.start = starts.front(), out.end = stops.back();
+    out.start = starts.front();
+    out.end = stops.back();
     for (int lane = 1; lane < lanes; ++lane)
       out.has_value &= beliefs_agree(problem_, stops[lane - 1], starts[lane]);
     if (!(out.has_gradient &= out.has_value)) return;
@@ -105,7 +109,8 @@ class LaneSegments final : public PartEvaluator {
     reverse(0, length, true, interrupt);
     if (first == 0) begin_rev(0);
     const auto start_bars = flat_adjoints();
-    out.start_bar = start_bars.front(), out.end_bar = end_bars.back();
+    out.start_bar = start_bars.front();
+    out.end_bar = end_bars.back();
     for (int lane = 1; lane < lanes; ++lane)
       out.has_gradient &= adjoints_agree(problem_, starts[lane], start_bars[lane], end_bars[lane - 1]);
   }
@@ -125,8 +130,10 @@ class LaneSegments final : public PartEvaluator {
 
   std::array<FlatBelief, lanes> flat_lanes(const Belief<S>& belief) {
     std::array<FlatBelief, lanes> out;
-    for (int lane = 0; lane < lanes; ++lane)
-      get_lane(belief, lane, one_), out[lane] = flatten(one_, problem_);
+    for (int lane = 0; lane < lanes; ++lane) {
+      get_lane(belief, lane, one_);
+      out[lane] = flatten(one_, problem_);
+    }
     return out;
   }
 

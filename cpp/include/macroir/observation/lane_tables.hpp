@@ -11,18 +11,24 @@ namespace macroir {
 template <class A, class B, class F>
 void for_entries_of_tables(A& lanes, B& plain, const F& f) {
   for (Eigen::Index i = 0; i < plain.P.rows(); ++i) {
-    for (Eigen::Index j = 0; j < plain.P.rows(); ++j)
-      f(lanes.P(i, j), plain.P(i, j)), f(lanes.G(i, j), plain.G(i, j));
-    f(lanes.gamma[i], plain.gamma[i]), f(lanes.h[i], plain.h[i]);
+    for (Eigen::Index j = 0; j < plain.P.rows(); ++j) {
+      f(lanes.P(i, j), plain.P(i, j));
+      f(lanes.G(i, j), plain.G(i, j));
+    }
+    f(lanes.gamma[i], plain.gamma[i]);
+    f(lanes.h[i], plain.h[i]);
   }
-  f(lanes.baseline, plain.baseline), f(lanes.noise, plain.noise), f(lanes.floor, plain.floor);
+  f(lanes.baseline, plain.baseline);
+  f(lanes.noise, plain.noise);
+  f(lanes.floor, plain.floor);
 }
 
 template <class A, class B, class F>
 void for_entries_of_belief(A& lanes, B& plain, const F& f) {
   for (int i = 0; i < plain.states(); ++i) {
     for (int j = 0; j < plain.states(); ++j) f(lanes.D(i, j), plain.D(i, j));
-    f(lanes.mu[i], plain.mu[i]), f(lanes.unconditioned[i], plain.unconditioned[i]);
+    f(lanes.mu[i], plain.mu[i]);
+    f(lanes.unconditioned[i], plain.unconditioned[i]);
   }
 }
 
@@ -34,14 +40,19 @@ MACROIR_OUTLINE void set_lane(Tables<S>& to, int lane, const Tables<Plain>& from
 // Adds a lane of adjoints to plain ones, and leaves it zero.
 template <class S, class Plain>
 MACROIR_OUTLINE void move_lane(Tables<S>& from, int lane, Tables<Plain>& to) {
-  for_entries_of_tables(from, to, [=](Lanes& entry, double& x) { x += entry.get(lane), entry.set(lane, 0); });
+  for_entries_of_tables(from, to, [=](Lanes& entry, double& x) {
+    x += entry.get(lane);
+    entry.set(lane, 0);
+  });
 }
 
 template <class S, class Plain>
 MACROIR_OUTLINE void set_lane(Transposes<S>& to, int lane, const Transposes<Plain>& from) {
   for (Eigen::Index i = 0; i < from.P.rows(); ++i)
-    for (Eigen::Index j = 0; j < from.P.rows(); ++j)
-      to.P(i, j).set(lane, from.P(i, j)), to.G(i, j).set(lane, from.G(i, j));
+    for (Eigen::Index j = 0; j < from.P.rows(); ++j) {
+      to.P(i, j).set(lane, from.P(i, j));
+      to.G(i, j).set(lane, from.G(i, j));
+    }
 }
 
 template <class S, class Plain>

@@ -33,9 +33,13 @@ struct LowPass {
       const int out = first + (pole.imag() != 0);
       (first == 0 ? gain : A(first, first - 1)) = omega;
       A(first, out) = -omega;
-      if (out != first) A(first, first) = 2 * pole.real(), A(out, first) = omega;
+      if (out != first) {
+        A(first, first) = 2 * pole.real();
+        A(out, first) = omega;
+      }
       steady[out] = 1;
-      norm = std::max(norm, 4 * omega), slowest = std::max(slowest, -1 / pole.real());
+      norm = std::max(norm, 4 * omega);
+      slowest = std::max(slowest, -1 / pole.real());
       first = out + 1;
     }
   }

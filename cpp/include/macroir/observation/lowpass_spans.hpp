@@ -50,7 +50,9 @@ class LowPassSpans {
   void set_level(int level) {
     kinetics_.set_level(level);
     read_level(kinetics_, level_);
-    level_bar_.rates.setZero(), level_bar_.currents.setZero(), level_bar_.open_noise.setZero();
+    level_bar_.rates.setZero();
+    level_bar_.currents.setZero();
+    level_bar_.open_noise.setZero();
     lambda_ = level_.rates.rowwise().sum().maxCoeff();
   }
 
@@ -135,8 +137,10 @@ class LowPassSpans {
     if (int(squares_.size()) <= s) squares_.resize(s + 1, scratch_);
     if (t != duration_ || s != halvings_) find_decays(t, s);
     for (int k = 0; k <= s; ++k) {
-      k == 0 ? series(std::ldexp(t, -s), squares_[0])
-             : join(squares_[k - 1], squares_[k - 1], squares_[k], interrupt);
+      if (k == 0)
+        series(std::ldexp(t, -s), squares_[0]);
+      else
+        join(squares_[k - 1], squares_[k - 1], squares_[k], interrupt);
       auto Ft = squares_[k].T.block(K_, K_, n_, n_);
       Ft = decays_[k].topLeftCorner(n_, n_);
       Ft.diagonal().array() += 1;
@@ -153,7 +157,8 @@ class LowPassSpans {
     A_(n_, 0) = lowpass_.gain * std::ldexp(t, -s);
     expm1_(A_, decays_[0]);
     for (int k = 0; k < s; ++k) taylor::join_expm1(decays_[k], decays_[k], decays_[k + 1]);
-    duration_ = t, halvings_ = s;
+    duration_ = t;
+    halvings_ = s;
   }
 
   // The span of the short length t, by Horner's rule, apart from F. As in uniformisation, λI is added to L
@@ -238,7 +243,8 @@ class LowPassMoments final : public CachedMoments<LowPassSpans> {
 
   const ChannelSpan& span(int slot) override { return cache_.tables()[slot]; }
   void add_adjoint(int slot, const ChannelSpan& bar) override {
-    cache_.adjoints()[slot].T += bar.T, cache_.adjoints()[slot].R += bar.R;
+    cache_.adjoints()[slot].T += bar.T;
+    cache_.adjoints()[slot].R += bar.R;
   }
 };
 

@@ -31,14 +31,17 @@ class MeanStep : public AmplifierStep<Shape<Dynamic>> {
                                    moved_.size(), moved_.size());
     const double unit_mean = moved_[K_ + n_.filter];
     if (n_.instrument == 0) {
-      forecast.unit_mean = unit_mean, forecast.mean = N * unit_mean + tables.baseline;
-      forecast.variance = tables.noise, forecast.precision = 1 / tables.noise;
+      forecast.unit_mean = unit_mean;
+      forecast.mean = N * unit_mean + tables.baseline;
+      forecast.variance = tables.noise;
+      forecast.precision = 1 / tables.noise;
       update.score = std::isnan(y) ? Score<double>{} : score(forecast, y);
     } else {
       predict(n_, belief, tables, N, options, forecast, scratch);
       allow_negative_variance<S>(tables, N, forecast, tally);
       forecast.mu.head(n_.filter) += moved_.segment(K_, n_.filter);
-      forecast.unit_mean += unit_mean, forecast.mean += N * unit_mean;
+      forecast.unit_mean += unit_mean;
+      forecast.mean += N * unit_mean;
       condition(rule_, belief, forecast, y, N, options, update, scratch);
     }
     belief.unconditioned.swap(moved_);

@@ -46,7 +46,8 @@ class NoiseSystem {
   void write(Noise noise, PaddedMatrix& At, PaddedMatrix& V) const {
     const int p = lowpass_.states, u = input();
     const double b = lowpass_.gain;
-    At.setZero(), V.setZero();
+    At.setZero();
+    V.setZero();
     At.topLeftCorner(p, p) = lowpass_.A.leftCols(p).transpose();
     if (noise == Noise::unit_white) V(u, u) = b * b;
     if (includes(noise, Noise::uncorrelated)) V(u, u) = kinetics_[scheme_.white_noise] * b * b;
@@ -54,7 +55,8 @@ class NoiseSystem {
       const bool slow = is_slow(k);
       const double rate = 1 / kinetics_[term(k).time];
       const double size = includes(noise, slow ? Noise::slow : Noise::rising) ? kinetics_[term(k).size] : 0;
-      At(x, x) = -rate, At(x, u) = slow ? b : -b;
+      At(x, x) = -rate;
+      At(x, u) = slow ? b : -b;
       if (slow) {
         V(x, x) = 2 * size * rate;
         continue;
@@ -62,7 +64,9 @@ class NoiseSystem {
       // w and x then cancel so nearly that what passes the filter is lost in round-off.
       if (p && rate > 1e6 * b)
         throw Failure(Cause::rising_time, 1 / rate, -1, k - int(scheme_.slow_noise.size()));
-      V(u, u) += size * b * b, V(u, x) = V(x, u) = size * b * rate, V(x, x) = size * rate * rate;
+      V(u, u) += size * b * b;
+      V(u, x) = V(x, u) = size * b * rate;
+      V(x, x) = size * rate * rate;
     }
   }
 
@@ -98,7 +102,10 @@ struct NoiseSpan {
   PaddedMatrix W;
 
   explicit NoiseSpan(int size) : E(padded_matrix(size, size)), W(E) {}
-  void set_zero() { E.setZero(), W.setZero(); }
+  void set_zero() {
+    E.setZero();
+    W.setZero();
+  }
 };
 
 // The Spans of a Cache. A piece of infinite length gives the stationary covariance.
@@ -123,7 +130,8 @@ class NoiseSpans {
 
   void set_level(int) {
     system_.write(noise_, At_, V_);
-    At_bar_.setZero(), V_bar_.setZero();
+    At_bar_.setZero();
+    V_bar_.setZero();
   }
   void set_level_rev(Interrupt&) { system_.write_rev(At_bar_, V_bar_); }
 
@@ -157,7 +165,8 @@ class NoiseSpans {
     set_transition(b);
     transpose_into(F_, Ft_);
     multiply<Write::add>(a_bar.E, bar.E, F_);
-    b_bar.E += bar.E, b_bar.W += bar.W;
+    b_bar.E += bar.E;
+    b_bar.W += bar.W;
     multiply<Write::add>(b_bar.E, a.E.transpose(), bar.E);
 
     add_transpose(second_, bar.W);
@@ -194,7 +203,8 @@ class NoiseSpans {
 
   // The span of the short length t. W = Σₖ 𝓛ᵏ(Vt) / (k + 1)! with 𝓛(Y) = (AY + YAᵀ) t, by Horner's rule.
   void series(double t, Span& out) {
-    step_ = t, X_ = At_ * t;
+    step_ = t;
+    X_ = At_ * t;
     expm1_(X_, out.E);
     partial_[taylor::last_term].setZero();
     for (int k = taylor::last_term;; --k) {

@@ -16,7 +16,9 @@ inline double reciprocal_duration(double t) { return t > 0 ? 1 / t : 0; }
 template <class S>
 void average(Tables<S>& x) {
   const double r = reciprocal_duration(x.duration);
-  x.G *= r, x.gamma *= r, x.baseline *= r;
+  x.G *= r;
+  x.gamma *= r;
+  x.baseline *= r;
   x.open *= r * r;
   x.h = x.h * (r * r) + x.open;
   if constexpr (!S::fixed) x.H *= r * r;
@@ -25,7 +27,9 @@ void average(Tables<S>& x) {
 template <class S>
 void average_rev(const Tables<S>& x, Tables<S>& bar) {
   const double r = reciprocal_duration(x.duration);
-  bar.G *= r, bar.gamma *= r, bar.baseline *= r;
+  bar.G *= r;
+  bar.gamma *= r;
+  bar.baseline *= r;
   bar.h *= r * r;
   bar.open = bar.h;
 }
@@ -168,7 +172,8 @@ class PlainAverage : public PlainStep<S> {
   const Transposes<S>* transposes() const { return transposes_.data(); }
 
   void read(const PlainBelief& from, Belief<S>& to) const {
-    require_sizes(from, K_, 0), read_belief(from, K_, options_, to);
+    require_sizes(from, K_, 0);
+    read_belief(from, K_, options_, to);
   }
   void write(const Belief<S>& from, PlainBelief& to) const { write_belief(from, K_, options_, to); }
 
@@ -181,7 +186,8 @@ class PlainAverage : public PlainStep<S> {
     set(out.open_noise, kinetics_[scheme_.channels] * dot(step.belief.m(options_), tables.open));
     set(out.instrument_noise, tables.noise);
     set(out.sample_noise, sample_intensity(problem_, kinetics_) * reciprocal_duration(tables.duration));
-    set(out.slow_noise, 0), set(out.rising_noise, 0);
+    set(out.slow_noise, 0);
+    set(out.rising_noise, 0);
     std::copy_n(after.mu.data(), K_, out.occupancy + at.row * K_);
     if (out.covariance) write_covariance(after, K_, options_, out.covariance + at.row * K_ * K_);
   }

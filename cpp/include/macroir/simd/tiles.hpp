@@ -211,7 +211,8 @@ MACROIR_OUTLINE void symmetric_dynamic(const Operands<Lanes>& o) {
 // At a fixed size the top right quarter is skipped, and copied from the bottom left.
 template <class P, int K>
 MACROIR_INLINE void symmetric_fixed(const Operands<Lanes>& o) {
-  fixed<Write::assign, P, K / 2, K / 2>(o), fixed<Write::assign, P, K, K, K / 2>(o);
+  fixed<Write::assign, P, K / 2, K / 2>(o);
+  fixed<Write::assign, P, K, K, K / 2>(o);
   MACROIR_UNROLL for (int i = K / 2; i < K; ++i) {
     MACROIR_UNROLL for (int j = 0; j < K / 2; ++j) o.out[j * K + i] = o.out[i * K + j];
   }

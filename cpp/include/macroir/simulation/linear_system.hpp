@@ -29,7 +29,8 @@ struct Quadrature {
         slope = count * (x * p - below) / (x * x - 1);
         x -= p / slope;
       }
-      nodes[k] = (x + 1) / 2, weights[k] = 1 / ((1 - x * x) * slope * slope);
+      nodes[k] = (x + 1) / 2;
+      weights[k] = 1 / ((1 - x * x) * slope * slope);
     }
   }
 };
@@ -101,7 +102,8 @@ class LinearSystem {
       const double c = L(j, j) / length, s = x[j] / length;
       for (Eigen::Index i = j; i < x.size(); ++i) {
         const double before = L(i, j);
-        L(i, j) = c * before + s * x[i], x[i] = c * x[i] - s * before;
+        L(i, j) = c * before + s * x[i];
+        x[i] = c * x[i] - s * before;
       }
     }
   }
@@ -114,7 +116,11 @@ class LinearSystem {
     const Eigen::Index n = A_.rows();
     Step step{Matrix::Zero(n, n), Matrix::Zero(n, n)};
     Vector x(n);
-    for (Eigen::Index j = 0; j < n; ++j) x.setZero(), add_change(Vector::Unit(n, j), h, x), step.E.col(j) = x;
+    for (Eigen::Index j = 0; j < n; ++j) {
+      x.setZero();
+      add_change(Vector::Unit(n, j), h, x);
+      step.E.col(j) = x;
+    }
     for (Eigen::Index j = 0; j < B_.cols(); ++j) {
       for (Eigen::Index k = 0; k < rule_.nodes.size(); ++k) {
         x = B_.col(j) * std::sqrt(rule_.weights[k] * h);

@@ -24,7 +24,8 @@ class FilteredCurrent {
 
   // Starts as if the input had always been this.
   void settle(Input input) {
-    input_ = input, held_ = 0;
+    input_ = input;
+    held_ = 0;
     lag_.setZero();
     system_.step(lag_, settling_, std::sqrt(input.open_noise));
   }
@@ -104,11 +105,17 @@ class InstrumentNoise {
       for (const NoiseTerm& term : *terms) {
         const double sd = std::sqrt(kinetics[term.size]), tau = kinetics[term.time];
         A(x, x) = -1 / tau;
-        if (terms == &scheme.slow_noise)
-          A(0, x) = lowpass.gain, B(x, x) = sd * std::sqrt(2 / tau);
-        else
-          A(0, x) = -lowpass.gain, B(x, x) = sd / tau, B(0, x) = sd * lowpass.gain;
-        norm = std::max(norm, 1 / tau), slowest_ = std::max(slowest_, tau), ++x;
+        if (terms == &scheme.slow_noise) {
+          A(0, x) = lowpass.gain;
+          B(x, x) = sd * std::sqrt(2 / tau);
+        } else {
+          A(0, x) = -lowpass.gain;
+          B(x, x) = sd / tau;
+          B(0, x) = sd * lowpass.gain;
+        }
+        norm = std::max(norm, 1 / tau);
+        slowest_ = std::max(slowest_, tau);
+        ++x;
       }
     }
     return {A, B, norm, random};
@@ -144,7 +151,10 @@ class Recorder {
   double interval(int index, bool observed) {
     double duration = 0;
     for_each_piece(index, [&](double t) { duration += t; }, false);
-    if (!observed || duration == 0) return skip(index, duration), NAN;
+    if (!observed || duration == 0) {
+      skip(index, duration);
+      return NAN;
+    }
     double variance = 0;
     const double mean =
         filtered_ ? mean_of_samples(index, duration) : mean_of_input(index, duration, variance);
@@ -191,7 +201,8 @@ class Recorder {
     double charge = 0, open_noise = 0;
     for_each_piece(index, [&](double t) {
       channels_.run(t, [&](Input input, double held) {
-        charge += held * input.current, open_noise += held * input.open_noise;
+        charge += held * input.current;
+        open_noise += held * input.open_noise;
       });
       charge += kinetics_[scheme_.baseline] * t;
     });

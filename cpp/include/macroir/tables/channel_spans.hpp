@@ -11,7 +11,9 @@ namespace macroir {
 template <class S>
 void read_level(const Kinetics& kinetics, Level<S>& level) {
   const Scheme& scheme = kinetics.scheme();
-  level.rates.setZero(), level.currents.setZero(), level.open_noise.setZero();
+  level.rates.setZero();
+  level.currents.setZero();
+  level.open_noise.setZero();
   for (const Transition& t : scheme.transitions) level.rates(t.from, t.to) += kinetics[t.rate];
   for (int i = 0; i < scheme.states(); ++i) {
     level.currents[i] = kinetics[scheme.currents[i]];

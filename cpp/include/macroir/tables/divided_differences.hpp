@@ -63,7 +63,8 @@ class DividedDifferences {
         far = {select(close, near.value, far.value), select(close, near.by_a, far.by_a),
                select(close, near.by_b, far.by_b)};
       };
-      replace(out[0], series(exp_, a, z)), replace(out[1], series(phi_, a, z));
+      replace(out[0], series(exp_, a, z));
+      replace(out[1], series(phi_, a, z));
     }
     return out;
   }
@@ -81,7 +82,10 @@ class DividedDifferences {
 
   MACROIR_INLINE static Difference series(const PaddedMatrix& f, Eigen::Index a, Lanes z) {
     Lanes sum = f(terms, a), slope = 0.0;
-    MACROIR_UNROLL for (int n = terms - 1; n > 1; --n) slope = slope * z + sum, sum = sum * z + f(n, a);
+    MACROIR_UNROLL for (int n = terms - 1; n > 1; --n) {
+      slope = slope * z + sum;
+      sum = sum * z + f(n, a);
+    }
     return {sum * z + f(1, a), sum, slope * z + sum};
   }
 

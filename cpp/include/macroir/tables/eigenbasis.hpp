@@ -19,7 +19,10 @@ struct BasisTables : Tables<Shape<Dynamic>> {
   int basis = of_states;  // or the level whose eigenbasis it is
 
   explicit BasisTables(int K) : Tables(K), decay(gamma) {}
-  void set_zero() { Tables::set_zero(), decay.setZero(); }
+  void set_zero() {
+    Tables::set_zero();
+    decay.setZero();
+  }
 };
 
 class Eigenbasis {
@@ -54,10 +57,13 @@ class Eigenbasis {
 
   // Call this once `modes` has been decomposed.
   void set_level(const Level<S>& level) {
-    transpose(Vt, modes.V), transpose(Wt, modes.W);
+    transpose(Vt, modes.V);
+    transpose(Wt, modes.W);
     scale_columns(a_, Vt, level.currents);
-    product(Gamma_t_, a_, Wt), transpose(Gamma_, Gamma_t_);
-    transposed_product(currents_, Wt, level.currents), transposed_product(open_noise_, Wt, level.open_noise);
+    product(Gamma_t_, a_, Wt);
+    transpose(Gamma_, Gamma_t_);
+    transposed_product(currents_, Wt, level.currents);
+    transposed_product(open_noise_, Wt, level.open_noise);
   }
 
   // The sum of the sizes of the terms of γ̄ / t. They may cancel, so round-off goes with this.
@@ -110,15 +116,19 @@ class Eigenbasis {
   void span_of_states(double t, Tables<S>& out) {
     span(t, own_);
     out.duration = t;
-    scale_columns(a_, modes.V, own_.decay), product(out.P, a_, modes.W);
-    product(a_, modes.V, own_.G), product(out.G, a_, modes.W);
+    scale_columns(a_, modes.V, own_.decay);
+    product(out.P, a_, modes.W);
+    product(a_, modes.V, own_.G);
+    product(out.G, a_, modes.W);
     for (const auto vector : vectors) transposed_product(out.*vector, Vt, own_.*vector);
   }
 
   void span_of_states_rev(double t, const Tables<S>& bar) {
     span(t, own_);
-    product(a_, Vt, bar.P), product(own_bar_.P, a_, Wt);
-    product(a_, Vt, bar.G), product(own_bar_.G, a_, Wt);
+    product(a_, Vt, bar.P);
+    product(own_bar_.P, a_, Wt);
+    product(a_, Vt, bar.G);
+    product(own_bar_.G, a_, Wt);
     read_diagonal(own_bar_.decay, own_bar_.P);
     for (int a = 0; a < K_; ++a)
       F_bar.row(a).array() += own_bar_.P.row(a).array() * (own_.decay.transpose().array() - own_.decay[a]);
@@ -131,18 +141,25 @@ class Eigenbasis {
   }
 
   void zero_adjoints() {
-    F_bar.setZero(), Vt_bar.setZero(), Gamma_bar_.setZero();
-    currents_bar_.setZero(), open_noise_bar_.setZero(), lambda_bar_.setZero();
+    F_bar.setZero();
+    Vt_bar.setZero();
+    Gamma_bar_.setZero();
+    currents_bar_.setZero();
+    open_noise_bar_.setZero();
+    lambda_bar_.setZero();
   }
 
   // Writes the level's adjoint, from everything since zero_adjoints().
   void set_level_rev(Level<S>& bar) {
-    transpose(a_, Vt_bar), product<Write::add>(F_bar, Vt, a_);
+    transpose(a_, Vt_bar);
+    product<Write::add>(F_bar, Vt, a_);
     add_commutator(Gamma_bar_, Gamma_, -1);
-    add_outer(F_bar, currents_bar_, currents_, -1), add_outer(F_bar, open_noise_bar_, open_noise_, -1);
+    add_outer(F_bar, currents_bar_, currents_, -1);
+    add_outer(F_bar, open_noise_bar_, open_noise_, -1);
     a_ = F_bar.cwiseProduct(modes.inverse_gap);
     add_diagonal(a_, lambda_bar_);
-    product(b_, Wt, a_), product(bar.rates, b_, Vt);
+    product(b_, Wt, a_);
+    product(bar.rates, b_, Vt);
     for (int i = 0; i < K_; ++i) bar.rates.row(i).array() -= double(bar.rates(i, i));
 
     transposed_product(bar.currents, modes.W, currents_bar_);

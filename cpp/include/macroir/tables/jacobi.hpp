@@ -29,7 +29,8 @@ class Jacobi {
     // As in a round-robin tournament, each round's pairs share no row, and so are rotated together. With an
     // odd n the first place is empty, and its partner sits out.
     const int odd = n % 2, count = n / 2;
-    order_.resize(n + odd), norms_.resize(n);
+    order_.resize(n + odd);
+    norms_.resize(n);
     std::iota(order_.begin(), order_.end(), -odd);
     const auto first = [&](int k) { return order_[k + odd]; };
     const auto second = [&](int k) { return order_[n - 1 - k]; };
@@ -40,18 +41,21 @@ class Jacobi {
       for (int round = 0; round < n + odd - 1; ++round) {
         for (int k = 0; k < count; ++k) {
           const double a = norms_[first(k)], b = norms_[second(k)], c = dot(first(k), second(k));
-          pairs_(gap, k) = (b - a) / 2, pairs_(overlap, k) = c;
+          pairs_(gap, k) = (b - a) / 2;
+          pairs_(overlap, k) = c;
           converged &= c * c <= 1e-22 * a * b;  // the errors that this sweep leaves are of second order
         }
         find_angles(count);
         for (int k = 0; k < count; ++k) {
           const int p = first(k), q = second(k);
           const Lanes c = pairs_(cosine, k), s = pairs_(sine, k);
-          norms_[p] -= pairs_(shift, k), norms_[q] += pairs_(shift, k);
+          norms_[p] -= pairs_(shift, k);
+          norms_[q] += pairs_(shift, k);
           double *const row_p = &X(p, 0), *const row_q = &X(q, 0);
           for (Eigen::Index j = 0; j < width; j += Lanes::size) {
             const Lanes x = Lanes::load(row_p + j), y = Lanes::load(row_q + j);
-            (c * x - s * y).store(row_p + j), (s * x + c * y).store(row_q + j);
+            (c * x - s * y).store(row_p + j);
+            (s * x + c * y).store(row_q + j);
           }
         }
         std::rotate(order_.begin() + 1, order_.end() - 1, order_.end());
@@ -72,7 +76,8 @@ class Jacobi {
       const Lanes r = root(d * d + c * c) + 1e-300;
       const Lanes tangent = c / (d + select(d < Lanes(0.0), -r, r));
       const Lanes own_cosine = Lanes(1.0) / root(Lanes(1.0) + tangent * tangent);
-      own_cosine.store(&pairs_(cosine, k)), (own_cosine * tangent).store(&pairs_(sine, k));
+      own_cosine.store(&pairs_(cosine, k));
+      (own_cosine * tangent).store(&pairs_(sine, k));
       (tangent * c).store(&pairs_(shift, k));
     }
   }

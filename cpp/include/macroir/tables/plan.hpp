@@ -86,7 +86,8 @@ class Plan {
 
   void finish_window() {
     Window& window = windows.back();
-    window.channels = channels_.finish(), window.noise = noise_.finish();
+    window.channels = channels_.finish();
+    window.noise = noise_.finish();
     noise_slot_.clear();
     slots = std::max(slots, window.channels.slots);
     noise_slots = std::max(noise_slots, window.noise.slots);

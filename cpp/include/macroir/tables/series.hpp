@@ -43,7 +43,8 @@ class Series {
   double rate() const { return rate_; }
 
   void set_level(const Level<S>& level) {
-    currents_ = level.currents, open_noise_ = level.open_noise;
+    currents_ = level.currents;
+    open_noise_ = level.open_noise;
     rate_ = 1e-30;  // any positive rate will do if the scheme has no transitions
     for (int i = 0; i < K_; ++i) rate_ = std::max(rate_, level.rates.row(i).sum());
     B_ = level.rates * (1 / rate_);
@@ -77,11 +78,16 @@ class Series {
     for (int n = 0; n < count; ++n) {
       // A term that is new at this level is overwritten, which is much faster than zeroing it first.
       const auto add = [is_new = n >= seeded_](auto& sum, double weight, const auto& seed) {
-        is_new ? void(sum = weight * seed) : void(sum += weight * seed);
+        if (is_new)
+          sum = weight * seed;
+        else
+          sum += weight * seed;
       };
-      add(bars_[n].P, weight_[0][n], bar.P), add(bars_[n].gamma, weight_[1][n], bar.gamma);
+      add(bars_[n].P, weight_[0][n], bar.P);
+      add(bars_[n].gamma, weight_[1][n], bar.gamma);
       if (mean_only()) continue;
-      add(bars_[n].G, weight_[1][n], bar.G), add(bars_[n].open, weight_[1][n], bar.open);
+      add(bars_[n].G, weight_[1][n], bar.G);
+      add(bars_[n].open, weight_[1][n], bar.open);
       add(bars_[n].h, weight_[2][n], bar.h);
     }
     seeded_ = std::max(seeded_, count);
@@ -90,8 +96,13 @@ class Series {
   // Writes the level's adjoint, from all the calls of span_rev since set_level. The tables do not depend on
   // the choice of λ, so it is treated as a constant.
   void set_level_rev(Level<S>& bar, Interrupt& interrupt) {
-    B_bar_.setZero(), bar.currents.setZero(), bar.open_noise.setZero();
-    for (int n = seeded_ - 1; n >= 0; --n) term_rev(n, bar), interrupt.tick(4.0 * K_ * K_ * K_);
+    B_bar_.setZero();
+    bar.currents.setZero();
+    bar.open_noise.setZero();
+    for (int n = seeded_ - 1; n >= 0; --n) {
+      term_rev(n, bar);
+      interrupt.tick(4.0 * K_ * K_ * K_);
+    }
     for (int i = 0; i < K_; ++i) bar.rates.row(i) = (B_bar_.row(i).array() - B_bar_(i, i)) * (1 / rate_);
   }
 
@@ -122,7 +133,10 @@ class Series {
       weight_[2][n] = weight_[1][n] * 2 * t * inverse[n + 2];
     }
     while (int(terms_.size()) < count) terms_.emplace_back(K_, moments_);
-    for (; built_ < count; ++built_) term(built_), interrupt.tick(2.0 * K_ * K_ * K_);
+    for (; built_ < count; ++built_) {
+      term(built_);
+      interrupt.tick(2.0 * K_ * K_ * K_);
+    }
     return count;
   }
 

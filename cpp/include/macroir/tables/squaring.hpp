@@ -44,9 +44,14 @@ class Squaring {
     const Tables<S>* bar = &seed;
     if (!digits_.empty()) {
       join_digits(remainder, interrupt);
-      while (int(bars_.size()) < built_) bars_.emplace_back(K_), transposes_.emplace_back(K_);
-      for (; seeded_ < built_; ++seeded_)
-        bars_[seeded_].set_zero(), transposes_[seeded_].of(powers_[seeded_]);
+      while (int(bars_.size()) < built_) {
+        bars_.emplace_back(K_);
+        transposes_.emplace_back(K_);
+      }
+      for (; seeded_ < built_; ++seeded_) {
+        bars_[seeded_].set_zero();
+        transposes_[seeded_].of(powers_[seeded_]);
+      }
     }
     for (int d = int(digits_.size()) - 1; d >= 0; --d) {
       const int k = digits_[d];

@@ -48,8 +48,13 @@ struct Tables {
   }
 
   void set_zero() {
-    P.setZero(), gamma.setZero();
-    if (!mean_only) G.setZero(), h.setZero(), open.setZero();
+    P.setZero();
+    gamma.setZero();
+    if (!mean_only) {
+      G.setZero();
+      h.setZero();
+      open.setZero();
+    }
     if constexpr (!S::fixed) H.setZero();
     baseline = noise = floor = 0.0;
   }
@@ -61,7 +66,10 @@ struct Transposes {
   typename S::Matrix P, G;
 
   explicit Transposes(int K) : P(S::matrix(K)), G(P) {}
-  void of(const Tables<S>& tables) { transpose(P, tables.P), transpose(G, tables.G); }
+  void of(const Tables<S>& tables) {
+    transpose(P, tables.P);
+    transpose(G, tables.G);
+  }
 };
 
 // The span a followed by the span b:
@@ -84,7 +92,8 @@ void join(const Tables<S>& a, const Tables<S>& b, Tables<S>& out) {
   product(out.P, a.P, b.P);
   if (out.mean_only) return;
 
-  out.open.setZero(), out.h.setZero();
+  out.open.setZero();
+  out.h.setZero();
   for (Eigen::Index i = 0; i < a.P.rows(); ++i) {
     out.open[i] = a.open[i] + row_dot(a.P, i, b.open.data());
     out.h[i] = a.h[i] + 2 * row_dot(a.G, i, b.gamma.data()) + row_dot(a.P, i, b.h.data());
@@ -97,17 +106,23 @@ void join(const Tables<S>& a, const Tables<S>& b, Tables<S>& out) {
 template <Write write = Write::add, class S>
 void join_rev(const Tables<S>& a, const Tables<S>& b, const Transposes<S>& bt, const Tables<S>& bar,
               Tables<S>& a_bar, Tables<S>& b_bar) {
-  if (write == Write::assign)
-    a_bar.gamma.setZero(), a_bar.h.setZero(), a_bar.open.setZero(), a_bar.baseline = 0;
+  if (write == Write::assign) {
+    a_bar.gamma.setZero();
+    a_bar.h.setZero();
+    a_bar.open.setZero();
+    a_bar.baseline = 0;
+  }
   a_bar.gamma += bar.gamma;
-  a_bar.baseline += bar.baseline, b_bar.baseline += bar.baseline;
+  a_bar.baseline += bar.baseline;
+  b_bar.baseline += bar.baseline;
   product<write>(a_bar.P, bar.P, bt.P, outer(bar.gamma, b.gamma));
   if (!a.mean_only) {
     product<Write::add>(a_bar.P, bar.G, bt.G, outer(bar.open, b.open));
     product<write>(a_bar.G, bar.G, bt.P);
     add_outer(a_bar.P, bar.h, b.h);
     add_outer(a_bar.G, bar.h, b.gamma, 2);
-    a_bar.h += bar.h, a_bar.open += bar.open;
+    a_bar.h += bar.h;
+    a_bar.open += bar.open;
   }
 
   transposed_product<Write::add>(b_bar.P, a.P, bar.P);
