@@ -14,30 +14,30 @@ Array<double> to_array(const std::vector<double>& x) {
   return Array<double>(py::ssize_t(x.size()), x.data());
 }
 
-// In Python a PartResult is a dictionary of arrays, as the result of any task is.
-constexpr std::pair<const char*, std::vector<double> PartResult::*> part_arrays[] = {
-    {"gradient", &PartResult::gradient},
-    {"start", &PartResult::start},
-    {"end", &PartResult::end},
-    {"start_bar", &PartResult::start_bar},
-    {"end_bar", &PartResult::end_bar}};
+// In Python a SegmentResult is a dictionary of arrays, as the result of any task is.
+constexpr std::pair<const char*, std::vector<double> SegmentResult::*> segment_arrays[] = {
+    {"gradient", &SegmentResult::gradient},
+    {"start", &SegmentResult::start},
+    {"end", &SegmentResult::end},
+    {"start_bar", &SegmentResult::start_bar},
+    {"end_bar", &SegmentResult::end_bar}};
 
-py::dict to_python(const PartResult& result) {
+py::dict to_python(const SegmentResult& result) {
   py::dict out;
   out["tally"] = to_python(result.tally);
   out["has_value"] = result.has_value;
   out["has_gradient"] = result.has_gradient;
-  for (const auto& [name, member] : part_arrays) out[name] = to_array(result.*member);
+  for (const auto& [name, member] : segment_arrays) out[name] = to_array(result.*member);
   return out;
 }
 
-PartResult to_part_result(const py::handle& from) {
+SegmentResult to_segment_result(const py::handle& from) {
   const std::vector<double> t = to_vector<double>(from["tally"]);
   const auto count = [&](int index) { return std::int64_t(t.at(index)); };
-  PartResult result{{t.at(0), count(1), count(2), count(3), count(4)},
-                    py::bool_(from["has_value"]),
-                    py::bool_(from["has_gradient"])};
-  for (const auto& [name, member] : part_arrays) result.*member = to_vector<double>(from[name]);
+  SegmentResult result{{t.at(0), count(1), count(2), count(3), count(4)},
+                       py::bool_(from["has_value"]),
+                       py::bool_(from["has_gradient"])};
+  for (const auto& [name, member] : segment_arrays) result.*member = to_vector<double>(from[name]);
   return result;
 }
 
@@ -78,10 +78,10 @@ class Bound {
     return py::make_tuple(tally.loglik, gradient);
   }
 
-  // The sweep that each part begins in.
-  py::list parts() const {
+  // The sweep that each segment begins in.
+  py::list segments() const {
     py::list sweeps;
-    for (const Part& part : core_.parts()) sweeps.append(part.first_sweep);
+    for (const Segment& segment : core_.segments()) sweeps.append(segment.first_sweep);
     return sweeps;
   }
 
@@ -90,25 +90,26 @@ class Bound {
   py::list probe(const Array<double>& parameters) const {
     const double* values = checked(parameters);
     py::list run_ins;
-    for (const RunIn& own : without_gil([&](Interrupt& interrupt) { return core_.probe(values, interrupt); }))
-      run_ins.append(py::make_tuple(own.blocks, to_array(own.guess)));
+    for (const RunIn& run_in :
+         without_gil([&](Interrupt& interrupt) { return core_.probe(values, interrupt); }))
+      run_ins.append(py::make_tuple(run_in.blocks, to_array(run_in.guess)));
     return run_ins;
   }
 
-  py::dict run_part(const Array<double>& parameters, std::size_t index, const py::tuple& py_run_in,
-                    bool gradient) const {
+  py::dict run_segment(const Array<double>& parameters, std::size_t index, const py::tuple& py_run_in,
+                       bool gradient) const {
     const double* values = checked(parameters);
     const RunIn run_in{py_run_in[0].cast<std::size_t>(), to_vector<double>(py_run_in[1])};
     const Purpose purpose = gradient ? Purpose::gradient : Purpose::value;
     return to_python(without_gil(
-        [&](Interrupt& interrupt) { return core_.run_part(values, index, run_in, purpose, interrupt); }));
+        [&](Interrupt& interrupt) { return core_.run_segment(values, index, run_in, purpose, interrupt); }));
   }
 
   // Returns the tally, and the gradient or an empty array.
   py::tuple join(const Array<double>& parameters, const py::list& py_results, bool gradient) const {
     const double* values = checked(parameters);
-    std::vector<PartResult> results;
-    for (const py::handle result : py_results) results.push_back(to_part_result(result));
+    std::vector<SegmentResult> results;
+    for (const py::handle result : py_results) results.push_back(to_segment_result(result));
     Array<double> slopes(gradient ? parameters.size() : 0);
     double* out = gradient ? slopes.mutable_data() : nullptr;
     const Tally tally = without_gil(
@@ -116,7 +117,7 @@ class Bound {
     return py::make_tuple(to_python(tally), slopes);
   }
 
-  py::tuple filter(const Array<double>& parameters, bool covariance, bool variance_parts) const {
+  py::tuple filter(const Array<double>& parameters, bool covariance, bool variance_components) const {
     const double* values = checked(parameters);
     const py::ssize_t n = core_.problem().layout().intervals(), K = core_.problem().states();
     py::dict arrays;
@@ -125,11 +126,11 @@ class Bound {
       return array.mutable_data();
     };
     const auto column = [&](const char* name) { return add(name, Array<double>(n)); };
-    const auto part = [&](const char* name) { return variance_parts ? column(name) : nullptr; };
+    const auto component = [&](const char* name) { return variance_components ? column(name) : nullptr; };
     const Trace trace{column("mean"),
                       column("variance"),
-                      part("open_channel_variance"),
-                      part("instrument_variance"),
+                      component("open_channel_variance"),
+                      component("instrument_variance"),
                       column("loglik"),
                       column("alpha"),
                       column("inflation"),
@@ -137,9 +138,9 @@ class Bound {
                       add("converged", Array<bool>(n)),
                       add("occupancy", Array<double>({n, K})),
                       covariance ? add("covariance", Array<double>({n, K, K})) : nullptr,
-                      part("sample_noise_variance"),
-                      part("slow_noise_variance"),
-                      part("rising_noise_variance")};
+                      component("sample_noise_variance"),
+                      component("slow_noise_variance"),
+                      component("rising_noise_variance")};
     const Tally tally =
         without_gil([&](Interrupt& interrupt) { return core_.filter(values, trace, interrupt); });
     return py::make_tuple(to_python(tally), arrays);
@@ -185,10 +186,10 @@ void bind_likelihood(py::module_& module) {
       .def("value", &Bound::value)
       .def("advance", &Bound::advance)
       .def("value_and_gradient", &Bound::value_and_gradient, py::arg("parameters"), py::arg("threads") = 1)
-      .def("parts", &Bound::parts)
+      .def("parts", &Bound::segments)
       .def("rows_take_lanes", &Bound::rows_take_lanes)
       .def("probe", &Bound::probe)
-      .def("run_part", &Bound::run_part)
+      .def("run_part", &Bound::run_segment)
       .def("join", &Bound::join)
       .def("filter", &Bound::filter)
       .def("batch", &Bound::batch)

@@ -35,11 +35,12 @@ inline Options to_options(const py::handle& py_options) {
 
 // In Python a belief is a tuple of the fields of PlainBelief. The instrument's two are left out if it has no
 // states.
-inline PlainBelief to_belief(const py::tuple& parts) {
-  PlainBelief belief{to_vector<double>(parts[0]), to_vector<double>(parts[1]), to_vector<double>(parts[2])};
-  if (parts.size() > 3) {
-    belief.instrument_mean = to_vector<double>(parts[3]);
-    belief.instrument_covariance = to_vector<double>(parts[4]);
+inline PlainBelief to_belief(const py::tuple& arrays) {
+  PlainBelief belief{to_vector<double>(arrays[0]), to_vector<double>(arrays[1]),
+                     to_vector<double>(arrays[2])};
+  if (arrays.size() > 3) {
+    belief.instrument_mean = to_vector<double>(arrays[3]);
+    belief.instrument_covariance = to_vector<double>(arrays[4]);
   }
   return belief;
 }

@@ -20,7 +20,7 @@ void require_indices(const std::vector<int>& indices, std::size_t end) {
     require(index >= 0 && std::size_t(index) < end, "dwells: an index is out of range");
 }
 
-// The ends must divide the dwells into parts, of which none is empty.
+// The ends must divide the dwells into sweeps or groups, of which none is empty.
 void require_ends(const std::vector<std::int64_t>& ends, std::size_t dwells, bool odd_sizes) {
   std::int64_t first = 0;
   for (const std::int64_t end : ends) {
@@ -101,11 +101,11 @@ double DwellLikelihood::value_and_gradient(const double* parameters, double* gra
 void DwellLikelihood::batch(const double* parameters, std::int64_t rows, double* loglik, double* gradients,
                             int threads, Interrupt& interrupt) const {
   const int size = this->parameters();
-  parallel_for(rows, threads, interrupt, [&](std::int64_t row, Interrupt& own) {
+  parallel_for(rows, threads, interrupt, [&](std::int64_t row, Interrupt& task_interrupt) {
     const double* values = parameters + row * size;
     try {
-      loglik[row] =
-          gradients ? value_and_gradient(values, gradients + row * size, own) : value(values, nullptr, own);
+      loglik[row] = gradients ? value_and_gradient(values, gradients + row * size, task_interrupt)
+                              : value(values, nullptr, task_interrupt);
     } catch (const Failure&) {
       loglik[row] = -HUGE_VAL;
       if (gradients) std::fill_n(gradients + row * size, size, 0.0);

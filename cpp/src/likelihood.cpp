@@ -20,7 +20,7 @@ Makers makers(const Problem& problem) {
 
 }  // namespace
 
-Likelihood::Likelihood(Problem problem) : problem_(std::move(problem)), parts_(divide(problem_)) {}
+Likelihood::Likelihood(Problem problem) : problem_(std::move(problem)), segments_(divide(problem_)) {}
 
 Pool<Evaluator>::Loan Likelihood::evaluator(const double* parameters, Purpose purpose) const {
   require(purpose != Purpose::gradient || problem_.options.method != Method::logit,
@@ -47,50 +47,52 @@ Tally Likelihood::value_and_gradient(const double* parameters, double* gradient,
 Tally Likelihood::evaluate(const double* parameters, double* gradient, int threads,
                            Interrupt& interrupt) const {
   const Purpose purpose = gradient ? Purpose::gradient : Purpose::value;
-  if (parts_.size() == 1 && !parts_[0].lanes) {  // the usual case, which allocates nothing
+  if (segments_.size() == 1 && !segments_[0].lanes) {  // the usual case, which allocates nothing
     const Denormals arithmetic(Denormals::flush);
     return finite(evaluator(parameters, purpose)->sweeps(0, problem_.sweeps(), gradient, interrupt));
   }
   const std::vector<RunIn> run_ins = probe(parameters, interrupt);
-  std::vector<PartResult> results(parts_.size());
-  parallel_for(std::int64_t(parts_.size()), threads, interrupt, [&](std::int64_t index, Interrupt& own) {
-    results[index] =
-        run_part(parameters, std::size_t(index), run_ins[parts_[index].first_sweep], purpose, own);
-  });
+  std::vector<SegmentResult> results(segments_.size());
+  parallel_for(std::int64_t(segments_.size()), threads, interrupt,
+               [&](std::int64_t index, Interrupt& task_interrupt) {
+                 results[index] = run_segment(parameters, std::size_t(index),
+                                              run_ins[segments_[index].first_sweep], purpose, task_interrupt);
+               });
   return join(parameters, std::move(results), gradient, interrupt);
 }
 
 std::vector<RunIn> Likelihood::probe(const double* parameters, Interrupt& interrupt) const {
   const Denormals arithmetic(Denormals::flush);
   std::vector<RunIn> run_ins(problem_.sweeps());
-  for (const Part& part : parts_)
-    if (part.cut && part.first_block == problem_.plan.first_block[part.first_sweep])
-      run_ins[part.first_sweep] = evaluator(parameters)->probe(part, interrupt);
+  for (const Segment& segment : segments_)
+    if (segment.cut && segment.first_block == problem_.plan.first_block[segment.first_sweep])
+      run_ins[segment.first_sweep] = evaluator(parameters)->probe(segment, interrupt);
   return run_ins;
 }
 
-PartResult Likelihood::run_part(const double* parameters, std::size_t index, const RunIn& run_in,
-                                Purpose purpose, Interrupt& interrupt) const {
+SegmentResult Likelihood::run_segment(const double* parameters, std::size_t index, const RunIn& run_in,
+                                      Purpose purpose, Interrupt& interrupt) const {
   const Denormals arithmetic(Denormals::flush);
-  Part part = parts_.at(index);
-  PartResult result;
-  if (part.cut && run_in.blocks == 0) {  // the first piece stands for the whole sweep
-    if (part.first_block != problem_.plan.first_block[part.first_sweep]) return {{}, true, true};
-    part.cut = part.lanes = false;
+  Segment segment = segments_.at(index);
+  SegmentResult result;
+  if (segment.cut && run_in.blocks == 0) {  // the first piece stands for the whole sweep
+    if (segment.first_block != problem_.plan.first_block[segment.first_sweep]) return {{}, true, true};
+    segment.cut = segment.lanes = false;
   }
-  // With a run-in of over a third of a segment, lanes would gain nothing.
-  if (lane_count() == 1 || 3 * run_in.blocks * lane_count() > part.end_block - part.first_block)
-    part.lanes = false;
+  // With a run-in of over a third of a lane's share, lanes would gain nothing.
+  if (lane_count() == 1 || 3 * run_in.blocks * lane_count() > segment.end_block - segment.first_block)
+    segment.lanes = false;
   try {
-    if (part.lanes) {
-      const auto loan = segment_evaluators_.borrow([&] { return makers(problem_).part_in_lanes(problem_); });
+    if (segment.lanes) {
+      const auto loan =
+          segment_evaluators_.borrow([&] { return makers(problem_).segment_in_lanes(problem_); });
       loan->set_parameters(parameters, purpose);
-      loan->run(part, {run_in}, result, interrupt);
+      loan->run(segment, {run_in}, result, interrupt);
     } else {
-      evaluator(parameters, purpose)->run(part, {run_in}, result, interrupt);
+      evaluator(parameters, purpose)->run(segment, {run_in}, result, interrupt);
     }
   } catch (const Failure&) {
-    return {};  // join() runs the part again, and reports the failure unless only the guess caused it
+    return {};  // join() runs the segment again, and reports the failure unless only the guess caused it
   }
   result.has_value &= std::isfinite(result.tally.loglik);
   result.has_gradient &=
@@ -98,19 +100,20 @@ PartResult Likelihood::run_part(const double* parameters, std::size_t index, con
   return result;
 }
 
-Tally Likelihood::join(const double* parameters, std::vector<PartResult> results, double* gradient,
+Tally Likelihood::join(const double* parameters, std::vector<SegmentResult> results, double* gradient,
                        Interrupt& interrupt) const {
-  require(results.size() == parts_.size(), "join: one result per part");
+  require(results.size() == segments_.size(), "join: one result per segment");
   const Denormals arithmetic(Denormals::flush);
   const RunIn none;
   const auto rerun = [&](std::size_t index, Purpose purpose, const Ends& ends) {
-    PartResult result;
-    evaluator(parameters, purpose)->run(parts_[index], ends, result, interrupt);
+    SegmentResult result;
+    evaluator(parameters, purpose)->run(segments_[index], ends, result, interrupt);
     return result;
   };
   // A sweep that was run whole leaves its other pieces with a value, but no belief.
   const auto continues = [&](std::size_t index) {
-    return index > 0 && index < parts_.size() && parts_[index].first_sweep == parts_[index - 1].first_sweep &&
+    return index > 0 && index < segments_.size() &&
+           segments_[index].first_sweep == segments_[index - 1].first_sweep &&
            !results[index - 1].end.empty();
   };
 
@@ -122,12 +125,12 @@ Tally Likelihood::join(const double* parameters, std::vector<PartResult> results
   }
   if (gradient) std::fill_n(gradient, problem_.parameters(), 0.0);
   for (std::size_t i = results.size(); gradient && i-- > 0;) {
-    PartResult& own = results[i];
+    SegmentResult& result = results[i];
     const FlatBelief* const end_bar = continues(i + 1) ? &results[i + 1].start_bar : nullptr;
-    if (!own.has_gradient || (end_bar && !adjoints_agree(problem_, own.end, *end_bar, own.end_bar)))
-      own = rerun(i, Purpose::gradient, {none, continues(i) ? &own.start : nullptr, end_bar});
-    require(own.gradient.size() <= std::size_t(problem_.parameters()), "join: a gradient is too long");
-    for (std::size_t p = 0; p < own.gradient.size(); ++p) gradient[p] += own.gradient[p];
+    if (!result.has_gradient || (end_bar && !adjoints_agree(problem_, result.end, *end_bar, result.end_bar)))
+      result = rerun(i, Purpose::gradient, {none, continues(i) ? &result.start : nullptr, end_bar});
+    require(result.gradient.size() <= std::size_t(problem_.parameters()), "join: a gradient is too long");
+    for (std::size_t p = 0; p < result.gradient.size(); ++p) gradient[p] += result.gradient[p];
   }
   return finite(total);
 }
@@ -170,7 +173,7 @@ void Likelihood::batch(const double* parameters, std::int64_t rows, double* logl
       loglik[row + r] = std::accumulate(by_sweep + r * sweeps, by_sweep + (r + 1) * sweeps, 0.0);
   };
 
-  parallel_for(groups * shares, threads, interrupt, [&](std::int64_t task, Interrupt& own) {
+  parallel_for(groups * shares, threads, interrupt, [&](std::int64_t task, Interrupt& task_interrupt) {
     const Denormals arithmetic(Denormals::flush);
     const std::int64_t row = task / shares * width, share = task % shares;
     const int count = int(std::min<std::int64_t>(width, rows - row));
@@ -178,7 +181,7 @@ void Likelihood::batch(const double* parameters, std::int64_t rows, double* logl
     std::vector<double> whole(shares > 1 ? 0 : std::size_t(count) * sweeps);
     double* out = shares > 1 ? &shared[row * sweeps + first] : whole.data();
     const auto loan = lane_evaluators_.borrow([&] { return makers(problem_).rows_in_lanes(problem_); });
-    loan->values(parameters + row * problem_.parameters(), count, first, end, out, sweeps, own);
+    loan->values(parameters + row * problem_.parameters(), count, first, end, out, sweeps, task_interrupt);
     if (shares == 1) add_up(out, row, count);
   });
   if (shares > 1) add_up(shared.data(), 0, rows);
@@ -189,14 +192,14 @@ void Likelihood::batch_gradient(const double* parameters, std::int64_t rows, dou
   each_row(parameters, rows, loglik, gradients, threads, interrupt);
 }
 
-// Threads that the rows leave idle go to the parts of each row.
+// Threads that the rows leave idle go to the segments of each row.
 void Likelihood::each_row(const double* parameters, std::int64_t rows, double* loglik, double* gradients,
                           int threads, Interrupt& interrupt) const {
   const int size = problem_.parameters();
-  parallel_for(rows, threads, interrupt, [&](std::int64_t row, Interrupt& own) {
+  parallel_for(rows, threads, interrupt, [&](std::int64_t row, Interrupt& task_interrupt) {
     double* const gradient = gradients ? gradients + row * size : nullptr;
     try {
-      loglik[row] = evaluate(parameters + row * size, gradient, int(threads / rows), own).loglik;
+      loglik[row] = evaluate(parameters + row * size, gradient, int(threads / rows), task_interrupt).loglik;
     } catch (const Failure&) {
       loglik[row] = -HUGE_VAL;
       if (gradient) std::fill_n(gradient, size, 0.0);

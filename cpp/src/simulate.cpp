@@ -21,14 +21,14 @@ void record_sweeps(const Scheme& scheme, const Layout& layout, const double* par
   std::vector<double*> starts{current};
   for (const Sweep& sweep : layout.sweeps) starts.push_back(starts.back() + sweep.current.size);
 
-  parallel_for(layout.sweeps.size(), threads, interrupt, [&](std::int64_t index, Interrupt& own) {
+  parallel_for(layout.sweeps.size(), threads, interrupt, [&](std::int64_t index, Interrupt& task_interrupt) {
     const Denormals arithmetic(Denormals::flush);
     const Sweep& sweep = layout.sweeps[index];
     Random random(seed, int(index));
     Kinetics kinetics(scheme, layout.stimuli);
     kinetics.set_parameters(parameters);
-    auto channels = make_channels(kinetics, index, random, own);
-    simulation::Recorder recorder(kinetics, layout, sweep.start_level, channels, random, own);
+    auto channels = make_channels(kinetics, index, random, task_interrupt);
+    simulation::Recorder recorder(kinetics, layout, sweep.start_level, channels, random, task_interrupt);
     std::int64_t i = 0;
     for (std::int64_t run = sweep.first_run; run < sweep.end_run; ++run) {
       for (const std::int64_t end = i + layout.run_length[run]; i < end; ++i) {
@@ -45,8 +45,9 @@ void record_sweeps(const Scheme& scheme, const Layout& layout, const double* par
 void simulate(const Scheme& scheme, const Layout& layout, const double* parameters, std::uint64_t seed,
               double* current, int threads, Interrupt& interrupt) {
   record_sweeps(scheme, layout, parameters, seed, current, threads, interrupt,
-                [&](Kinetics& kinetics, std::int64_t sweep, Random& random, Interrupt& own) {
-                  return simulation::Patch(kinetics, layout.sweeps[sweep].start_level, random, own);
+                [&](Kinetics& kinetics, std::int64_t sweep, Random& random, Interrupt& task_interrupt) {
+                  return simulation::Patch(kinetics, layout.sweeps[sweep].start_level, random,
+                                           task_interrupt);
                 });
 }
 

@@ -127,7 +127,7 @@ void check_likelihood(int K, const Options& options, bool lowpass = false, bool 
 
 // A trace that is long enough to be cut, and a family whose sweeps take lanes, against one pass over each
 // sweep.
-void check_parts(int K, int sweeps, std::int64_t length) {
+void check_segments(int K, int sweeps, std::int64_t length) {
   const std::string name = "K = " + std::to_string(K) + " in " + std::to_string(sweeps) + " sweeps: ";
   Interrupt interrupt;
   const double* x = bench::values.data();
@@ -145,12 +145,14 @@ void check_parts(int K, int sweeps, std::int64_t length) {
   const Likelihood like(Problem(bench::chain(K), layout, {}));
   std::vector<double> gradient(5), whole(5);
   const double value = like.value_and_gradient(x, gradient.data(), interrupt, 2).loglik;
-  std::vector<PartResult> none(like.parts().size());  // so that join() runs every part in order
+  std::vector<SegmentResult> none(like.segments().size());  // so that join() runs every segment in order
   expect(near(value, like.join(x, none, whole.data(), interrupt).loglik, 1e-12) &&
              near(gradient[1], whole[1], 1e-9),
-         name + "the parts agree with one pass");
-  expect(sweeps > 1 ? like.parts()[0].lanes : like.probe(x, interrupt)[0].blocks > 0,
+         name + "the segments agree with one pass");
+  expect(sweeps > 1 ? like.segments()[0].lanes : like.probe(x, interrupt)[0].blocks > 0,
          name + "lanes or cuts are used");
+  const PartResult first = like.run_part(x, 0, like.probe(x, interrupt)[0], Purpose::value, interrupt);
+  expect(first.has_value && &like.parts() == &like.segments(), name + "the released names work");
 }
 
 void check_eigenvectors() {
@@ -257,9 +259,9 @@ int main() {
       check_likelihood(K, {method}, K > 2, K != 6);
   check_likelihood(3, {Method::mean});
   check_likelihood(3, {Method::trust}, true);
-  check_parts(3, 1, 190'000);
-  check_parts(3, 7, 1'500);
-  check_parts(9, 6, 700);
+  check_segments(3, 1, 190'000);
+  check_segments(3, 7, 1'500);
+  check_segments(9, 6, 700);
   check_eigenvectors();
   check_guards();
   check_toolkit_and_dwells();

@@ -8,6 +8,10 @@
 
 namespace macroir {
 
+// Other names for the same things, which released programs use. Likelihood has two more.
+using Part = Segment;
+using PartResult = SegmentResult;
+
 // `parameters` and `gradient` have problem().parameters() entries. Where the likelihood cannot be
 // computed, the batch functions give −∞ and the others throw Failure.
 class Likelihood {
@@ -18,7 +22,8 @@ class Likelihood {
   // Throws if the model is invalid at some level of the layout, without filtering.
   void check(const double* parameters, Interrupt&) const;
 
-  // The parts of filter/parts.hpp are divided among the threads. The result does not depend on their number.
+  // The segments of filter/segments.hpp are divided among the threads. The result does not depend on their
+  // number.
   Tally value(const double* parameters, Interrupt&, int threads = 1) const;
 
   // Filters the first sweep, going on from `carried` if that holds a belief, and leaves the last one there.
@@ -37,16 +42,23 @@ class Likelihood {
   void batch_gradient(const double* parameters, std::int64_t rows, double* loglik, double* gradients,
                       int threads, Interrupt&) const;
 
-  // The three stages of value() and value_and_gradient(), for running the parts on other machines. probe()
-  // gives a RunIn for each sweep, and run_part() takes that of its first. join() checks every join and runs
-  // again the parts that need it. Its `gradient` is null for Purpose::value.
-  const std::vector<Part>& parts() const { return parts_; }
+  // The three stages of value() and value_and_gradient(), for running the segments on other machines. probe()
+  // gives a RunIn for each sweep, and run_segment() takes that of its first. join() checks every join and
+  // runs again the segments that need it. Its `gradient` is null for Purpose::value.
+  const std::vector<Segment>& segments() const { return segments_; }
   std::vector<RunIn> probe(const double* parameters, Interrupt&) const;
-  PartResult run_part(const double* parameters, std::size_t index, const RunIn&, Purpose, Interrupt&) const;
-  Tally join(const double* parameters, std::vector<PartResult>, double* gradient, Interrupt&) const;
+  SegmentResult run_segment(const double* parameters, std::size_t index, const RunIn&, Purpose,
+                            Interrupt&) const;
+  Tally join(const double* parameters, std::vector<SegmentResult>, double* gradient, Interrupt&) const;
 
-  // Whether batch() would give each of so many rows a SIMD lane, and not run it in parts.
+  // Whether batch() would give each of so many rows a SIMD lane, and not run it in segments.
   bool rows_take_lanes(std::int64_t rows) const;
+
+  const std::vector<Part>& parts() const { return segments(); }
+  PartResult run_part(const double* parameters, std::size_t index, const RunIn& run_in, Purpose purpose,
+                      Interrupt& interrupt) const {
+    return run_segment(parameters, index, run_in, purpose, interrupt);
+  }
 
  private:
   Pool<Evaluator>::Loan evaluator(const double* parameters, Purpose = Purpose::value) const;
@@ -55,10 +67,10 @@ class Likelihood {
                 Interrupt&) const;
 
   Problem problem_;
-  std::vector<Part> parts_;
+  std::vector<Segment> segments_;
   mutable Pool<Evaluator> evaluators_;
   mutable Pool<LaneEvaluator> lane_evaluators_;
-  mutable Pool<PartEvaluator> segment_evaluators_;
+  mutable Pool<SegmentEvaluator> segment_evaluators_;
 };
 
 }  // namespace macroir

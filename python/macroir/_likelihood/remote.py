@@ -1,7 +1,7 @@
 """Evaluates the terms of a likelihood on an executor, with the same results as on one machine.
 
 Many parameter sets are divided among the workers. For a few, the parts of a long recording are divided
-instead, which the core's filter/parts.hpp explains.
+instead, which the core's filter/segments.hpp explains.
 """
 
 import math

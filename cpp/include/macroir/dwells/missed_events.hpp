@@ -44,16 +44,16 @@ class MissedEvents final : public DwellEvaluator {
                                            [](double a, double b) { return std::max(a, b); });
     tape_.reset(false, interrupt);
     start_level(level, longest);
-    ApparentClass& own = open ? open_ : shut_;
-    own.tabulate(tape_, longest, data_.terms);
+    ApparentClass& dwell_class = open ? open_ : shut_;
+    dwell_class.tabulate(tape_, longest, data_.terms);
     const View& entry = open ? phi_open_ : phi_shut_;
-    ApparentDensity out{{entry.value, entry.value + entry.cols}, {}, own.slowest()};
+    ApparentDensity out{{entry.value, entry.value + entry.cols}, {}, dwell_class.slowest()};
     for (const double t : times) {
-      own.locate(places_[0], t);
-      own.look_up(places_[0]);
+      dwell_class.locate(places_[0], t);
+      dwell_class.look_up(places_[0]);
       const double factor = t < data_.resolution ? 0 : std::exp(places_[0].log_scale);
       for (int i = 0; i < entry.cols; ++i)
-        for (int j = 0; j < K_ - entry.cols; ++j) out.matrices.push_back(factor * own.entry(i, j));
+        for (int j = 0; j < K_ - entry.cols; ++j) out.matrices.push_back(factor * dwell_class.entry(i, j));
       interrupt.tick(20.0 * K_ * K_);
     }
     return out;
@@ -176,13 +176,13 @@ class MissedEvents final : public DwellEvaluator {
     for (int i = 0; i < open_states_; ++i) alpha[i] = a_(0, i) / a_total_(0, 0);
     double log_scale = 0;
     for (std::int64_t k = 0; k < group.end - group.first; ++k) {
-      ApparentClass& own = k % 2 ? shut_ : open_;
+      ApparentClass& dwell_class = k % 2 ? shut_ : open_;
       const int size = k % 2 ? open_states_ : K_ - open_states_;
       double* next = &alpha_[(keep ? k + 1 : (k + 1) % 2) * width_];
       if (k % batch == 0) locate_batch(group, k);
-      own.look_up(places_[k % batch]);
+      dwell_class.look_up(places_[k % batch]);
       log_scale += places_[k % batch].log_scale;
-      own.cross(next, alpha);
+      dwell_class.cross(next, alpha);
       // A logarithm costs as much as a dwell, so α is rescaled only when it has grown or shrunk a long way.
       double scale = std::accumulate(next, next + size, 0.0);
       if (scale > 1e-30 && scale < 1e60 && !sum.by_dwell()) {
@@ -208,11 +208,11 @@ class MissedEvents final : public DwellEvaluator {
       b_.bar[j] += alpha_[size * width_ + j] / overlap_;
     }
     for (std::int64_t k = size - 1; k >= 0; --k) {
-      ApparentClass& own = k % 2 ? shut_ : open_;
+      ApparentClass& dwell_class = k % 2 ? shut_ : open_;
       // The places of the group's last batch are still those of the forward pass.
       if (k % batch == batch - 1) locate_batch(group, k);
-      own.look_up(places_[k % batch]);
-      own.cross_rev(earlier, places_[k % batch], &alpha_[k * width_], beta, 1 / scales_[k]);
+      dwell_class.look_up(places_[k % batch]);
+      dwell_class.cross_rev(earlier, places_[k % batch], &alpha_[k * width_], beta, 1 / scales_[k]);
       std::swap(beta, earlier);
       interrupt.tick(8.0 * K_ * K_ + 100);
     }

@@ -63,8 +63,9 @@ class Support {
         if (subsets[subset_of[n]].states.empty()) throw Failure(Cause::impossible_dwell, 0, -1, n, 0);
       }
       for (std::int64_t n = end - 1; n >= first; --n) {
-        const int own = subset_of[n], after = n + 1 < end ? subset_of[n + 1] : -1;
-        subset_of[n] = remembered(preceding, {own, after}, [&] { return leading_on(own, after, ends); });
+        const int current = subset_of[n], after = n + 1 < end ? subset_of[n + 1] : -1;
+        subset_of[n] =
+            remembered(preceding, {current, after}, [&] { return leading_on(current, after, ends); });
         if (subsets[subset_of[n]].states.empty()) throw Failure(Cause::impossible_dwell, 0, -1, n, 1);
         link_of[n] = after < 0 ? -1
                                : remembered(
@@ -102,9 +103,9 @@ class Support {
     return closure(kind, allowed, entries, true);
   }
 
-  // The states of the subset `own` from which the channel can go on to `after`, or else to the end.
-  int leading_on(int own, int after, const std::vector<double>& ends) {
-    const Subset subset = subsets[own];
+  // The states of the subset `current` from which the channel can go on to `after`, or else to the end.
+  int leading_on(int current, int after, const std::vector<double>& ends) {
+    const Subset subset = subsets[current];
     const bool carried_over = after >= 0 && overlap(subset.kind, subsets[after].kind);
     std::vector<int> exits;
     for (const int i : subset.states) {

@@ -2,7 +2,7 @@
 // Both are per channel, so the numbers of channels in each state have mean Nμ and covariance NΣ.
 #pragma once
 
-#include "macroir/filter/parts.hpp"
+#include "macroir/filter/segments.hpp"
 #include "macroir/tables/tables.hpp"
 
 namespace macroir {
@@ -71,7 +71,7 @@ MACROIR_OUTLINE void restore_invariants(Belief<S>& b, int K, const Options& opti
   for (int i = 0; i < K; ++i) b.D(i, i) -= occupancies(b.D.row(i)).sum() + b.m(options)[i];
 }
 
-// Removes the parts of the adjoint that grow with every step and only cancel at the end, leaving round-off.
+// Removes the terms of the adjoint that grow with every step and only cancel at the end, leaving round-off.
 template <class S, class Select = WholeVector>
 MACROIR_OUTLINE void restore_invariants_rev(const Belief<S>& b, int K, const Options& options, Belief<S>& bar,
                                             Select occupancies = {}) {

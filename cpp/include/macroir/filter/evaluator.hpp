@@ -4,21 +4,21 @@
 
 #include <memory>
 
-#include "macroir/filter/parts.hpp"
+#include "macroir/filter/segments.hpp"
 #include "macroir/runtime/interrupt.hpp"
 
 namespace macroir {
 
 // Every function may throw Failure. The evaluator can be used again after set_parameters().
-class PartEvaluator {
+class SegmentEvaluator {
  public:
-  virtual ~PartEvaluator() = default;
+  virtual ~SegmentEvaluator() = default;
   virtual void set_parameters(const double* parameters, Purpose) = 0;
-  virtual void run(const Part&, const Ends&, PartResult&, Interrupt&) = 0;
+  virtual void run(const Segment&, const Ends&, SegmentResult&, Interrupt&) = 0;
 };
 
 // Takes the intervals one at a time, and so can do everything.
-class Evaluator : public PartEvaluator {
+class Evaluator : public SegmentEvaluator {
  public:
   // Runs the rate program at every level and finds every initial occupancy, without filtering.
   virtual void check(Interrupt&) = 0;
@@ -33,7 +33,7 @@ class Evaluator : public PartEvaluator {
   virtual Tally trace(int sweep, const Trace&, std::int64_t row, Interrupt&) = 0;
 
   // Finds how soon the filter forgets, in the sweep that this is the first piece of.
-  virtual RunIn probe(const Part&, Interrupt&) = 0;
+  virtual RunIn probe(const Segment&, Interrupt&) = 0;
 };
 
 // Evaluates several parameter sets at once, one in each SIMD lane.
@@ -60,7 +60,7 @@ int lane_count();  // one if lanes are not used
 struct Makers {
   std::unique_ptr<Evaluator> (*evaluator)(const Problem&);
   std::unique_ptr<LaneEvaluator> (*rows_in_lanes)(const Problem&) = nullptr;
-  std::unique_ptr<PartEvaluator> (*part_in_lanes)(const Problem&) = nullptr;
+  std::unique_ptr<SegmentEvaluator> (*segment_in_lanes)(const Problem&) = nullptr;
 };
 
 template <class Base, class Kind>

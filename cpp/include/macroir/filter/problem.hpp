@@ -132,14 +132,14 @@ inline void require_sizes(const PlainBelief& belief, std::size_t K, std::size_t 
 
 // Where the filter writes what it found in each of n intervals.
 struct Trace {
-  // Each is (n). open_noise and instrument_noise are parts of the variance. Behind an amplifier they take
-  // time to find, so the two may be null.
+  // Each is (n). open_noise and instrument_noise are components of the variance. Behind an amplifier they
+  // take time to find, so the two may be null.
   double *mean, *variance, *open_noise, *instrument_noise, *loglik, *alpha, *inflation;
   bool *rejected, *converged;  // (n)
   double* occupancy;           // (n, K)
   double* covariance;          // (n, K, K), or null
   double *sample_noise = nullptr, *slow_noise = nullptr,
-         *rising_noise = nullptr;  // parts of instrument_noise: (n), or null
+         *rising_noise = nullptr;  // components of instrument_noise: (n), or null
 };
 
 // Where one interval of a Trace lies.

@@ -6,7 +6,7 @@
 //     build(), build_rev()                     the tables of a window's intervals
 //     zeroed_adjoints(), transposes()          where the reverse steps add to, and what they multiply by
 //     read(), write()                          a belief from and to plain arrays
-//     describe()                               an interval's occupancy and the parts of its variance
+//     describe()                               an interval's occupancy and the components of its variance
 #pragma once
 
 #include <algorithm>
@@ -97,17 +97,17 @@ class Sweeps final : public Evaluator {
 
   // Runs two beliefs through the middle of the sweep until they agree: its first, and one with every state
   // equally occupied. If they never do, this has cost a sixteenth of a value.
-  RunIn probe(const Part& part, Interrupt& interrupt) override {
-    const int sweep = part.first_sweep, K = problem_.states();
-    const std::size_t blocks = plan_.first_block[sweep + 1] - part.first_block;
-    const std::size_t most = std::min(blocks / 32, (part.end_block - part.first_block) / 12);
+  RunIn probe(const Segment& segment, Interrupt& interrupt) override {
+    const int sweep = segment.first_sweep, K = problem_.states();
+    const std::size_t blocks = plan_.first_block[sweep + 1] - segment.first_block;
+    const std::size_t most = std::min(blocks / 32, (segment.end_block - segment.first_block) / 12);
     begin(sweep, interrupt);
     Belief<S> other = belief_;
     observation_.start(Eigen::VectorXd::Constant(K, 1.0 / K), start_level(sweep), other);
     for (std::size_t count = 1; count <= most; ++count) {
       Tally ignored;
       for (int both = 0; both < 2; ++both) {
-        run(sweep, part.first_block + blocks / 2 + count, nullptr, ignored, interrupt);
+        run(sweep, segment.first_block + blocks / 2 + count, nullptr, ignored, interrupt);
         std::swap(belief_, other);
       }
       FlatBelief guess = flatten(belief_, problem_);
@@ -118,14 +118,14 @@ class Sweeps final : public Evaluator {
     return {};
   }
 
-  void run(const Part& part, const Ends& ends, PartResult& out, Interrupt& interrupt) override {
+  void run(const Segment& segment, const Ends& ends, SegmentResult& out, Interrupt& interrupt) override {
     const bool reverses = purpose_ == Purpose::gradient;
     out.gradient.resize(reverses ? problem_.parameters() : 0);
-    if (part.cut)
-      run_piece(part, ends, out, interrupt);
+    if (segment.cut)
+      run_piece(segment, ends, out, interrupt);
     else
       out.tally =
-          sweeps(part.first_sweep, part.end_sweep, reverses ? out.gradient.data() : nullptr, interrupt);
+          sweeps(segment.first_sweep, segment.end_sweep, reverses ? out.gradient.data() : nullptr, interrupt);
     out.has_value = true;
     out.has_gradient = reverses;
   }
@@ -152,9 +152,9 @@ class Sweeps final : public Evaluator {
       if (!std::isfinite(gradient[p])) throw Failure(Cause::gradient, gradient[p], -1, p);
   }
 
-  void run_piece(const Part& part, const Ends& ends, PartResult& out, Interrupt& interrupt) {
-    const int sweep = part.first_sweep;
-    const std::size_t from = part.first_block, to = part.end_block, extra = ends.run_in.blocks;
+  void run_piece(const Segment& segment, const Ends& ends, SegmentResult& out, Interrupt& interrupt) {
+    const int sweep = segment.first_sweep;
+    const std::size_t from = segment.first_block, to = segment.end_block, extra = ends.run_in.blocks;
     const bool begins = from == plan_.first_block[sweep];
     if (begins)
       begin(sweep, interrupt);
@@ -177,7 +177,7 @@ class Sweeps final : public Evaluator {
       bar_.set_zero();
     if (beyond > to) {
       reverse(sweep, to, beyond, interrupt);
-      belief_ = checkpoints_[segment_at(to)];
+      belief_ = checkpoints_[stretch_at(to)];
       tables_bar_ = nullptr;
       kinetics_.zero_adjoints();  // those intervals count in the next piece
     }
@@ -189,7 +189,7 @@ class Sweeps final : public Evaluator {
     finish_gradient(out.gradient.data(), interrupt);
   }
 
-  // Without the parts that have no effect on the gradient, and that differ with the lengths of the blocks.
+  // Without the terms that have no effect on the gradient, and that differ with the lengths of the blocks.
   FlatBelief flat_adjoint(const Belief<S>& belief) {
     Belief<S> bar = bar_;
     observation_.restore_invariants_rev(belief, bar);
@@ -203,17 +203,17 @@ class Sweeps final : public Evaluator {
   }
 
   // Reverse mode with checkpointing, since a tape of a whole sweep may not fit in memory. The forward pass
-  // keeps only the belief at the start of each segment. The reverse pass runs each segment forwards again to
+  // keeps only the belief at the start of each stretch. The reverse pass runs each stretch forwards again to
   // fill the tape, except for the last, which was taped the first time. Blocks from `to` on are not counted.
   Tally forward(int sweep, std::size_t from, std::size_t to, std::size_t beyond, Interrupt& interrupt) {
-    cut_segments(from, to, beyond);
-    const std::size_t last = segments_.size() - 2;
+    cut_stretches(from, to, beyond);
+    const std::size_t last = stretches_.size() - 2;
     Tally tally, ignored;
     for (std::size_t s = 0; s <= last; ++s) {
       if (s == checkpoints_.size()) checkpoints_.push_back(belief_);
       checkpoints_[s] = belief_;
       Step<S>* steps = tape_.data();
-      for (std::size_t b = segments_[s]; b < segments_[s + 1]; ++b) {
+      for (std::size_t b = stretches_[s]; b < stretches_[s + 1]; ++b) {
         score(sweep, b, s == last ? steps : nullptr, b < to ? tally : ignored, interrupt);
         if (s == last) steps += plan_.blocks[b].count;
       }
@@ -222,12 +222,12 @@ class Sweeps final : public Evaluator {
   }
 
   void reverse(int sweep, std::size_t from, std::size_t to, Interrupt& interrupt) {
-    for (std::size_t s = segment_at(to), first = segment_at(from); s-- > first;)
-      segment_rev(sweep, s, s + 2 == segments_.size(), interrupt);
+    for (std::size_t s = stretch_at(to), first = stretch_at(from); s-- > first;)
+      stretch_rev(sweep, s, s + 2 == stretches_.size(), interrupt);
   }
 
-  std::size_t segment_at(std::size_t block) const {
-    return std::size_t(std::lower_bound(segments_.begin(), segments_.end(), block) - segments_.begin());
+  std::size_t stretch_at(std::size_t block) const {
+    return std::size_t(std::lower_bound(stretches_.begin(), stretches_.end(), block) - stretches_.begin());
   }
 
   // The tables of a window, by slot. Only one window's are held at a time.
@@ -262,13 +262,13 @@ class Sweeps final : public Evaluator {
                     plan_.blocks[b].first + filter_.first_bad_interval());
   }
 
-  void segment_rev(int sweep, std::size_t s, bool taped, Interrupt& interrupt) {
+  void stretch_rev(int sweep, std::size_t s, bool taped, Interrupt& interrupt) {
     Step<S>* steps = tape_.data();
     Tally ignored;
     if (!taped) belief_ = checkpoints_[s];
-    for (std::size_t b = segments_[s]; b < segments_[s + 1]; steps += plan_.blocks[b++].count)
+    for (std::size_t b = stretches_[s]; b < stretches_[s + 1]; steps += plan_.blocks[b++].count)
       if (!taped) run(sweep, b, steps, ignored, interrupt);
-    for (std::size_t b = segments_[s + 1]; b-- > segments_[s];) {
+    for (std::size_t b = stretches_[s + 1]; b-- > stretches_[s];) {
       const Block& block = plan_.blocks[b];
       steps -= block.count;
       filter_.load(problem_.layout().sweeps[sweep], block);
@@ -280,11 +280,11 @@ class Sweeps final : public Evaluator {
     }
   }
 
-  // Divides blocks into segments for forward(). Small schemes get short segments, so that the tape
+  // Divides blocks into stretches for forward(). Small schemes get short stretches, so that the tape
   // stays in the processor's cache. For large ones, running a step again costs more than fetching it from
-  // memory, so a sweep is taped whole if it fits. If the checkpoints would take too much memory, segments
-  // grow, up to the square root of the sweep's length. No segment spans two windows, or the block `stop`.
-  void cut_segments(std::size_t first, std::size_t stop, std::size_t end) {
+  // memory, so a sweep is taped whole if it fits. If the checkpoints would take too much memory, stretches
+  // grow, up to the square root of the sweep's length. No stretch spans two windows, or the block `stop`.
+  void cut_stretches(std::size_t first, std::size_t stop, std::size_t end) {
     constexpr double budget = 32 << 20;
     const double blocks = double(end - first), step_bytes = double(problem_.bytes(1));
     const bool whole = blocks * plan_.block_length * step_bytes <= (S::fixed ? 1 << 20 : budget);
@@ -292,11 +292,12 @@ class Sweeps final : public Evaluator {
         whole ? blocks
               : std::ceil(std::min(blocks * step_bytes / budget, std::sqrt(blocks / plan_.block_length))));
     reserve_tape(length);
-    segments_.assign(1, first);
+    stretches_.assign(1, first);
     for (std::size_t b = first + 1; b < end; ++b)
-      if (b - segments_.back() == length || b == stop || plan_.blocks[b].window != plan_.blocks[b - 1].window)
-        segments_.push_back(b);
-    segments_.push_back(end);
+      if (b - stretches_.back() == length || b == stop ||
+          plan_.blocks[b].window != plan_.blocks[b - 1].window)
+        stretches_.push_back(b);
+    stretches_.push_back(end);
   }
 
   void reserve_tape(std::size_t blocks) {
@@ -331,7 +332,7 @@ class Sweeps final : public Evaluator {
   Tables* tables_bar_ = nullptr;  // null until a reverse step adds to them
   Belief<S> belief_;
   std::vector<Step<S>> tape_;
-  std::vector<std::size_t> segments_;  // the first block of each, and then the end
+  std::vector<std::size_t> stretches_;  // the first block of each, and then the end
   std::vector<Belief<S>> checkpoints_;
   Belief<S> bar_;
 };

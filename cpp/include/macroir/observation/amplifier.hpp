@@ -5,7 +5,7 @@
 #include <memory>
 #include <vector>
 
-#include "macroir/observation/variance_parts.hpp"
+#include "macroir/observation/variance_components.hpp"
 
 namespace macroir {
 
@@ -47,7 +47,7 @@ class Amplifier : public StepKind {
   }
 
   const Tables* build(int window, Purpose, Interrupt& interrupt) {
-    parts_are_built_ = false;
+    components_are_built_ = false;
     instrument_.build(window, interrupt);
     for (int k = 0; k < instrument_.intervals(); ++k) tables_[k].assign(instrument_.tables(k));
     return tables_.data();
@@ -95,12 +95,12 @@ class Amplifier : public StepKind {
     }
     if (!out.open_noise) return;
 
-    if (!parts_) parts_ = std::make_unique<VarianceParts>(problem_, kinetics_, n_, plain_);
-    if (!parts_are_built_) parts_->build(at.window, interrupt);
-    parts_are_built_ = true;
-    if (at.start_level >= 0) parts_->start(instrument_.occupancy(step.belief), at.start_level);
+    if (!components_) components_ = std::make_unique<VarianceComponents>(problem_, kinetics_, n_, plain_);
+    if (!components_are_built_) components_->build(at.window, interrupt);
+    components_are_built_ = true;
+    if (at.start_level >= 0) components_->start(instrument_.occupancy(step.belief), at.start_level);
     gain_ = step.forecast.g * (at.observed ? step.update.damping.share * step.forecast.precision : 0);
-    parts_->step(at.slot, step.belief.m(options_).data(), gain_, out, at.row);
+    components_->step(at.slot, step.belief.m(options_).data(), gain_, out, at.row);
   }
 
  private:
@@ -119,8 +119,8 @@ class Amplifier : public StepKind {
   Instrument::Tables plain_tables_;
   Belief<Plain> plain_, plain_bar_;
   PaddedVector gain_;
-  std::unique_ptr<VarianceParts> parts_;
-  bool parts_are_built_ = false;
+  std::unique_ptr<VarianceComponents> components_;
+  bool components_are_built_ = false;
 };
 
 }  // namespace macroir

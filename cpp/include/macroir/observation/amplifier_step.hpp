@@ -125,7 +125,7 @@ class PartialRule {
   Vector work_[5];
 };
 
-// The first half of a step. It stands apart because the parts of the variance need no second half.
+// The first half of a step. It stands apart because the components of the variance need no second half.
 template <class S>
 MACROIR_INLINE void predict(const StateSizes& n, Belief<S>& belief, const AmplifierTables<S>& tables,
                             double N, const Options& options, Forecast<S>& forecast, Scratch<S>& scratch) {

@@ -83,28 +83,29 @@ MACROIR_INLINE void predict_in_eigenbasis_rev(const Belief<Shape<Dynamic>>& befo
       const Lanes e_i = e[i], gamma_i = gamma[i], u_i = u[i], m_i = m[i], g_bar_i = g_bar[i];
       MACROIR_UNROLL for (int j = 0; j < Packs; ++j) {
         const Eigen::Index at = i * width + first + j * Lanes::size;
-        const Column& own = columns[j];
+        const Column& column = columns[j];
         prefetch(upcoming + at, 0);
         const Lanes entry = Lanes::load(D + at), scaled_bar = Lanes::load(D_bar + at) * e_i;
         sums[j].D_gamma += entry * gamma_i;
         sums[j].D_u += entry * u_i;
         sums[j].e_bar += entry * scaled_bar;
         sums[j].m_bar += Lanes::load(Gt + at) * g_bar_i;
-        (scaled_bar * own.e + u_i * own.gamma + gamma_i * own.u).store(D_bar + at);
-        (m_i * own.g_bar).add_to(G_bar + at);
+        (scaled_bar * column.e + u_i * column.gamma + gamma_i * column.u).store(D_bar + at);
+        (m_i * column.g_bar).add_to(G_bar + at);
       }
     }
     MACROIR_UNROLL for (int j = 0; j < Packs; ++j) {
       const Eigen::Index at = first + j * Lanes::size;
-      const Column& own = columns[j];
+      const Column& column = columns[j];
       const Lanes mu = Lanes::load(&before.mu[at]), mu_bar = Lanes::load(&forecast_bar.mu[at]);
       const Lanes m_j = Lanes::load(m + at), m_bar = Lanes::load(&bar.unconditioned[at]);
-      (sums[j].e_bar + own.g_bar * sums[j].D_gamma + mu_bar * mu + m_bar * m_j).add_to(&tables_bar.decay[at]);
+      (sums[j].e_bar + column.g_bar * sums[j].D_gamma + mu_bar * mu + m_bar * m_j)
+          .add_to(&tables_bar.decay[at]);
       (sums[j].D_u + unit_variance_bar * sums[j].D_gamma + unit_mean_bar * mu).add_to(&tables_bar.gamma[at]);
       (unit_variance_bar * m_j).add_to(&tables_bar.h[at]);
       const Lanes through_m = sums[j].m_bar + unit_variance_bar * Lanes::load(&tables.h[at]);
-      (own.e * mu_bar + unit_mean_bar * own.gamma).store(&bar.mu[at]);
-      (own.e * m_bar).store(&bar.unconditioned[at]);
+      (column.e * mu_bar + unit_mean_bar * column.gamma).store(&bar.mu[at]);
+      (column.e * m_bar).store(&bar.unconditioned[at]);
       through_m.add_to(&bar.m(options)[at]);
     }
   });

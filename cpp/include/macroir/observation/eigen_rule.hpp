@@ -79,9 +79,9 @@ class EigenRule {
 
   MACROIR_OUTLINE void clamp_rev(const Move<S>& move, const Options& options, const PaddedVector& mu_bar,
                                  MoveBar<S> bar) {
-    const Move<S> own = of_the_states(move);
-    const Damping<double> damping = Clamp::apply(own, options, mu_);
-    if (!basis_) return Clamp::apply_rev(own, options, damping, mu_, mu_bar, 0, bar);
+    const Move<S> state_move = of_the_states(move);
+    const Damping<double> damping = Clamp::apply(state_move, options, mu_);
+    if (!basis_) return Clamp::apply_rev(state_move, options, damping, mu_, mu_bar, 0, bar);
 
     removed_ = prior_ - mu_;
     scale_columns<Write::add>(basis_->Vt_bar, a_, removed_);
@@ -89,7 +89,7 @@ class EigenRule {
     transposed_product(vector_, basis_->Vt, mu_bar);
     prior_bar_ = removed_bar_ / 2 - vector_;
     vector_ = -prior_bar_;
-    Clamp::apply_rev(own, options, damping, mu_, vector_, 0, MoveBar<S>{prior_bar_, step_bar_});
+    Clamp::apply_rev(state_move, options, damping, mu_, vector_, 0, MoveBar<S>{prior_bar_, step_bar_});
     transposed_product(vector_, basis_->Wt, prior_bar_);
     transposed_product(bar.step, basis_->Wt, step_bar_);
     bar.prior += mu_bar + vector_;

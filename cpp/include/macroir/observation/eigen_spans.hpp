@@ -100,7 +100,7 @@ class EigenSpans {
     std::unique_ptr<Eigenbasis> basis;
   };
 
-  // Whether the filter steps through this piece in the eigenbasis. A part of an interval is joined to parts
+  // Whether the filter steps through this piece in the eigenbasis. A piece of an interval is joined to pieces
   // at other levels, and so needs the basis of the states.
   bool stays(const Recipe::Piece& piece) const { return use_->saving > 0 && whole_[piece.slot]; }
 

@@ -1,5 +1,5 @@
-// Filters a Part of plain averages for one parameter vector, with a sweep or a segment of one in each SIMD
-// lane.
+// Filters a Segment of plain averages for one parameter vector, with a sweep or an equal share of one in each
+// SIMD lane.
 //
 // The lanes keep one clock, which is zero where each one's own intervals begin. A lane that is outside its
 // sweep sees no current, so it scores nothing and its adjoint stays zero.
@@ -16,7 +16,7 @@
 namespace macroir {
 
 template <int Size>
-class LaneSegments final : public PartEvaluator {
+class LaneSegments final : public SegmentEvaluator {
   using S = Shape<Size, Lanes>;
   using Single = Shape<Size>;
   static constexpr int lanes = Lanes::size;
@@ -46,16 +46,16 @@ class LaneSegments final : public PartEvaluator {
     kinetics_.set_parameters(parameters);
   }
 
-  void run(const Part& part, const Ends& ends, PartResult& out, Interrupt& interrupt) override {
+  void run(const Segment& segment, const Ends& ends, SegmentResult& out, Interrupt& interrupt) override {
     single_tables_ = single_.build(0, Purpose::value, interrupt);
     if (reverses_) single_bars_ = single_.zeroed_adjoints(0);
     out.has_value = true;
     out.has_gradient = reverses_;
-    if (part.cut)
-      run_piece(part, ends.run_in, out, interrupt);
+    if (segment.cut)
+      run_piece(segment, ends.run_in, out, interrupt);
     else
-      for (int first = part.first_sweep; first < part.end_sweep; first += lanes)
-        run_sweeps(first, std::min(first + lanes, part.end_sweep), out, interrupt);
+      for (int first = segment.first_sweep; first < segment.end_sweep; first += lanes)
+        run_sweeps(first, std::min(first + lanes, segment.end_sweep), out, interrupt);
     if (!out.has_gradient) return;
     single_.build_rev(0, interrupt);
     out.gradient.resize(problem_.parameters());
@@ -63,7 +63,7 @@ class LaneSegments final : public PartEvaluator {
   }
 
  private:
-  void run_sweeps(int first, int end, PartResult& out, Interrupt& interrupt) {
+  void run_sweeps(int first, int end, SegmentResult& out, Interrupt& interrupt) {
     std::int64_t length = 0;
     for (int lane = 0; lane < lanes; ++lane) {
       const int sweep = std::min(first + lane, end - 1);
@@ -79,14 +79,14 @@ class LaneSegments final : public PartEvaluator {
     for (int lane = 0; lane < end - first; ++lane) begin_rev(lane);
   }
 
-  void run_piece(const Part& part, const RunIn& run_in, PartResult& out, Interrupt& interrupt) {
-    const std::int64_t first = plan_.blocks[part.first_block].first;
+  void run_piece(const Segment& segment, const RunIn& run_in, SegmentResult& out, Interrupt& interrupt) {
+    const std::int64_t first = plan_.blocks[segment.first_block].first;
     const auto length =
-        std::int64_t((part.end_block - part.first_block + lanes - 1) / lanes) * plan_.block_length;
+        std::int64_t((segment.end_block - segment.first_block + lanes - 1) / lanes) * plan_.block_length;
     const auto extra = std::int64_t(run_in.blocks) * plan_.block_length;
     unflatten(run_in.guess, problem_, one_);
     for (int lane = 0; lane < lanes; ++lane) {
-      cursors_[lane] = {part.first_sweep, first + lane * length};
+      cursors_[lane] = {segment.first_sweep, first + lane * length};
       set_lane(belief_, lane, one_);
     }
     forward(-extra, 0, false, nullptr, interrupt);
@@ -137,7 +137,7 @@ class LaneSegments final : public PartEvaluator {
     return out;
   }
 
-  // After reverse(), without the parts that have no effect on the gradient.
+  // After reverse(), without the terms that have no effect on the gradient.
   std::array<FlatBelief, lanes> flat_adjoints() {
     step_.restore_invariants_rev(checkpoints_[0], bar_);
     return flat_lanes(bar_);

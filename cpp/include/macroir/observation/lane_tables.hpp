@@ -77,15 +77,15 @@ struct LaneCursor {
   bool seek(const Problem& problem, std::int64_t time) {
     if (first <= time && time < end) return false;
     const Layout& layout = problem.layout();
-    const Sweep& own = layout.sweeps[sweep];
-    const std::int64_t at = std::clamp<std::int64_t>(origin + time, 0, own.current.size - 1);
+    const Sweep& lane_sweep = layout.sweeps[sweep];
+    const std::int64_t at = std::clamp<std::int64_t>(origin + time, 0, lane_sweep.current.size - 1);
     const Block& block =
         problem.plan.blocks[problem.plan.first_block[sweep] + at / problem.plan.block_length];
     std::int64_t run = block.run, start = block.first - block.done;
     while (start + layout.run_length[run] <= at) start += layout.run_length[run++];
     constexpr std::int64_t forever = std::numeric_limits<std::int64_t>::max() / 2;
-    first = run == own.first_run ? -forever : start - origin;
-    end = run + 1 == own.end_run ? forever : start + layout.run_length[run] - origin;
+    first = run == lane_sweep.first_run ? -forever : start - origin;
+    end = run + 1 == lane_sweep.end_run ? forever : start + layout.run_length[run] - origin;
     return std::exchange(slot, problem.plan.run_slot[run]) != problem.plan.run_slot[run];
   }
 };

@@ -11,7 +11,7 @@ Makers with_lanes(std::unique_ptr<Evaluator> (*evaluator)(const Problem&)) {
   if constexpr (is_fallback)
     return {evaluator};
   else
-    return {evaluator, make<LaneEvaluator, LaneSweeps<Size>>, make<PartEvaluator, LaneSegments<Size>>};
+    return {evaluator, make<LaneEvaluator, LaneSweeps<Size>>, make<SegmentEvaluator, LaneSegments<Size>>};
 }
 
 }  // namespace macroir

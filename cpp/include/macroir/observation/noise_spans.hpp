@@ -23,7 +23,8 @@
 
 namespace macroir {
 
-// Which noise to include. The likelihood needs them all, and the parts of its variance need one at a time.
+// Which noise to include. The likelihood needs them all, and the components of its variance need one at a
+// time.
 enum class Noise { all, open_channel, uncorrelated, sample, slow, rising, unit_white };
 
 inline bool includes(Noise chosen, Noise kind) { return chosen == Noise::all || chosen == kind; }
@@ -77,10 +78,10 @@ class NoiseSystem {
     kinetics_.bar(scheme_.white_noise) += V_bar(u, u) * b * b;
     for (int k = 0, x = lowpass_.states; k < scheme_.noise_terms(); ++k, ++x) {
       const double rate = 1 / kinetics_[term(k).time], size = kinetics_[term(k).size];
-      const double own = V_bar(x, x), cross = (V_bar(u, x) + V_bar(x, u)) * b;
-      const double rate_bar = size * (is_slow(k) ? 2 * own : cross + 2 * own * rate) - At_bar(x, x);
+      const double diagonal = V_bar(x, x), cross = (V_bar(u, x) + V_bar(x, u)) * b;
+      const double rate_bar = size * (is_slow(k) ? 2 * diagonal : cross + 2 * diagonal * rate) - At_bar(x, x);
       kinetics_.bar(term(k).size) +=
-          is_slow(k) ? 2 * own * rate : V_bar(u, u) * b * b + (cross + own * rate) * rate;
+          is_slow(k) ? 2 * diagonal * rate : V_bar(u, u) * b * b + (cross + diagonal * rate) * rate;
       kinetics_.bar(term(k).time) -= rate_bar * rate * rate;
     }
   }

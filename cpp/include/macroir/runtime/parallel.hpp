@@ -29,11 +29,11 @@ void parallel_for(std::int64_t tasks, int threads, Interrupt& interrupt, const T
   std::atomic<std::int64_t> next{0}, end{tasks};
   const auto work = [&]() -> Outcome {
     std::int64_t i = 0;
-    Interrupt own([&] {
+    Interrupt task_interrupt([&] {
       if (i >= end) throw Stopped{};
     });
     try {
-      while ((i = next++) < end) task(i, own);
+      while ((i = next++) < end) task(i, task_interrupt);
     } catch (const Stopped&) {
     } catch (...) {
       for (std::int64_t seen = end; seen > i && !end.compare_exchange_weak(seen, i);) {

@@ -141,7 +141,7 @@ void normalise_rows(Matrix&& P) {
   for (Eigen::Index i = 0; i < P.rows(); ++i) P.row(i) *= 1 / P.row(i).sum();
 }
 
-// The normalisation changes nothing in exact arithmetic, but its reverse is still needed. It removes a part
+// The normalisation changes nothing in exact arithmetic, but its reverse is still needed. It removes a term
 // of the adjoint that would double with each squaring and only cancel at the end, leaving round-off.
 template <class Matrix>
 void normalise_rows_rev(const Matrix& P, Matrix& bar) {

@@ -1,7 +1,7 @@
-// The division of a recording into parts that are filtered side by side. It depends on the data alone, so no
-// result depends on the number of threads or workers, and machines with different processors agree on it.
+// The division of a recording into segments that are filtered side by side. It depends on the data alone, so
+// no result depends on the number of threads or workers, and machines with different processors agree on it.
 //
-// A part is some whole sweeps, or a piece of one long sweep. The filter usually forgets where it began, so
+// A segment is some whole sweeps, or a piece of one long sweep. The filter usually forgets where it began, so
 // such a piece can start early from a guess. If its belief after that run-in equals the one that the piece
 // before ends with, the join is exact, and otherwise the piece is run again. The adjoint forgets likewise,
 // backwards.
@@ -14,14 +14,14 @@
 
 namespace macroir {
 
-struct Part {
+struct Segment {
   int first_sweep, end_sweep;
   std::size_t first_block, end_block;
   bool cut;    // whether it is a piece of one sweep, possibly the only one
-  bool lanes;  // whether its sweeps, or equal segments of the piece, can each take a SIMD lane
+  bool lanes;  // whether its sweeps, or equal shares of the piece, can each take a SIMD lane
 };
 
-std::vector<Part> divide(const Problem&);
+std::vector<Segment> divide(const Problem&);
 
 // A belief or its adjoint as it is compared at a join: the n entries of the filter's state vector, the
 // (n, n) matrix D, and the K unconditioned occupancies.
@@ -43,7 +43,7 @@ struct Ends {
   const FlatBelief *start = nullptr, *end_bar = nullptr;
 };
 
-struct PartResult {
+struct SegmentResult {
   Tally tally;
   // Whether the tally holds if `start` is right, and the gradient if `end_bar` is right too.
   bool has_value = false, has_gradient = false;

@@ -1,13 +1,13 @@
 // Splits the predicted variance of each interval by its sources, behind an amplifier.
 //
-// A sample behind a low-pass filter holds noise from earlier intervals, part of which the earlier
+// A sample behind a low-pass filter holds noise from earlier intervals, some of which the earlier
 // observations have revealed. But for given Kalman gains κ, the error of the prediction is a sum of
 // independent errors, one from each source. Each has its own covariance X, which is predicted with that
 // source's noise alone, and is then updated with the common gain (Joseph's form):
 //
 //     X⁺ = X⁻ − N (κgᵀ + gκᵀ) + N v κκᵀ
 //
-// Here g and v are the source's own. Gating is the part that the other sources leave.
+// Here g and v are the source's own. Gating is the component that the other sources leave.
 #pragma once
 
 #include <list>
@@ -17,25 +17,25 @@
 
 namespace macroir {
 
-class VarianceParts {
+class VarianceComponents {
   using S = Shape<Dynamic>;
 
  public:
-  VarianceParts(const Problem&, Kinetics&, const StateSizes&, const Belief<S>& blank);
-  ~VarianceParts();
+  VarianceComponents(const Problem&, Kinetics&, const StateSizes&, const Belief<S>& blank);
+  ~VarianceComponents();
 
   void build(int window, Interrupt&);
   void start(const double* occupancy, int level);
 
-  // Takes each part through one interval, and writes its variance. m: (K), the occupancy at the interval's
-  // start; gain: κ, as long as the state vector.
+  // Takes each component through one interval, and writes its variance. m: (K), the occupancy at the
+  // interval's start; gain: κ, as long as the state vector.
   void step(int interval, const double* m, const PaddedVector& gain, const Trace& out, std::int64_t row);
 
  private:
-  struct Part;
+  struct Component;
   Kinetics& kinetics_;
   StateSizes n_;
-  std::list<Part> parts_;
+  std::list<Component> components_;
   Forecast<S> forecast_;
   Scratch<S> scratch_;
 };

@@ -1,4 +1,4 @@
-#include "macroir/filter/parts.hpp"
+#include "macroir/filter/segments.hpp"
 
 #include <cmath>
 
@@ -6,20 +6,20 @@ namespace macroir {
 namespace {
 
 constexpr double shortest_cut = 1 << 15;     // intervals; a shorter sweep leaves no time to probe a join
-constexpr double longest_in_lane = 1 << 18;  // longer sweeps are cut, so that threads have parts to share
+constexpr double longest_in_lane = 1 << 18;  // longer sweeps are cut, so that threads have segments to share
 constexpr int most_lanes = 8;                // of any processor; the others' numbers divide it
 
 class Divider {
  public:
   explicit Divider(const Problem& problem)
       : layout_(problem.layout()), plan_(problem.plan), lanes_(problem.suits_lanes() ? most_lanes : 0) {
-    // Each part builds the tables again, and should take long enough to be worth a thread.
+    // Each segment builds the tables again, and should take long enough to be worth a thread.
     tables_ = 20.0 * plan_.slots + 40.0 * std::min(layout_.levels, plan_.slots);
     least_ = std::max(30 * tables_, 2e7 / problem.step_work());
     while (sweep_ < problem.sweeps()) add_next(std::min(sweep_ + lanes_, problem.sweeps()));
   }
 
-  std::vector<Part> parts;
+  std::vector<Segment> segments;
 
  private:
   double length(int sweep) const { return double(layout_.sweeps[sweep].current.size); }
@@ -42,12 +42,12 @@ class Divider {
   }
 
   void add_sweeps(int end, double steps, bool lanes) {
-    if (parts.empty() || parts.back().cut || parts.back().lanes != lanes || steps_ >= least_) {
-      parts.push_back({sweep_, sweep_, plan_.first_block[sweep_], 0, false, lanes});
+    if (segments.empty() || segments.back().cut || segments.back().lanes != lanes || steps_ >= least_) {
+      segments.push_back({sweep_, sweep_, plan_.first_block[sweep_], 0, false, lanes});
       steps_ = 0;
     }
-    parts.back().end_sweep = sweep_ = end;
-    parts.back().end_block = plan_.first_block[end];
+    segments.back().end_sweep = sweep_ = end;
+    segments.back().end_block = plan_.first_block[end];
     steps_ += steps;
   }
 
@@ -61,7 +61,7 @@ class Divider {
     const double units = double(end - first) / most_lanes / std::ldexp(1.0, std::ilogb(most));
     const std::size_t blocks = most_lanes * std::size_t(std::ceil(units));
     for (std::size_t b = first; b < end; b += blocks)
-      parts.push_back({sweep_, sweep_ + 1, b, std::min(b + blocks, end), true, lanes});
+      segments.push_back({sweep_, sweep_ + 1, b, std::min(b + blocks, end), true, lanes});
     ++sweep_;
     return true;
   }
@@ -69,8 +69,8 @@ class Divider {
   const Layout& layout_;
   const Plan& plan_;
   int lanes_, sweep_ = 0;
-  double tables_, least_;  // the cost of the tables and the least work of a part, in steps
-  double steps_ = 0;       // in the latest part
+  double tables_, least_;  // the cost of the tables and the least work of a segment, in steps
+  double steps_ = 0;       // in the latest segment
 };
 
 // The size against which a difference in each entry of a FlatBelief is measured.
@@ -91,7 +91,7 @@ std::vector<double> scales(const Problem& problem, const FlatBelief& belief) {
 
 }  // namespace
 
-std::vector<Part> divide(const Problem& problem) { return Divider(problem).parts; }
+std::vector<Segment> divide(const Problem& problem) { return Divider(problem).segments; }
 
 bool beliefs_agree(const Problem& problem, const FlatBelief& a, const FlatBelief& b) {
   const std::vector<double> sizes = scales(problem, a);
