@@ -1,25 +1,19 @@
 // The filter loop and its reverse, over one block of intervals. Every method, size and observation runs it.
-//
-// An observation says how the channels become the number that was recorded. The loop needs these members of
-// it, of which observation/plain_average.hpp has the simplest example:
-//
-//     Shape, Tables                            the types of its state vector and of an interval's tables
-//     blank()                                  a belief of the right size
-//     step(), step_rev()                       predict one interval and condition on its current
-//     restore_invariants(), and its reverse    remove round-off at the end of a block
 #pragma once
 
 #include <cmath>
 #include <cstring>
 #include <vector>
 
-#include "macroir/filter/extras.hpp"
+#include "macroir/filter/observation.hpp"
 #include "macroir/filter/problem.hpp"
 
 namespace macroir {
 
 template <class Observation>
 class Filter {
+  static_assert(can_step<Observation>());
+
  public:
   using S = typename Observation::Shape;
   using Tables = typename Observation::Tables;

@@ -1,12 +1,4 @@
 // Filters whole sweeps for one parameter vector, block by block, forwards and in reverse.
-//
-// Besides the members that filter.hpp lists, this needs of the observation:
-//
-//     start(), start_rev()                     the belief at the start of a sweep
-//     build(), build_rev()                     the tables of a window's intervals
-//     zeroed_adjoints(), transposes()          where the reverse steps add to, and what they multiply by
-//     read(), write()                          a belief from and to plain arrays
-//     describe()                               an interval's occupancy and the components of its variance
 #pragma once
 
 #include <algorithm>
@@ -21,6 +13,7 @@ namespace macroir {
 
 template <class Observation>
 class Sweeps final : public Evaluator {
+  static_assert(can_filter_sweeps<Observation>());
   using S = typename Observation::Shape;
   using Tables = typename Observation::Tables;
 
