@@ -4,6 +4,7 @@
 #include <cmath>
 #include <numeric>
 
+#include "macroir/kinetics/initial.hpp"
 #include "macroir/runtime/parallel.hpp"
 
 namespace macroir {
@@ -30,9 +31,20 @@ Pool<Evaluator>::Loan Likelihood::evaluator(const double* parameters, Purpose pu
   return loan;
 }
 
+// This takes no workspace, since a fit checks every recording and the tables are not needed.
 void Likelihood::check(const double* parameters, Interrupt& interrupt) const {
   const Denormals arithmetic(Denormals::flush);
-  evaluator(parameters)->check(interrupt);
+  Kinetics kinetics(problem_.scheme, problem_.layout().stimuli);
+  kinetics.set_parameters(parameters);
+  for (int level = 0; level < problem_.layout().levels; ++level) {
+    kinetics.set_level(level);
+    interrupt.tick(problem_.scheme.program.registers());
+  }
+  Initial initial(problem_.scheme);
+  for (const Sweep& sweep : problem_.layout().sweeps) {
+    initial.occupancy(kinetics, sweep.start_level);
+    interrupt.tick(problem_.step_work());
+  }
 }
 
 Tally Likelihood::value(const double* parameters, Interrupt& interrupt, int threads) const {

@@ -80,7 +80,7 @@ class DwellLikelihood {
   Pool<DwellEvaluator>::Loan evaluator() const;
 
   DwellProblem problem_;
-  mutable Pool<DwellEvaluator> evaluators_;
+  mutable Pool<DwellEvaluator> evaluators_{this};
 };
 
 }  // namespace macroir

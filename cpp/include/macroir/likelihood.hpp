@@ -22,8 +22,7 @@ class Likelihood {
   // Throws if the model is invalid at some level of the layout, without filtering.
   void check(const double* parameters, Interrupt&) const;
 
-  // The segments of filter/segments.hpp are divided among the threads. The result does not depend on their
-  // number.
+  // The threads share the segments of filter/segments.hpp. The result does not depend on their number.
   Tally value(const double* parameters, Interrupt&, int threads = 1) const;
 
   // Filters the first sweep, going on from `carried` if that holds a belief, and leaves the last one there.
@@ -68,9 +67,9 @@ class Likelihood {
 
   Problem problem_;
   std::vector<Segment> segments_;
-  mutable Pool<Evaluator> evaluators_;
-  mutable Pool<LaneEvaluator> lane_evaluators_;
-  mutable Pool<SegmentEvaluator> segment_evaluators_;
+  mutable Pool<Evaluator> evaluators_{this};
+  mutable Pool<LaneEvaluator> lane_evaluators_{this};
+  mutable Pool<SegmentEvaluator> segment_evaluators_{this};
 };
 
 }  // namespace macroir

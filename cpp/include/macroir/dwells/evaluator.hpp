@@ -42,6 +42,8 @@ class RateMatrices {
     }
   }
 
+  std::size_t bytes() const { return (Q_.size() + bar_.size()) * sizeof(double); }
+
   double operator()(int level, int i, int j) const { return Q_[index(level, i, j)]; }
   double& bar(int level, int i, int j) { return bar_[index(level, i, j)]; }
 
@@ -96,11 +98,10 @@ class DwellSum {
 }  // namespace dwells
 
 // One thread's workspace for a dwell likelihood.
-class DwellEvaluator {
+class DwellEvaluator : public Workspace {
  public:
   explicit DwellEvaluator(const DwellProblem& problem)
       : kinetics_(problem.scheme, problem.stimuli), rates_(problem) {}
-  virtual ~DwellEvaluator() = default;
 
   // `by_dwell` and `gradient` may each be null.
   double evaluate(const double* parameters, double* by_dwell, double* gradient, Interrupt& interrupt) {

@@ -43,6 +43,11 @@ class Ideal final : public DwellEvaluator {
     }
   }
 
+  std::size_t bytes() const override {
+    return tape_.bytes() + rates_.bytes() + (alpha_.capacity() + scales_.capacity()) * sizeof(double) +
+           (support_.subset_of.size() + support_.link_of.size()) * sizeof(int);
+  }
+
  private:
   // A sweep that starts with a jump starts at equilibrium, whatever initial occupancy the scheme gives.
   static Scheme start_scheme(Scheme scheme, bool at_equilibrium) {

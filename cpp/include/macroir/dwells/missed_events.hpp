@@ -59,6 +59,11 @@ class MissedEvents final : public DwellEvaluator {
     return out;
   }
 
+  std::size_t bytes() const override {
+    return tape_.bytes() + rates_.bytes() + (alpha_.capacity() + scales_.capacity()) * sizeof(double) +
+           data_.group_end.size() * sizeof(Group);
+  }
+
  private:
   struct Group {
     std::int64_t first, end;

@@ -64,6 +64,12 @@ class Tape {
     chunk_ = used_ = 0;
   }
 
+  std::size_t bytes() const {
+    std::size_t entries = transpose_.size();
+    for (const Eigen::VectorXd& chunk : chunks_) entries += std::size_t(chunk.size());
+    return entries * sizeof(double) + steps_.capacity() * sizeof(Step);
+  }
+
   View zeros(int rows, int cols) { return allocate(rows, cols, cols); }
   View padded_zeros(int rows, int cols) { return allocate(rows, cols, padded_width(cols)); }
 

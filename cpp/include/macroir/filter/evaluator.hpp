@@ -6,13 +6,13 @@
 
 #include "macroir/filter/segments.hpp"
 #include "macroir/runtime/interrupt.hpp"
+#include "macroir/runtime/pool.hpp"
 
 namespace macroir {
 
 // Every function may throw Failure. The evaluator can be used again after set_parameters().
-class SegmentEvaluator {
+class SegmentEvaluator : public Workspace {
  public:
-  virtual ~SegmentEvaluator() = default;
   virtual void set_parameters(const double* parameters, Purpose) = 0;
   virtual void run(const Segment&, const Ends&, SegmentResult&, Interrupt&) = 0;
 };
@@ -20,9 +20,6 @@ class SegmentEvaluator {
 // Takes the intervals one at a time, and so can do everything.
 class Evaluator : public SegmentEvaluator {
  public:
-  // Runs the rate program at every level and finds every initial occupancy, without filtering.
-  virtual void check(Interrupt&) = 0;
-
   // Filters the sweeps [first, end). `gradient` is null for Purpose::value.
   virtual Tally sweeps(int first, int end, double* gradient, Interrupt&) = 0;
 
@@ -37,10 +34,8 @@ class Evaluator : public SegmentEvaluator {
 };
 
 // Evaluates several parameter sets at once, one in each SIMD lane.
-class LaneEvaluator {
+class LaneEvaluator : public Workspace {
  public:
-  virtual ~LaneEvaluator() = default;
-
   // parameters: (rows, parameters), with rows ≤ lane_count(). Writes the log-likelihood of sweep
   // first + s to loglik[row * stride + s], and −∞ where it cannot be computed.
   virtual void values(const double* parameters, int rows, int first, int end, double* loglik,

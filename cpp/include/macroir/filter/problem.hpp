@@ -70,7 +70,16 @@ struct Problem {
     return (matrices * size + 6) * width * sizeof(double);
   }
 
+  // The rough size of the tables of a window, and of the terms and squares that they are built from. An
+  // amplifier assembles further tables for each interval.
+  std::size_t table_bytes() const {
+    const std::size_t tables = std::size_t(plan.slots) + 32 + (plain_average() ? 0 : plan.intervals);
+    return tables * bytes(table_matrices());
+  }
+
  private:
+  int table_matrices() const { return (options.method == Method::logit ? 3 : 2) + layout().lowpass_states(); }
+
   Plan make_plan(std::size_t cache_bytes) const {
     validate(scheme);
     validate(layout(), scheme);
@@ -81,9 +90,9 @@ struct Problem {
     // takes as long as K / 2 steps there.
     const std::size_t tape_bytes = tries_eigenbasis() ? 16 << 20 : 256 << 10;
     const auto block_length = std::clamp<std::size_t>(tape_bytes / bytes(1), 8, 256);
-    const int matrices = (options.method == Method::logit ? 3 : 2) + layout().lowpass_states();
     return {layout(), !plain_average(),
-            int(std::clamp<std::size_t>(cache_bytes / bytes(matrices), 16, 1 << 24)), int(block_length)};
+            int(std::clamp<std::size_t>(cache_bytes / bytes(table_matrices()), 16, 1 << 24)),
+            int(block_length)};
   }
 };
 

@@ -21,6 +21,7 @@ class Sweeps final : public Evaluator {
   explicit Sweeps(const Problem& problem)
       : problem_(problem),
         plan_(problem.plan),
+        K_(problem.states()),
         kinetics_(problem.scheme, problem.layout().stimuli),
         initial_(problem.scheme),
         observation_(problem, kinetics_),
@@ -30,21 +31,11 @@ class Sweeps final : public Evaluator {
 
   void set_parameters(const double* parameters, Purpose purpose) override {
     purpose_ = purpose;
+    table_sets_ = std::max(table_sets_, table_sets(purpose));
     initial_.forget();
     window_ = -1;
     tables_bar_ = nullptr;
     kinetics_.set_parameters(parameters);
-  }
-
-  void check(Interrupt& interrupt) override {
-    for (int level = 0; level < problem_.layout().levels; ++level) {
-      kinetics_.set_level(level);
-      interrupt.tick(problem_.scheme.program.registers());
-    }
-    for (int sweep = 0; sweep < problem_.sweeps(); ++sweep) {
-      initial_.occupancy(kinetics_, start_level(sweep));
-      interrupt.tick(problem_.step_work());
-    }
   }
 
   Tally sweeps(int first, int end, double* gradient, Interrupt& interrupt) override {
@@ -91,12 +82,12 @@ class Sweeps final : public Evaluator {
   // Runs two beliefs through the middle of the sweep until they agree: its first, and one with every state
   // equally occupied. If they never do, this has cost a sixteenth of a value.
   RunIn probe(const Segment& segment, Interrupt& interrupt) override {
-    const int sweep = segment.first_sweep, K = problem_.states();
+    const int sweep = segment.first_sweep;
     const std::size_t blocks = plan_.first_block[sweep + 1] - segment.first_block;
     const std::size_t most = std::min(blocks / 32, (segment.end_block - segment.first_block) / 12);
     begin(sweep, interrupt);
     Belief<S> other = belief_;
-    observation_.start(Eigen::VectorXd::Constant(K, 1.0 / K), start_level(sweep), other);
+    observation_.start(Eigen::VectorXd::Constant(K_, 1.0 / K_), start_level(sweep), other);
     for (std::size_t count = 1; count <= most; ++count) {
       Tally ignored;
       for (int both = 0; both < 2; ++both) {
@@ -123,7 +114,31 @@ class Sweeps final : public Evaluator {
     out.has_gradient = reverses;
   }
 
+  std::size_t bytes() const override {
+    const std::size_t eigenbases =
+        problem_.tries_eigenbasis()
+            ? std::min(problem_.layout().levels * problem_.bytes(17), default_cache_bytes)
+            : 0;
+    return table_sets_ * problem_.table_bytes() + eigenbases +
+           (tape_.size() + checkpoints_.size()) * problem_.bytes(1);
+  }
+
+  // Making the tape of a large scheme takes a fifth as long as a gradient, and the recordings of one fit can
+  // all use the same.
+  void inherit(Workspace& replaced) override {
+    auto* const other = dynamic_cast<Sweeps*>(&replaced);
+    if (other && other->K_ == K_ && other->belief_.states() == belief_.states() &&
+        other->belief_.unconditioned.size() == belief_.unconditioned.size())
+      tape_.swap(other->tape_);
+  }
+
  private:
+  // A gradient adds adjoints and transposes. An amplifier has tables for each component of the variance.
+  int table_sets(Purpose purpose) const {
+    if (purpose == Purpose::gradient) return 3;
+    return purpose == Purpose::trace && !problem_.plain_average() ? 6 : 1;
+  }
+
   double channels() const { return kinetics_[problem_.scheme.channels]; }
   int start_level(int sweep) const { return problem_.layout().sweeps[sweep].start_level; }
 
@@ -295,7 +310,7 @@ class Sweeps final : public Evaluator {
 
   void reserve_tape(std::size_t blocks) {
     if (tape_.size() <= blocks * plan_.block_length)
-      tape_.resize(blocks * plan_.block_length + 1, Step<S>(belief_, problem_.states()));
+      tape_.resize(blocks * plan_.block_length + 1, Step<S>(belief_, K_));
   }
 
   // Copies step i of the tape to a row of the trace.
@@ -315,12 +330,14 @@ class Sweeps final : public Evaluator {
 
   const Problem& problem_;
   const Plan& plan_;
+  int K_;
   Kinetics kinetics_;
   Initial initial_;
   Observation observation_;
   Filter<Observation> filter_;
   Purpose purpose_ = Purpose::value;
-  int window_ = -1;  // whose tables are built
+  int table_sets_ = 1;  // the most that any call has needed
+  int window_ = -1;     // whose tables are built
   const Tables* tables_ = nullptr;
   Tables* tables_bar_ = nullptr;  // null until a reverse step adds to them
   Belief<S> belief_;

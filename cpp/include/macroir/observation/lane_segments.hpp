@@ -1,5 +1,5 @@
-// Filters a Segment of plain averages for one parameter vector, with a sweep or an equal share of one in each
-// SIMD lane.
+// Filters a Segment of plain averages for one parameter vector. Each SIMD lane takes a sweep or a share of
+// one.
 //
 // The lanes keep one clock, which is zero where each one's own intervals begin. A lane that is outside its
 // sweep sees no current, so it scores nothing and its adjoint stays zero.
@@ -26,7 +26,7 @@ class LaneSegments final : public SegmentEvaluator {
       : problem_(problem),
         plan_(problem.plan),
         K_(problem.states()),
-        stride_(std::clamp(int((512 << 10) / ((K_ + 7) * K_ * sizeof(Lanes))), 8, plan_.block_length)),
+        stride_(std::clamp(int((512 << 10) / step_bytes()), 8, plan_.block_length)),
         kinetics_(problem.scheme, problem.layout().stimuli),
         initial_(problem.scheme),
         single_(problem, kinetics_),
@@ -62,7 +62,14 @@ class LaneSegments final : public SegmentEvaluator {
     kinetics_.set_parameters_rev(out.gradient.data());
   }
 
+  std::size_t bytes() const override {
+    const std::size_t beliefs = tape_.size() + checkpoints_.size() + spare_checkpoints_.size();
+    return (single_bars_ ? 3 : 1) * problem_.table_bytes() + (beliefs + 8) * step_bytes();
+  }
+
  private:
+  std::size_t step_bytes() const { return (K_ + 7) * K_ * sizeof(Lanes); }
+
   void run_sweeps(int first, int end, SegmentResult& out, Interrupt& interrupt) {
     std::int64_t length = 0;
     for (int lane = 0; lane < lanes; ++lane) {

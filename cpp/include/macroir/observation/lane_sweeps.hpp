@@ -45,6 +45,11 @@ class LaneSweeps final : public LaneEvaluator {
     }
   }
 
+  std::size_t bytes() const override {
+    return problem_.table_bytes() + Lanes::size * (tables_.size() * problem_.bytes(2) +
+                                                   starts_.size() * problem_.states() * sizeof(double));
+  }
+
  private:
   // Puts one parameter set's tables and initial occupancies in a lane.
   void fill(int lane, const double* parameters, int first, int end, Interrupt& interrupt) {

@@ -23,8 +23,7 @@
 
 namespace macroir {
 
-// Which noise to include. The likelihood needs them all, and the components of its variance need one at a
-// time.
+// Which noise to include. The likelihood needs them all, and each component of its variance needs one.
 enum class Noise { all, open_channel, uncorrelated, sample, slow, rising, unit_white };
 
 inline bool includes(Noise chosen, Noise kind) { return chosen == Noise::all || chosen == kind; }
