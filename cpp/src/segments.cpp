@@ -109,7 +109,8 @@ bool adjoints_agree(const Problem& problem, const FlatBelief& belief, const Flat
     size += std::abs(a[i]) * sizes[i];
     difference += std::abs(a[i] - b[i]) * sizes[i];
   }
-  return difference <= 1e-11 * size;
+  // Entries that were cut off are equal whatever they were, and would hide differences in the others.
+  return difference <= 1e-11 * size && size < 1e-10 * largest_empty_adjoint;
 }
 
 }  // namespace macroir

@@ -92,6 +92,37 @@ MACROIR_OUTLINE void restore_invariants_rev(const Belief<S>& b, int K, const Opt
   normalise_rev(b.mu, bar.mu);
 }
 
+// A state is exactly empty where nothing leads to it, as an open state is without agonist. If the current
+// there looks as if channels were open, any occupancy that the state had would grow with every step, so its
+// adjoint grows exponentially. It only ever multiplies zeros, but after an overflow that would give NaN.
+//
+// So it is cut off. It is not set to zero, because a parameter whose value of zero keeps the state empty
+// has this adjoint in its derivative. That stays exact below largest_empty_adjoint.
+template <class S>
+MACROIR_OUTLINE void limit_empty_adjoints(const Belief<S>& b, Belief<S>& bar) {
+  using Scalar = typename S::Scalar;
+  const Scalar zero = 0.0, most = largest_empty_adjoint;
+  for (int i = 0; i < b.states(); ++i) {
+    const auto limit = [&](Scalar& x) {
+      const Scalar limited = select(most < x, most, select(x < -most, -most, x));
+      x = select(zero < b.mu[i], x, select(b.mu[i] < zero, x, limited));
+    };
+    limit(bar.mu[i]);
+    for (int j = 0; j < b.states(); ++j) {
+      limit(bar.D(i, j));
+      limit(bar.D(j, i));
+    }
+  }
+}
+
+// Whether to call limit_empty_adjoints(). The margin makes that rare, and leaves room for the next step.
+template <class S>
+MACROIR_INLINE bool nears_overflow(const Belief<S>& bar, typename S::Vector& scratch) {
+  constexpr double bound = 1e50 * largest_empty_adjoint;
+  scratch = typename S::Scalar(bound * bound) - bar.mu.array() * bar.mu.array();
+  return any_negative(scratch);
+}
+
 template <class S>
 FlatBelief flatten(const Belief<S>& belief, const Problem& problem) {
   const int n = problem.state_size();

@@ -183,6 +183,11 @@ class Filter {
       if constexpr (!S::fixed) scratch.upcoming = &tape[std::max(i - 1, 0)].belief.D;
       observation_.step_rev(tape[i], tape[i + 1].belief, tables[slot], transposes[slot], current(y, i), N,
                             options, bar, forecast_bar, tables_bar[slot], sum, scratch);
+      if (EIGEN_PREDICT_FALSE(nears_overflow(bar, scratch.a))) {
+        carried_bar = bar;  // so that `bar` can stay in registers
+        limit_empty_adjoints(tape[i].belief, carried_bar);
+        bar = carried_bar;
+      }
     }
     carried_bar = bar;
     N_bar += sum;

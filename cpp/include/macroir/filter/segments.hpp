@@ -28,6 +28,10 @@ std::vector<Segment> divide(const Problem&);
 using FlatBelief = std::vector<double>;
 
 bool beliefs_agree(const Problem&, const FlatBelief&, const FlatBelief&);
+
+// Where the adjoint of an empty state is cut off. belief.hpp says why.
+inline constexpr double largest_empty_adjoint = 1e100;
+
 // `belief` is the one that both are adjoints of.
 bool adjoints_agree(const Problem&, const FlatBelief& belief, const FlatBelief&, const FlatBelief&);
 
