@@ -16,6 +16,7 @@ import numpy as np
 
 import macroir
 import timing
+from macroir._likelihood.likelihood import compiled
 from timing import row, spell
 
 _LONG = {"scheme I": macroir.Model.load("p2x2_I"), "the chain": timing.FAST}
@@ -55,7 +56,7 @@ def overheads() -> None:
         [
             lambda: like(values),
             lambda: like.value_and_grad(values),
-            lambda: like._terms[0][0].core.value_and_gradient(like._slots.defaults),
+            lambda: compiled(like).terms[0].core.value_and_gradient(compiled(like).slots.defaults),
         ]
     )
     code = "import numpy, time; t = time.perf_counter(); import macroir; print(time.perf_counter() - t)"

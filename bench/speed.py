@@ -8,6 +8,7 @@ import numpy as np
 import macroir
 import rivals
 import timing
+from macroir._likelihood.likelihood import compiled
 from timing import row, spell
 
 
@@ -16,9 +17,9 @@ def compare(name: str, model: macroir.Model, data: macroir.Recording, rounds: in
     like = macroir.Likelihood(model, data)
     jax_value, jax_gradient = rivals.jax_value_and_gradient(model, data)
     value, gradient = like.value_and_grad()
-    x = model._vector()[like._slots.free]
+    x = model._vector()[compiled(like).slots.free]
     # The gradients are compared by the logarithm of each parameter, which puts them on one scale.
-    ours, theirs = x * list(gradient.values()), x * np.asarray(jax_gradient()[1])[like._slots.free]
+    ours, theirs = x * list(gradient.values()), x * np.asarray(jax_gradient()[1])[compiled(like).slots.free]
     np.testing.assert_allclose(jax_value(), value, rtol=1e-8)
     np.testing.assert_allclose(theirs, ours, rtol=0, atol=1e-5 * np.abs(ours).max())
     loop = "-"

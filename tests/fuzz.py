@@ -14,7 +14,7 @@ import atheris
 
 with atheris.instrument_imports(include=["macroir"]):
     import macroir
-    from macroir._cli.data_options import read_experiment  # It is loaded here so that it is instrumented.
+    from macroir._experiment.loading import read_experiment  # It is loaded here so that it is instrumented.
 
 FIXTURES = Path(__file__).with_name("fixtures")
 WORKSHEET = "xl/worksheets/sheet1.xml"

@@ -106,7 +106,7 @@ def run(content):
     except InputError:
         return
     assert Model(**toml.loads(toml.dumps(model.to_dict()))) == model
-    explicit = model._spelled_out()
+    explicit = model.spelled_out()
     assert (explicit.states, explicit.rates) == (model.states, model.rates)
     stimuli = dict.fromkeys(model.stimuli, 1.5)
     try:

@@ -1,34 +1,41 @@
 """Stored fits, beliefs and checkpoints open only while their inputs keep the same fingerprints.
 
-The digests in fixtures/format1/fingerprints.json were computed by the first release. If one differs, users'
-stored work no longer opens: change the code, never the digest. `python tests/test_fingerprints.py FOLDER`,
-run with a released version and the folder of real recordings, adds the digests of new cases.
+The digests in fixtures/format1/fingerprints.json were computed by the first release, and those in
+fixtures/fingerprints2.json are of version 2. If one differs, users' stored work no longer opens: change the
+code, never the digest. `python tests/test_fingerprints.py` adds the digests of new cases to the second.
 """
 
 import json
-import sys
 import warnings
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import macroir
-from macroir import Dwells, InputError, Model, Parameter, Protocol, Recording
-from macroir._fingerprint import fingerprint
+from macroir import Dwells, InputError, Model, Parameter, Protocol, Recording, _fingerprint, _legacy
+from macroir._data.canonical import data_fingerprint
 from samples import FIXTURES
 
 pytestmark = pytest.mark.filterwarnings("ignore::macroir.MacroirWarning")
 STORED = FIXTURES / "format1"
 RECORD = STORED / "fingerprints.json"
+RECORD_2 = FIXTURES / "fingerprints2.json"
 UNITS = {"time": "ms", "current": "pA", "V": "mV"}
 
 
 def digest(thing):
-    """The fingerprint of data as a fit stores it, or of anything else as it is."""
-    return fingerprint([thing._content()] if isinstance(thing, Recording | Dwells) else thing)
+    """The digest that the first release stored for data or a model, or that of anything else as it is."""
+    if isinstance(thing, Recording | Dwells):
+        return _legacy.data_digest([thing])
+    return _fingerprint.digest(_legacy.model_text(thing) if isinstance(thing, Model) else thing)
+
+
+def fingerprint(thing):
+    if isinstance(thing, Model):
+        return _fingerprint.fingerprint(model=thing._canonical())
+    return data_fingerprint(thing)
 
 
 def every_key():
@@ -183,33 +190,31 @@ def test_real_files_have_the_digests_of_the_release(name, shared):
     assert digest(as_released() if as_released else data) == recorded()[name]
 
 
-def test_an_unused_field_of_data_changes_nothing():
-    from macroir._data.schedule import Schedule, Sweep
-
-    @dataclass(frozen=True, eq=False)
-    class LaterSchedule(Schedule):
-        later_field: float | None = None
-
-    @dataclass(frozen=True, eq=False)
-    class LaterSweep(Sweep):
-        later_field: int | None = None
-
-    (sweep,) = step()._sweeps
-    later = LaterSweep(**vars(sweep) | {"schedule": LaterSchedule(**vars(sweep.schedule))})
-    assert digest(step()._of([later], later_field=None)) == recorded()["recording"]
-    assert digest(dwells()._with(later_field=None)) == recorded()["dwells"]
+MODELS_AND_DATA = [name for name in CASES if name.startswith(("model", "recording", "dwells"))]
 
 
-def test_a_later_field_counts_only_where_it_is_used():
-    from macroir._fingerprint import fields_in_use
+def test_fingerprints_of_version_2_stay_as_they_are():
+    found = {name: fingerprint(CASES[name]()) for name in MODELS_AND_DATA}
+    assert found == json.loads(RECORD_2.read_text(encoding="utf-8"))
+    assert len(set(found.values())) == len(found)
 
-    def with_fields(**later):
-        return fingerprint([(*dwells()._content(), *fields_in_use(**later))])
 
-    assert with_fields(first=None, second=None) == recorded()["dwells"]
-    assert with_fields(first=0.1, second=None) == with_fields(first=0.1)
-    assert with_fields(first=0.1, second=2) == with_fields(second=2, first=0.1)
-    assert len({with_fields(), with_fields(first=0), with_fields(first=0.1), with_fields(second=0.1)}) == 4
+def test_a_fingerprint_ignores_how_the_same_data_are_given():
+    current, voltage = np.random.default_rng(0).normal(size=60), np.repeat([-80.0, 20], 30)
+    data = Recording(current, 0.1, {"V": voltage, "ATP": 3}, units=UNITS | {"ATP": "uM"})
+    lengths = np.diff(np.arange(61) * 1e-4)  # These differ by round-off, so no two make a run.
+    units = {"time": "sec", "current": "nA", "V": "V", "ATP": "mM"}
+    other = Recording(current / 1000, lengths, {"ATP": 0.003, "V": voltage / 1000}, units=units)
+    assert fingerprint(other.with_labels(name="other")) == fingerprint(data)
+    changed = [data.with_current(current * 1.0001), data.blank(0, 0.1), data.with_protocol(pulses())]
+    changed += [Recording(current, 0.1, {"V": np.roll(voltage, 1), "ATP": 3}, units=data.units)]
+    assert len({fingerprint(each) for each in [data, *changed]}) == 5
+
+
+def test_a_later_entry_counts_only_where_it_is_used():
+    of = _fingerprint.fingerprint
+    assert of(a=1, b=None, c={}, d={"e": None}, f=[]) == of(a=1) and of(a=1, b=2) == of(b=2, a=1)
+    assert len({of(), of(a=0), of(a=0.1), of(b=0.1)}) == 4
 
 
 def test_an_unused_key_of_a_model_changes_nothing(monkeypatch):
@@ -222,11 +227,12 @@ def test_an_unused_key_of_a_model_changes_nothing(monkeypatch):
         return model._with(parameters=parameters, **{"later_key": None, "later_section": {}} | keys)
 
     model, released = every_key(), recorded()["model with every key"]
-    keys = (*macroir._model.model.KEYS, "later_key", "later_section")
+    plain, keys = fingerprint(model), (*macroir._model.model.KEYS, "later_key", "later_section")
     monkeypatch.setattr(macroir._model.model, "KEYS", keys)
     assert digest(later(model)) == digest(later(model, later_section={"entry": None})) == released
     for used in ({"unit": "1/s"}, {"later_key": 0}, {"later_section": {"entry": 0}}):
         assert digest(later(model, **used)) != released
+        assert fingerprint(later(model, **used)) != fingerprint(later(model)) == plain
 
 
 @pytest.fixture
@@ -260,7 +266,6 @@ def test_the_stored_abf_file_is_what_the_writer_makes(abf, tmp_path):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", macroir.MacroirWarning)
-    cases = CASES | {name: partial(load, Path(sys.argv[1])) for name, load in REAL_CASES.items()}
-    digests = recorded() if RECORD.exists() else {}
-    digests |= {name: digest(make()) for name, make in cases.items() if name not in digests}
-    RECORD.write_text(json.dumps(digests, indent=1) + "\n", encoding="utf-8")
+    known = json.loads(RECORD_2.read_text(encoding="utf-8")) if RECORD_2.exists() else {}
+    known |= {name: fingerprint(CASES[name]()) for name in MODELS_AND_DATA if name not in known}
+    RECORD_2.write_text(json.dumps(known, indent=1) + "\n", encoding="utf-8")

@@ -21,7 +21,7 @@ from macroir._algorithms.segments import JumpKernel, JumpSegment, NutsSegment
 from macroir._algorithms.tails import FollowTail
 from macroir._algorithms.tasks import Streams
 from macroir._files import plain
-from macroir._fingerprint import fingerprint
+from macroir._fingerprint import digest
 from macroir._workflows import job
 from samples import FIXTURES
 
@@ -37,6 +37,8 @@ def test_results_open_whole(kind):
     stored, loaded = json.loads(path.read_text(encoding="utf-8")), plain(kind.load(path).to_dict())
     for key in ("kind", "format", "correlation", "aic", "bic"):
         stored.pop(key, None)
+    if "model" in stored:  # Its text may be laid out in another way.
+        assert macroir.Model._restore(loaded["model"]) == macroir.Model._restore(stored.pop("model"))
     # The schemes in a comparison have gained fields since, which the file does not have.
     for now, then in zip(loaded.get("models", ()), stored.pop("models", ()), strict=True):
         assert {key: now[key] for key in then} == then
@@ -102,7 +104,7 @@ def rounding():
         x[:, 0] @ x,
     ]
     parts += [np.exp(x), np.log(x), np.log1p(x), special.ndtri(x), special.logsumexp(x, axis=1)]
-    return fingerprint(*parts)[:16]
+    return digest(*parts)[:16]
 
 
 def test_a_checkpoint_of_an_evidence_resumes(tmp_path, computed):

@@ -52,8 +52,6 @@ def test_results_open_whole(name):
 
 @pytest.mark.parametrize("name", DATA_OF_FITS)
 def test_a_stored_fit_finds_its_data(name):
-    if name in ("triangles_fit", "no_voltage_fit"):
-        pytest.xfail("a stored fit does not yet look at the reading of the releases")
     fit = macroir.Fit.load(STORED / f"{name}.json", DATA_OF_FITS[name]())
     assert fit.likelihood(fit.values) == pytest.approx(fit.loglik, rel=1e-9)
 

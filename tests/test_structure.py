@@ -16,6 +16,7 @@ ALLOWED = {
     "_model": set(),
     "_data": set(),
     "_io": {"_data"},
+    "_experiment": {"_model", "_data", "_io"},
     "_execution": set(),
     "_likelihood": {"_model", "_data", "_execution"},
     "_toolkit": {"_likelihood"},
@@ -109,21 +110,57 @@ def test_the_headers_of_the_core_include_only_earlier_folders():
             )
 
 
-def test_the_reference_lists_every_public_name():
-    text = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
-    names = [
-        name
-        for module in (macroir, macroir.plot, macroir.toolkit)
-        for name in module.__all__
-        if getattr(module, name)
-    ]
-    for kind in (
-        macroir.Model,
-        macroir.Recording,
-        macroir.Protocol,
-        macroir.Likelihood,
-        macroir.Smoothed,
-        macroir.Posterior,
-    ):
-        names += [name for name in vars(kind) if not name.startswith("_")]
-    assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
+def rows_of_reference():
+    """For each name in the first column of a table, the names in code that its rows give."""
+    rows = {}
+    for line in (ROOT / "docs/reference.md").read_text(encoding="utf-8").splitlines():
+        if line.startswith("| "):
+            first, rest = (re.findall(r"`(\w+)[^`]*`", cell) for cell in line[2:].split(" | ", 1))
+            for name in first or [None]:
+                rows.setdefault(name, set()).update(rest)
+    return rows
+
+
+def test_the_reference_has_a_row_for_every_public_name():
+    rows = rows_of_reference()
+    # A class of results is described in the row of the function that returns it.
+    results = {name for names in rows.values() for name in names if name[0].isupper()}
+    errors_and_modules = {"InputError", "MacroirWarning", "plot", "toolkit"}
+    assert set(macroir.__all__) - errors_and_modules - results - set(rows) == set()
+    assert set(macroir.toolkit.__all__) - results - set(rows) == set()
+    plots = (
+        (ROOT / "docs/reference.md").read_text(encoding="utf-8").split("## `macroir.plot`")[1].split("##")[0]
+    )
+    assert set(macroir.plot.__all__) - set(re.findall(r"`(\w+)`", plots)) == set()
+
+
+@pytest.mark.parametrize(
+    ("kind", "row"),
+    [(name, name) for name in ("Model", "Recording", "Dwells", "Protocol", "Likelihood", "Posterior")]
+    + [("Smoothed", "smooth"), ("Belief", "advance"), ("Comparison", "compare")],
+)
+def test_the_reference_gives_each_member_in_the_row_of_its_class(kind, row):
+    members = {name for name in dir(getattr(macroir, kind)) if not name.startswith("_")}
+    assert members - rows_of_reference()[row] == set()
+
+
+def test_only_commands_name_flags():
+    for name, path in PATHS.items():
+        flags = re.findall(r"(?<![-\w])--[a-z][-a-z]+", path.read_text(encoding="utf-8"))
+        assert folder_of(name) == "_cli" or flags == [], name
+
+
+def test_the_manual_lists_every_code_of_a_warning():
+    codes, texts = set(), set()
+    for path in PATHS.values():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            is_warning = isinstance(node, ast.Call) and re.search(
+                r"(\b|_)(warn|Notice)$", ast.unparse(node.func)
+            )
+            if is_warning and node.args and isinstance(node.args[0], ast.Constant):
+                codes.add(node.args[0].value)
+            if isinstance(node, ast.Constant):
+                texts.add(node.value)
+    listed = re.findall(r"(?m)^\| `([-a-z]+)` \|", (ROOT / "docs/warnings.md").read_text(encoding="utf-8"))
+    assert len(set(listed)) == len(listed)
+    assert (codes - set(listed), set(listed) - texts) == (set(), set())

@@ -25,7 +25,8 @@ def members(name, kind):
     if kind.__name__ in BUILT_BY_USERS:
         yield from arguments(name, kind)
     fields = {key for base in kind.__mro__ for key in inspect.get_annotations(base)}
-    for key in sorted(fields | set(vars(kind))):
+    defined = {key for base in kind.__mro__ if base.__module__.startswith("macroir") for key in vars(base)}
+    for key in sorted(fields | defined):
         if not key.startswith("_"):
             yield f"{name}.{key}"
             if inspect.isfunction(member := getattr(kind, key, None)) or inspect.ismethod(member):

@@ -19,8 +19,9 @@ from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from . import plot, toolkit
-    from ._cli.data_options import read_experiment
     from ._data.idealize.idealize import Idealized, idealize
+    from ._experiment.loading import read_experiment
+    from ._io.contents import list_series
     from ._io.dwell_files import read_dwells
     from ._io.read import read
     from ._likelihood.dwells.discrete import smooth_discrete
@@ -30,11 +31,13 @@ if TYPE_CHECKING:
     from ._likelihood.dwells.smoothed import Smoothed
     from ._likelihood.macroscopic.add_noise import add_noise
     from ._likelihood.macroscopic.prediction import PredictedCurrent
+    from ._report.folder import save_result
     from ._report.page import report
     from ._results.curves import Curve, curves
     from ._results.draws import summary
     from ._results.evidence import Comparison, Evidence
     from ._results.fit import Fit
+    from ._results.loading import load_result
     from ._results.predict import predict
     from ._results.relaxations import Relaxations, open_probability, relaxations
     from ._workflows.compare import compare
@@ -72,6 +75,8 @@ __all__ = [
     "fit",
     "idealize",
     "instruction_set",
+    "list_series",
+    "load_result",
     "open_probability",
     "plot",
     "predict",
@@ -81,6 +86,7 @@ __all__ = [
     "relaxations",
     "report",
     "sample",
+    "save_result",
     "simulate",
     "simulate_channel",
     "smooth",
@@ -101,7 +107,10 @@ _LAZY = {
     "Idealized": "_data.idealize.idealize",
     "read": "_io.read",
     "read_dwells": "_io.dwell_files",
-    "read_experiment": "_cli.data_options",
+    "read_experiment": "_experiment.loading",
+    "list_series": "_io.contents",
+    "load_result": "_results.loading",
+    "save_result": "_report.folder",
     "fit": "_workflows.fit",
     "Fit": "_results.fit",
     "predict": "_results.predict",

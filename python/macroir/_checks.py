@@ -47,6 +47,12 @@ def positive(value: Any, what: str) -> float:
     return result
 
 
+def probability(value: Any, what: str) -> float:
+    if not 0 < number(value, what) < 1:
+        raise InputError(f"{what} must be between 0 and 1, not {value:g}")
+    return float(value)
+
+
 def integer(value: Any, what: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{what} must be a whole number of at least {least}, not {shown(value)}")

@@ -8,10 +8,14 @@ import importlib
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from types import ModuleType
 from typing import Self
+
+# A command sets this, so that the reports which it writes show options as its flags.
+respell_options: ContextVar[Callable[[str], str]] = ContextVar("respell_options", default=str)
 
 
 class InputError(ValueError):
@@ -40,6 +44,9 @@ class Notice(str):
         notice = super().__new__(cls, text)
         notice.code = code
         return notice
+
+    def warn(self) -> None:
+        warn(self.code, self)
 
     def __reduce__(self) -> tuple[type[Self], tuple[str, str]]:
         return type(self), (self.code, str(self))
@@ -77,12 +84,12 @@ class Failure(Exception):
         self.cause, self.value, self.level, self.index, self.other = cause, value, level, index, other
 
 
-def warn(code: str, text: str | None = None) -> None:
+def warn(code: str, text: str) -> None:
     """Issue a `MacroirWarning` that points at the user's line of code, not at a line of this package."""
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_code.co_filename.startswith(os.path.dirname(__file__)):
         level, frame = level + 1, frame.f_back
-    warnings.warn(MacroirWarning(code if text is None else Notice(code, text)), stacklevel=level)
+    warnings.warn(MacroirWarning(Notice(code, text)), stacklevel=level)
 
 
 @contextmanager

@@ -1,20 +1,8 @@
 """Fingerprints: SHA-256 digests that tell whether stored work belongs to the same model, data and settings.
 
-Stored fits, beliefs and checkpoints hold a fingerprint and are refused if it does not match. So an input that
-an earlier release could express must keep its fingerprint in every later release. Three rules ensure that:
-
-1. The encoding in `fingerprint` never changes.
-2. What goes in is listed explicitly. For a recording, a sweep and a dwell list it is what their `_content`
-   method returns. For a model it is the text of its file, `str(model)`. Existing entries are never renamed,
-   reordered or removed, and an attribute that is not listed has no effect.
-3. A new field goes in only if it changes the likelihood, and then only where it is used. It is None where it
-   is not used. Append it to `_content` through `fields_in_use`. In a model, the TOML writer leaves out a key
-   that is None, an empty section, and a parameter's key that has its default.
-
-Take care with a value that a reader newly finds in a file, such as an amplifier's filter setting. If it went
-in by default, the same file would get a new fingerprint and users' stored fits would no longer open.
-
-tests/test_fingerprints.py holds the digests of the first release.
+A stored fingerprint begins with its version, and covers a canonical form of its subject: numbers in standard
+units and without their round-off, and entries by name. How a file is read or written therefore does not
+matter. To change a canonical form, raise `VERSION` and move the old form to `_legacy.py`.
 """
 
 from collections.abc import Mapping
@@ -23,47 +11,56 @@ from typing import Any
 
 import numpy as np
 
+VERSION = 2
 _BLOCK = 1 << 20  # A long array may be a memory-mapped file, so it is converted this many rows at a time.
 
 
-def fields_in_use(**optional: Any) -> tuple[tuple[str, Any], ...]:
-    """Return the (name, value) pairs of the fields that are not None, sorted by name.
-
-    A `_content` method ends with ``*fields_in_use(resolution=self.resolution)``. This adds nothing where the
-    field is unused, so such data keep the fingerprint that they had before the field existed.
-    """
-    return tuple((name, optional[name]) for name in sorted(optional) if optional[name] is not None)
+def fingerprint(**entries: Any) -> str:
+    """The versioned digest of these entries. An unused one is left out, so a new entry changes no digest."""
+    return f"{VERSION}:{digest(_in_use(dict(sorted(entries.items()))))}"
 
 
-def fingerprint(*parts: Any) -> str:
+def _in_use(value: Any) -> Any:
+    if not isinstance(value, Mapping):
+        return value
+    entries = {key: _in_use(entry) for key, entry in value.items() if entry is not None}
+    return {key: entry for key, entry in entries.items() if not isinstance(entry, dict | list) or entry}
+
+
+def rounded(values: Any, bits: int = 30) -> np.ndarray:
+    """The numbers to so many binary digits, which is far finer than any measurement but hides round-off."""
+    fraction, exponent = np.frexp(values)
+    return np.ldexp(np.round(fraction * 2**bits), exponent - bits) + 0.0  # Adding zero turns −0 into 0.
+
+
+def digest(*items: Any) -> str:
     """Return the hexadecimal digest of arrays, mappings, sequences, dataclasses and other values.
 
-    An array counts by its shape and its values as float64, and a mapping by its items in order. Any other
-    value counts by its `str`, which must therefore describe it completely. A dataclass counts as the mapping
-    of all its fields, so adding or renaming a field changes its digest: a class whose digest is stored, and
-    which may grow, needs a `_content` method whose result is passed in its place.
+    An array counts by its shape and its values as float64, a mapping by its items in order, a dataclass as
+    the mapping of its fields, and any other value by its `str`. This encoding names the files of
+    checkpoints, and never changes.
     """
     import hashlib
 
-    digest = hashlib.sha256()
+    sha = hashlib.sha256()
 
-    def add(part: Any) -> None:
-        if isinstance(part, np.ndarray):
-            digest.update(f"array{part.shape}".encode())
-            for start in range(0, len(part), _BLOCK):
-                block = part[start : start + _BLOCK].astype("<f8")
+    def add(item: Any) -> None:
+        if isinstance(item, np.ndarray):
+            sha.update(f"array{item.shape}".encode())
+            for start in range(0, len(item), _BLOCK):
+                block = item[start : start + _BLOCK].astype("<f8")
                 # NaN has many bit patterns, and all of them mean the same.
-                digest.update(np.where(np.isnan(block), np.nan, block).tobytes())
-        elif is_dataclass(part):
-            add({field.name: getattr(part, field.name) for field in fields(part)})
-        elif isinstance(part, Mapping):
-            add(list(part.items()))
-        elif isinstance(part, list | tuple):
-            digest.update(f"list{len(part)}".encode())
-            for item in part:
-                add(item)
+                sha.update(np.where(np.isnan(block), np.nan, block).tobytes())
+        elif is_dataclass(item):
+            add({field.name: getattr(item, field.name) for field in fields(item)})
+        elif isinstance(item, Mapping):
+            add(list(item.items()))
+        elif isinstance(item, list | tuple):
+            sha.update(f"list{len(item)}".encode())
+            for member in item:
+                add(member)
         else:
-            digest.update(f"{len(str(part))}:{part}".encode(errors="replace"))
+            sha.update(f"{len(str(item))}:{item}".encode(errors="replace"))
 
-    add(parts)
-    return digest.hexdigest()
+    add(items)
+    return sha.hexdigest()

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from macroir import InputError, Likelihood, Model, Recording, read
-from macroir._cli.data_options import is_experiment, read_experiment
+from macroir import InputError, Likelihood, Model, Recording, read, read_experiment
+from macroir._experiment.entries import is_experiment
 from macroir._files import note_inputs, protecting_inputs, write_text
 
 FIRST = '[[data]]\nfile = "cells/a.csv"\n'
@@ -70,6 +70,33 @@ def test_the_command_line_has_the_last_word(experiment, tmp_path, cli):
     assert read(tmp_path / "out.csv").duration == pytest.approx([2] * 6)
 
 
+def test_python_takes_the_same_options(experiment, tmp_path):
+    path, expected = experiment(TWO_CELLS), by_hand(tmp_path)[0]
+    options = {"stimulus": {"V (mV)": -60, "agonist (uM)": 10}, "sweeps": [1, 0], "blank": (None, 1)}
+    (alone,) = read_experiment(tmp_path / "cells/a.csv", lowpass=2000, bin="1 ms", **options)
+    assert_array_equal(alone.current, expected.current)
+    assert [data.intervals for data in read_experiment([path], bin=5, blank=False)] == [4, 2]
+    with pytest.raises(InputError, match="unknown option 'bins'; did you mean 'bin'"):
+        read_experiment(path, bins=1)
+    with pytest.raises(InputError, match="`bin_factor` needs `bin_growing`"):
+        read_experiment(tmp_path / "cells/a.csv", bin_factor=2)
+
+
+def test_names_and_labels(experiment, tmp_path, cli):
+    text = 'labels = { genotype = "WT", temperature = 37 }\n' + FIRST + FIRST
+    text += 'name = "a in drug"\ncell = "a"\nlabels = { drug = "E-4031", temperature = 22.5 }\n'
+    found = read_experiment(experiment(text + '[[data]]\nfile = "dwells.csv"\nname = 7\nresolution = 0.5\n'))
+    assert [(data.name, data.cell) for data in found] == [("a", "a"), ("a in drug", "a"), ("7", "7")]
+    assert found[0].labels == found[2][0].with_resolution(0.2).labels == {"genotype": "WT", "temperature": 37}
+    assert found[1].bin(1)[0].labels == {"genotype": "WT", "temperature": 22.5, "drug": "E-4031"}
+    assert Recording.combine(found[:2]).labels == {"genotype": "WT"}
+    entries = cli("info", experiment(text), "--labels", "day=3", "--labels", "rig=007", "--json")[1]["data"]
+    assert entries[0]["labels"] == {"genotype": "WT", "temperature": 37, "day": 3, "rig": "007"}
+    for bad, message in [({"name": " "}, "name cannot be empty"), ({"dose": [1]}, "text or a finite number")]:
+        with pytest.raises(InputError, match=message):
+            found[0].with_labels(**bad)
+
+
 def test_false_switches_off_a_shared_option(experiment):
     text = 'bin-growing = 1\nbin-factor = 2\n[[data]]\nfile = "cells/a.csv"\nbin-growing = false\n'
     assert read_experiment(experiment(text))[0].intervals == 200
@@ -94,11 +121,11 @@ def test_shared_options_skip_the_files_of_the_other_kind(experiment):
         (FIRST + 'protocol = "c.csv"', "entry 1 .*: protocol: there is no file"),
         ("[[data]]\nbin = 1", "entry 1: it has no file"),
         ('[[data]]\nfile = "day.toml"', "cannot list another"),
-        (FIRST + "bin = [1, 2]", "entry 1 .*bin takes text or a number"),
-        (FIRST + "average = 1", "average must be true or false"),
-        (FIRST + 'threshold = "x"', "entry 1 .*threshold: invalid float value"),
+        (FIRST + "bin = [1, 2]", "entry 1 .*`bin`: expected text or a number"),
+        (FIRST + "average = 1", "`average`: expected true or false"),
+        (FIRST + 'threshold = "x"', "entry 1 .*`threshold`: 'x' is not a number"),
         (FIRST + "bin = 1\nbin-growing = 1", "not allowed with"),
-        (FIRST + 'crop = "50:60"', "entry 1 .*--crop 50:60: sweep 0: no interval"),
+        (FIRST + 'crop = "50:60"', "entry 1 .*`crop`: sweep 0: no interval"),
         (FIRST + '[[data]]\nfile = "dwells.csv"\nbin = 1', "entry 2 .*does not apply to a dwell list"),
         ("format = 2\n" + FIRST, "format 2 is not known"),
         ("format = 1", "needs a ..data.. entry"),

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import macroir
 from macroir import InputError, MacroirWarning, Protocol, Recording, read
 from macroir._data.acquisition import Lowpass
-from macroir._fingerprint import fingerprint
+from macroir._results.fitted_data import describe, joint_fingerprint
 
 UNITS = {"time": "ms", "current": "pA", "agonist": "uM"}
 
@@ -21,7 +21,7 @@ def sweep(step=0.1, level=5, seed=0, units=UNITS, **options):
 
 
 def digest(data):
-    return fingerprint([data._content()])
+    return joint_fingerprint(describe([data]))
 
 
 def saved(data, tmp_path):
@@ -113,7 +113,7 @@ def test_the_filter_of_the_file_is_used_only_on_request():
 
 
 def test_rows_that_may_be_bins_get_a_warning():
-    with pytest.warns(MacroirWarning, match="2 kHz is over half of the rows' rate, 1 kHz.*sample-rate"):
+    with pytest.warns(MacroirWarning, match="2 kHz is over half of the rows' rate, 1 kHz.*`sample_rate`"):
         sweep(1).with_lowpass("2 kHz")
     assert sweep(1, sample_rate=1000).with_lowpass("2 kHz").sample_rate == 1000
     assert sweep().bin(1).with_lowpass("5 kHz").sample_rate == 10_000
@@ -189,7 +189,7 @@ def test_flags(cli, tmp_path):
         ("file", "records no"),
     ]:
         status, _, error = cli("info", source, "--lowpass", value)
-        assert status == 2 and f"a.csv: --lowpass {value}: " in error and message in error
+        assert status == 2 and "--lowpass: " in error and message in error
 
 
 def test_sweeps_that_share_a_protocol_are_averaged():

@@ -18,6 +18,7 @@ from macroir import (
 )
 from macroir._diagnostics.dwells import dwell_warnings
 from macroir._diagnostics.histograms import adjacent_openings, bin_edges, counts, predicted_by
+from macroir._likelihood.likelihood import compiled
 from samples import changed
 
 CH82 = Model.load("ch82")
@@ -26,7 +27,7 @@ BURSTS = simulate_channel(BRIEF_SHUTTINGS, 5, seed=1).dwells
 
 def warnings_of(model, dwells):
     like = Likelihood(model, dwells)
-    return " ".join(dwell_warnings(like, like._slots.vector(None)))
+    return {w.code: w for w in dwell_warnings(compiled(like), compiled(like).slots.defaults)}
 
 
 def test_ideal_components_of_a_chain_have_their_closed_form():
@@ -89,22 +90,22 @@ def test_predictions_match_a_simulation_at_two_levels(critical_time):
 @pytest.mark.parametrize("settings", [(3e-5,), (3e-5, 1e-3, "chs")])
 def test_the_right_scheme_gives_no_warning(seed, settings):
     dwells = simulate_channel(BRIEF_SHUTTINGS, 0.2 * 2.5**seed, seed=seed).dwells
-    assert warnings_of(BRIEF_SHUTTINGS, dwells.with_resolution(*settings)) == ""
+    assert warnings_of(BRIEF_SHUTTINGS, dwells.with_resolution(*settings)) == {}
 
 
 def test_a_list_on_a_grid_of_samples_gives_no_false_alarm():
     model = two_states(500, 200)
     path = simulate_channel(model, 30, seed=1)
     samples = Dwells(path(np.arange(0, 30, 1e-4)), 1e-4)
-    assert "histograms" not in warnings_of(model, samples)
-    assert warnings_of(model, samples.with_resolution(2.5e-4)) == ""
+    assert list(warnings_of(model, samples)) == ["missed-events"]
+    assert warnings_of(model, samples.with_resolution(2.5e-4)) == {}
 
 
 def test_a_scheme_that_lacks_a_state_gives_a_warning_with_or_without_a_resolution():
-    assert "does not fit the dwell-time histograms" in warnings_of(two_states(500, 3000), BURSTS)
+    assert "histograms-misfit" in warnings_of(two_states(500, 3000), BURSTS)
     found = warnings_of(two_states(500, 3000), BURSTS.with_resolution(3e-5))
-    assert "record 0: the scheme does not fit" in found
-    assert "not corrected" not in found
+    assert list(found) == ["histograms-misfit"]
+    assert found["histograms-misfit"].startswith("recording 0: the scheme does not fit")
 
 
 def test_with_a_rate_for_each_sweep_the_warning_names_the_sweep():
@@ -113,22 +114,22 @@ def test_with_a_rate_for_each_sweep_the_warning_names_the_sweep():
         model,
         simulate_channel(model, Recording.combine([Recording(None, 1.0)] * 2), 1, resolution=3e-5).dwells,
     )
-    (warning,) = dwell_warnings(like, like._slots.vector({like.names[-1]: 3000}))
-    assert warning.startswith("record 0, sweep 1: the scheme does not fit")
+    (warning,) = dwell_warnings(compiled(like), compiled(like).slots.vector({like.names[-1]: 3000}))
+    assert warning.startswith("recording 0, sweep 1: the scheme does not fit")
 
 
 def test_a_list_without_a_resolution_is_told_what_to_type():
     found = warnings_of(BRIEF_SHUTTINGS, BURSTS)
-    assert "--resolution 30us" in found
-    assert "histograms" not in found
+    assert list(found) == ["missed-events"]
+    assert "`with_resolution('30us')`" in found["missed-events"]
 
 
 def test_rates_far_beyond_the_resolution_give_a_warning_about_the_approximation():
     # Dwells just over three resolutions long are where the approximation is worst.
     dwells = alternating([1.55e-4] * 100).with_resolution(5e-5)
     fast = BRIEF_SHUTTINGS.with_values({"k_on": 1e6, "k_off": 1e6, "beta": 1e6, "alpha": 1000})
-    assert "with 20 terms in place of 12" in warnings_of(fast, dwells)
-    assert "20 terms" not in warnings_of(BRIEF_SHUTTINGS, dwells)
+    assert "with 20 terms in place of 12" in warnings_of(fast, dwells)["rates-beyond-resolution"]
+    assert "rates-beyond-resolution" not in warnings_of(BRIEF_SHUTTINGS, dwells)
 
 
 @pytest.mark.slow

@@ -30,6 +30,7 @@ from macroir import (
     smooth,
     smooth_discrete,
 )
+from macroir._likelihood.likelihood import compiled
 from samples import changed
 
 CH82 = Model.load("ch82")
@@ -41,7 +42,7 @@ SCHEMES = {"ch82": CH82, "mostly open": MOSTLY_OPEN, "cycle": CYCLE, "no eigenba
 def density(model, tau, is_open, times):
     """The entry vector and the matrices G(t) of one class."""
     like = Likelihood(model, alternating([1e-3] * 4).with_resolution(tau))
-    return like._terms[0][0].density(model._vector(), 0, is_open, np.asarray(times, dtype=float))[:2]
+    return compiled(like).terms[0].density(model._vector(), 0, is_open, np.asarray(times, dtype=float))[:2]
 
 
 def quadrature(edges):

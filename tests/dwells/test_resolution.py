@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from dwell_samples import alternating
 from macroir import Dwells, InputError, read_dwells
-from macroir._fingerprint import fingerprint
+from macroir._results.fitted_data import describe, joint_fingerprint
 
 
 def write_scn(path, rows):
@@ -50,7 +50,7 @@ def groups_of(dwells):
 
 
 def digest(dwells):
-    return fingerprint(dwells._content())
+    return joint_fingerprint(describe([dwells]))
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -1,5 +1,7 @@
 """The check of a fit's own mean, least squares and its intervals, and advice that suits the fault."""
 
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -17,9 +19,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::macroir.MacroirWarning")
 MISSES = "own mean current misses the data"
 
 
-def warning(result, words):
-    """The one warning that has these words, or an empty text."""
-    found = [own for own in result.warnings if words in own]
+def warning(result, code):
+    """The one warning that has this code, or an empty text."""
+    found = [text for text in result.warnings if text.code == code]
     assert len(found) < 2
     return "".join(found)
 
@@ -31,7 +33,7 @@ def constant(y, **parameters):
         parameters=given,
         recording={"channels": 100, "baseline": "level", "constant_noise": "variance"},
     )
-    return model, Recording.combine(Recording(own, 1) for own in np.atleast_2d(y))
+    return model, Recording.combine(Recording(each, 1) for each in np.atleast_2d(y))
 
 
 def test_the_two_errors_are_those_of_an_independent_least_squares_fit():
@@ -49,7 +51,7 @@ def test_the_two_errors_are_those_of_an_independent_least_squares_fit():
     assert result.mean_rms == pytest.approx(predict(result.model, data).rms, rel=1e-9)
     assert result.least_squares_rms == pytest.approx(least, rel=1e-4)
     assert result.least_squares_rms < result.mean_rms
-    assert not warning(result, MISSES)
+    assert not warning(result, "misses-the-data")
 
 
 @pytest.mark.parametrize("effort", [0, 1])
@@ -103,9 +105,9 @@ def test_the_sandwich_of_least_squares_is_the_jackknife_of_the_sweeps():
     assert result.sandwich_covariance[0, 0] == pytest.approx(20**2 / 19 * left_out.var(), rel=1e-3)
     assert (level.low, level.high) == (level.sandwich_low, level.sandwich_high)
     assert not result.warnings
-    assert warning(fit(Likelihood(*constant(y[:3]), "mean"), effort=0), "compares stretches")
+    assert warning(fit(Likelihood(*constant(y[:3]), "mean"), effort=0), "few-sweeps")
     few = fit(Likelihood(*constant(y[0, :2]), "mean"), effort=0)
-    assert warning(few, "the data are too few")
+    assert warning(few, "no-intervals")
     assert np.isnan(few.parameters["level"].low)
 
 
@@ -121,11 +123,11 @@ def test_least_squares_says_what_it_cannot_tell():
     model = only_free("two_state", "kon", "koff", "i", "N", "eps2").with_values({"N": 10})
     like = Likelihood(model, simulate(model, jumps(repeats=7), seed=1), "mean")
     result = fit(like, effort=0, priors=False)
-    assert [own for own in result.warnings if "only as a product" not in own] == []
-    assert "--fix N" in result.warnings[0]
-    assert [name for name, own in result.parameters.items() if not own.determined] == ["i", "N"]
+    assert [text.code for text in result.warnings] == ["idle-parameters"]
+    assert "`with_fixed(['N'])`" in result.warnings[0]
+    assert [name for name, each in result.parameters.items() if not each.determined] == ["i", "N"]
     assert result.parameters["N"].high > 1e3 * result.parameters["N"].low
-    assert warning(macroir.evidence(like, effort=0, draws=200), "ignores channel noise")
+    assert warning(macroir.evidence(like, effort=0, draws=200), "ignores-channel-noise")
 
 
 def fast_scheme(noise=None, rates=None):
@@ -144,41 +146,40 @@ FILTERED = JUMPS.with_lowpass("2 kHz")
 SLOW = {"slow_noise": [{"variance": 1, "time": 0.005}]}
 RISING = {"rising_noise": [{"intensity": 5e-4, "time": 1e-4}]}
 DESENSITISING = {"O -> D": 30, "D -> O": 30}
-CURES = ["--lowpass", "--add-noise slow", "--add-noise rising", "--add-noise sample", "lacks a state", "bin"]
 
 
 @pytest.mark.parametrize(
     ("truth", "protocol", "stated", "cure"),
     [
-        (fast_scheme(), FILTERED, [], "--lowpass"),
-        (fast_scheme(), JUMPS.with_lowpass(500, 8), [], "--lowpass"),
-        (fast_scheme(), JUMPS.with_lowpass(1500), [Lowpass(2500)], "--lowpass"),
-        (fast_scheme(SLOW), JUMPS, None, "--add-noise slow"),
-        (fast_scheme(SLOW), FILTERED, None, "--add-noise slow"),
-        (fast_scheme(RISING), JUMPS, None, "--add-noise rising"),
-        (fast_scheme(RISING), FILTERED, None, "--add-noise rising"),
-        (fast_scheme({"sample_noise": 0.05}), FILTERED, None, "--add-noise sample"),
-        (fast_scheme(rates=DESENSITISING), JUMPS, None, "lacks a state"),
-        (fast_scheme(rates=DESENSITISING), FILTERED, None, "lacks a state"),
+        (fast_scheme(), FILTERED, [], ["with_lowpass('2kHz')"]),
+        (fast_scheme(), JUMPS.with_lowpass(500, 8), [], ["with_lowpass('2kHz')"]),
+        (fast_scheme(), JUMPS.with_lowpass(1500), [Lowpass(2500)], ["lowpass"]),
+        (fast_scheme(SLOW), JUMPS, None, ["add_noise('slow')"]),
+        (fast_scheme(SLOW), FILTERED, None, ["add_noise('slow')"]),
+        (fast_scheme(RISING), JUMPS, None, ["add_noise('rising')"]),
+        (fast_scheme(RISING), FILTERED, None, ["add_noise('rising')"]),
+        (fast_scheme({"sample_noise": 0.05}), FILTERED, None, ["add_noise('sample')"]),
+        (fast_scheme(rates=DESENSITISING), JUMPS, None, []),
+        (fast_scheme(rates=DESENSITISING), FILTERED, None, []),
         (fast_scheme(), FILTERED, None, None),
     ],
 )
 def test_each_fault_gets_its_own_cure(truth, protocol, stated, cure):
     data = simulate(truth, protocol, seed=1)
     data = data if stated is None else data._with(lowpass=tuple(stated))
-    advice = warning(fit(Likelihood(fast_scheme(), data), effort=0), "residuals are correlated")
-    assert [own for own in CURES if own in advice] == [cure] * bool(cure), advice
+    advice = warning(fit(Likelihood(fast_scheme(), data), effort=0), "correlated-residuals")
+    assert bool(advice) == (cure is not None)
+    assert re.findall("`(.*?)`", advice) == (cure or []), advice
+    assert cure != [] or "lacks a state" in advice
 
 
 def test_a_recorded_filter_that_is_ignored():
     data = simulate(fast_scheme(), FILTERED[:2], seed=1)._with(lowpass=(), _recorded_lowpass=(Lowpass(2000),))
     ignored, used = (
-        fit(Likelihood(fast_scheme(), own), effort=0) for own in (data, data.with_lowpass("file"))
+        fit(Likelihood(fast_scheme(), each), effort=0) for each in (data, data.with_lowpass("file"))
     )
-    assert '--lowpass file, or in Python use data.with_lowpass("file")' in warning(
-        ignored, "that the fit ignores"
-    )
-    assert "--lowpass file" in warning(ignored, "residuals are correlated")
+    assert "`with_lowpass('file')`" in warning(ignored, "ignored-filter")
+    assert "`with_lowpass('file')`" in warning(ignored, "correlated-residuals")
     assert not used.warnings
 
 
@@ -201,14 +202,16 @@ def test_the_plot_of_the_variance_has_each_noise():
 def test_advice_knows_what_is_free():
     y = np.random.default_rng(0).normal(1, 2, 400)
     fixed = {"value": 0, "scale": "linear", "fixed": True}
-    assert "--free level" in warning(fit(Likelihood(*constant(y, level=fixed)), effort=0), "not zero")
+    assert "`with_free(['level'])`" in warning(
+        fit(Likelihood(*constant(y, level=fixed)), effort=0), "residual-offset"
+    )
     bounded = {"value": 0, "scale": "linear", "bounds": [-1, 0]}
     assert "already free (level)" in warning(
-        fit(Likelihood(*constant(y, level=bounded)), effort=0), "not zero"
+        fit(Likelihood(*constant(y, level=bounded)), effort=0), "residual-offset"
     )
     small = {"value": 1, "fixed": True}
-    assert "--free variance" in warning(
-        fit(Likelihood(*constant(y, variance=small)), effort=0), "times the size"
+    assert "`with_free(['variance'])`" in warning(
+        fit(Likelihood(*constant(y, variance=small)), effort=0), "residual-size"
     )
 
 
@@ -217,7 +220,7 @@ def test_a_prior_is_not_to_be_widened_for_a_fit_that_misses():
     level = {"value": 0, "scale": "linear", "prior": {"mean": 0, "sd": 0.001}}
     variance = {"value": 1, "prior": {"median": 1, "gsd": 2}}
     result = fit(Likelihood(*constant(y, level=level, variance=variance)), effort=0)
-    assert "do not widen" in warning(result, "from the prior's centre: variance")
+    assert "do not widen" in warning(result, "far-from-prior")
 
 
 def test_an_outlier_after_a_step():
@@ -227,7 +230,7 @@ def test_an_outlier_after_a_step():
     first = int(np.argmax(data.stimuli["agonist"] > 0))
     current[first + 1] += 300
     spiked = data.with_current(current)
-    assert "(--blank-steps)" in warning(fit(Likelihood(model, spiked), effort=0), "outliers")
+    assert "`blank_steps`" in warning(fit(Likelihood(model, spiked), effort=0), "outliers")
     assert "for longer" in warning(fit(Likelihood(model, spiked.blank_steps(1e-3)), effort=0), "outliers")
 
 

@@ -24,6 +24,7 @@ from macroir import (
     simulate,
     summary,
 )
+from macroir._likelihood.likelihood import compiled
 from macroir._workflows.target import LikelihoodTarget
 from samples import changed, jumps, only_free
 
@@ -215,7 +216,7 @@ def test_the_prior_is_normalised_and_its_transform_inverts_it(scale, prior):
 
 
 def test_the_batched_gradient_of_a_likelihood_target():
-    target = LikelihoodTarget(Likelihood(only_free("two_state", "kon", "N", "i0"), PAIR.data))
+    target = LikelihoodTarget(compiled(Likelihood(only_free("two_state", "kon", "N", "i0"), PAIR.data)))
     points = target.model_point + 0.1 * np.random.default_rng(0).normal(size=(11, 3))
     points[4, 0] = np.nan
     values, gradients = target.values_and_gradients(points)

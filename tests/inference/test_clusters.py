@@ -27,6 +27,7 @@ from macroir import (
 from macroir._execution.checkpoint import Checkpoint
 from macroir._execution.mapped import pack
 from macroir._execution.runner import Runner
+from macroir._likelihood.likelihood import compiled
 from samples import FIXTURES, changed, jumps, only_free
 
 pytestmark = pytest.mark.filterwarnings("ignore::macroir.MacroirWarning")
@@ -74,7 +75,7 @@ def mapped_trace(path, count=300_000, mode="r"):
 def test_one_long_trace_is_divided_among_the_workers(executor, tmp_path):
     like = mapped_trace(tmp_path / "long.npy")
     rows = np.array([[10, 100, 200], [-1, 100, 200]])
-    assert len(like._terms[0][0].core.parts()) > 1
+    assert len(compiled(like).terms[0].core.parts()) > 1
     assert like(executor=executor) == like()
     assert like.value_and_grad(executor=executor) == like.value_and_grad()
     for some in (rows[:1], rows[1:], rows):
@@ -115,7 +116,7 @@ def test_a_mapped_file_is_not_copied_to_workers(tmp_path):
 @pytest.mark.parametrize("fate", ["missing", "different"])
 def test_workers_that_cannot_map_the_file_get_the_data(client, tmp_path, fate):
     like = mapped_trace(tmp_path / "long.npy")
-    like._remote(client)
+    compiled(like).remote(client)
     (tmp_path / "long.npy").unlink()
     if fate == "different":
         np.save(tmp_path / "long.npy", np.zeros((300_000, 2), np.float32))

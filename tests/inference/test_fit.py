@@ -79,7 +79,7 @@ def test_the_sandwich_sees_correlated_noise_and_so_do_the_diagnostics():
     mean = found.parameters["mean"]
     assert (mean.sandwich_high - mean.sandwich_low) / (mean.high - mean.low) == pytest.approx(2, rel=0.25)
     assert says(found, "residuals are correlated (0.7")
-    assert says(found, "--lowpass")
+    assert says(found, "`with_lowpass(")
 
 
 def test_priors_count_in_each_parameters_own_scale_and_can_be_dropped():

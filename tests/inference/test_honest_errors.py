@@ -114,7 +114,8 @@ def test_schemes_that_cannot_be_told_apart_are_named(tmp_path):
     with pytest.warns(MacroirWarning) as caught:
         found = compare([PAIR, twin, worse], effort=0, draws=2000)
     (tie,) = [str(own.message) for own in caught if "told apart" in str(own.message)]
-    assert "twin" in tie and "worse" not in tie and tie in found.warnings
+    assert [{a.name, b.name} for a, b in found._close_pairs()] == [{entry.name for entry in found.models[:2]}]
+    assert "twin" in tie and [w for w in found.warnings if w.code == "schemes-tied"] == [tie]
     assert repr(found).count("cannot be told from") == 1
     found.save(tmp_path / "all.json")
     assert [own["estimator"] for own in json.loads((tmp_path / "all.json").read_text())["models"]] == [

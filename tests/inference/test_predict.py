@@ -134,7 +134,7 @@ def test_local_copies_go_to_their_sweeps_or_are_averaged(tmp_path):
     each = [predict(own, sweeps[0]).mean for own in models]
     assert_allclose(predict(result).mean, np.concatenate(each))
     with pytest.warns(MacroirWarning, match="copies of N .* their average is used"):
-        assert_allclose(predict(result, sweeps[0]).mean, -np.sqrt(each[0] * each[1]))
+        assert_allclose(predict(result, jumps()[2]).mean, -np.sqrt(each[0] * each[1]))
     macroir.report(result, tmp_path / "report.html")
 
 

@@ -23,6 +23,7 @@ from macroir import (
     summary,
 )
 from macroir._algorithms.search import Hop
+from macroir._errors import Notice
 from samples import FIXTURES, changed, only_free
 
 STORED = FIXTURES / "format1"
@@ -102,11 +103,13 @@ def test_an_evidence_says_when_a_fit_may_lack_modes():
 
 
 def test_the_doubts_of_the_earlier_search_are_kept():
-    doubt = "The best mode was reached only once in 16 ascents"
+    doubt = Notice("best-mode-once", "A doubt, in whatever words.")
     with pytest.warns(MacroirWarning, match=doubt):
-        assert fit(LIKE, start=FIT._with(warnings=(doubt, "Something else."))).warnings == (doubt,)
+        assert fit(
+            LIKE, start=FIT._with(warnings=(doubt, Notice("outliers", "Something else.")))
+        ).warnings == (doubt,)
     incomplete = Evidence.load(STORED / "evidence.json")._with(
-        warnings=("Over 64 modes matter, and only the best were summed.",)
+        warnings=(Notice("too-many-modes", "In whatever words."),)
     )
     with pytest.warns(MacroirWarning, match="only the best were summed"):
         assert not evidence(LIKE, start=incomplete, draws=2000).reliable

@@ -1,7 +1,9 @@
 """Derived quantities, and the tables and reports that people read."""
 
 import csv
+import html
 import os
+import re
 import subprocess
 import sys
 
@@ -57,9 +59,14 @@ def test_a_product_is_determined_where_its_factors_are_not(tmp_path):
     assert float(rows["kon"]["90% low"]) == pytest.approx(result.parameters["kon"].low, rel=0.02)
     assert rows["kon"]["unit"] == "1/(uM s)"
     macroir.report(result, tmp_path / "report.html")
-    for text in (str(result), (tmp_path / "report.html").read_text(encoding="utf-8")):
-        assert "not determined" in text
-        assert f"e+{np.log10(result.parameters['N'].high):.0f}" not in text.partition("base64")[0]
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    (estimates,) = re.findall("(?s)<h2>Estimates</h2>(.*?)</table>", page)
+    cells = [re.findall("<t[dh]>(.*?)</t[dh]>", row) for row in estimates.split("<tr>")[1:]]
+    assert [[html.unescape(cell) for cell in row] for row in cells] == result._rows()
+    (in_page,) = (row for row in cells if row[0] == "N")
+    (printed,) = (line for line in str(result).splitlines() if line.startswith("N "))
+    assert [cell for cell in in_page[2:] if cell] == ["not determined"]
+    assert printed.split()[2:] == ["not", "determined"]
 
 
 def test_a_quantity_of_a_local_parameter_has_copies():

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from abf_writer import BIPHASIC, COSINES, PULSES, RAMP, STEP, TRIANGLES, epoch, write_abf1, write_abf2
 from macroir import InputError, MacroirWarning, read
-from macroir._fingerprint import fingerprint
+from macroir._results.fitted_data import describe, joint_fingerprint
 
 FLAT = np.full(128, 100.0)  # In a sweep of 128 samples, the epochs begin at sample 2.
 TO_20 = [epoch(STEP, 20, 40)]
@@ -267,7 +267,7 @@ def test_the_telegraphed_filter_is_used_only_on_request(write, cli):
     path = write(**telegraph(2000))
     data = read(path)
     assert data.lowpass == ()
-    assert fingerprint(data._content()) == fingerprint(plain._content())
+    assert joint_fingerprint(describe([data])) == joint_fingerprint(describe([plain]))
     assert [(lowpass.cutoff_hz, lowpass.poles) for lowpass in data.with_lowpass("file").lowpass] == [
         (2000, 4)
     ]

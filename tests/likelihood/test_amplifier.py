@@ -24,6 +24,7 @@ from macroir import (
 from macroir._likelihood.bessel import bessel_poles
 from macroir._likelihood.instrument import split_by_instrument
 from macroir._likelihood.layout import make_layout
+from macroir._likelihood.likelihood import compiled
 from samples import FIXTURES, NOISY, changed, filtered, random_model, with_noises
 
 pytestmark = pytest.mark.filterwarnings("ignore:The method 'trust' rejected")
@@ -151,7 +152,7 @@ def test_many_windows_give_the_same_as_one(filters, method):
     like = Likelihood(NOISY, data, method)
     ((instrument, _),) = split_by_instrument(NOISY, data)
     small = _native.core.Likelihood(
-        NOISY._scheme, make_layout(NOISY, [data], instrument), like._options, cache_bytes=1
+        NOISY._scheme, make_layout(NOISY, [data], instrument), compiled(like).options, cache_bytes=1
     )
     value, gradient = small.value_and_gradient(NOISY._vector())
     assert value == pytest.approx(like(), rel=1e-12)
@@ -321,7 +322,7 @@ def test_ten_million_steps_end_as_accurately_as_they_begin():
     [
         (
             lambda data: data.with_lowpass(2000),
-            "a low-pass filter needs the digitiser's sampling rate.*--sample-rate",
+            "a low-pass filter needs the digitiser's sampling rate.*with_sample_rate",
         ),
         (lambda data: data, "sample_noise needs the digitiser's sampling rate"),
         (

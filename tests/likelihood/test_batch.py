@@ -5,6 +5,7 @@ import pytest
 
 from macroir import InputError, Likelihood, Recording, simulate
 from macroir._checks import thread_count
+from macroir._likelihood.likelihood import compiled
 from samples import changed, jumps, random_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:The method 'trust' rejected")
@@ -76,7 +77,7 @@ def test_the_default_follows_the_affinity():
 def test_a_batch_of_gradients_equals_single_ones(method):
     model = changed("cco", parameters={"N": {"value": 200, "local": True}})
     like = Likelihood(model, [simulate(model, jumps(samples=5), seed) for seed in (1, 2)], method)
-    rows = like._slots.defaults[like._slots.free] * np.array([[1], [1.1], [-1], [0.9]])
+    rows = compiled(like).slots.defaults[compiled(like).slots.free] * np.array([[1], [1.1], [-1], [0.9]])
     values, gradients = like.batch_value_and_grad(rows, threads=2)
     assert values[2] == -np.inf
     for row, value, gradient in zip(rows, values, gradients, strict=True):

@@ -7,6 +7,8 @@ from scipy import stats
 
 import reference
 from macroir import Likelihood, Model, Recording, read, simulate
+from macroir._likelihood.compiled import CompiledLikelihood
+from macroir._likelihood.likelihood import compiled, public
 from macroir._likelihood.options import Options
 from macroir._workflows.target import LikelihoodTarget
 from samples import changed, from_matrix, pieces_of
@@ -93,7 +95,7 @@ def test_it_agrees_with_the_series(kind):
 def test_the_clamp_that_searches_use_agrees_with_the_series(kind):
     model, data = case(kind)
     expected, slopes = log_gradient(Likelihood(model, data))
-    rough = Likelihood._of(model, (data,), Options(rough=True))
+    rough = public(CompiledLikelihood(model, [data], Options(rough=True)))
     value, gradient = log_gradient(rough)
     assert_allclose([rough(), value], expected, rtol=1e-7)
     assert_allclose(gradient, slopes, rtol=0, atol=1e-4 * np.abs(slopes).max())
@@ -148,7 +150,7 @@ def test_the_real_record(shared, name):
     model, data = Model.load(name), read(shared / "data/p2x2/p2x2.csv")
     like = Likelihood(model, data, "covariance")
     assert like() == pytest.approx(like.filter().loglik.sum(), rel=1e-11)
-    target = LikelihoodTarget(Likelihood(model, data))
+    target = LikelihoodTarget(compiled(Likelihood(model, data)))
     points = target.model_point + 0.1 * np.random.default_rng(0).normal(size=(3, len(like.names)))
     (values, gradients), (rough_values, rough_gradients) = (
         own.logliks_and_gradients(points) for own in (target, target.approximation)

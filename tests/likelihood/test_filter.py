@@ -5,6 +5,7 @@ from scipy import stats
 
 import reference
 from macroir import Likelihood, MacroirWarning, Model, Recording, simulate
+from macroir._likelihood.likelihood import compiled
 from samples import changed, from_matrix, jumps, pieces_of, random_case
 
 SIZES = [2, 3, 4, 5, 6, 7, 8, 9, 13, 17, 26, 35]
@@ -65,7 +66,7 @@ def test_what_the_filter_reports():
     assert np.array_equal(found.covariance, found.covariance.transpose(0, 2, 1))
     assert np.array_equal(found.occupancy[:600], found.occupancy[600:])
     assert np.array_equal(found.sweep, np.repeat([0, 1], 600))
-    assert found.clamped.sum() == like._tally(model._vector()).clamped > 0
+    assert found.clamped.sum() == compiled(like).explained_tally(model._vector()).clamped > 0
     assert like.filter().covariance is None
 
 

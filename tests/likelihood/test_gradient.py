@@ -4,6 +4,7 @@ import pytest
 import reference
 from macroir import Likelihood, Model, Recording, _native, simulate
 from macroir._likelihood.layout import make_layout
+from macroir._likelihood.likelihood import compiled
 from samples import changed, from_matrix, jumps, random_case, random_protocol
 
 pytestmark = pytest.mark.filterwarnings("ignore:The method 'trust' rejected")
@@ -12,7 +13,7 @@ METHODS = ["clamp", "trust", "covariance", "independent"]
 
 def check_gradient(like, tolerance=1e-7, step=1e-5):
     """Per log-parameter, relative to the largest component."""
-    x = like._slots.defaults[like._slots.free]
+    x = compiled(like).slots.defaults[compiled(like).slots.free]
     value, gradient = like.value_and_grad()
     expected = reference.gradient(lambda u: like(x * np.exp(u)), np.zeros(len(x)), step)
     assert value == like()
@@ -110,7 +111,7 @@ def test_a_small_cache_changes_nothing(K):
     wave = Recording(None, 1e-4, {"x": 1.5 + np.sin(np.arange(900) / 9)}, interval=np.arange(900) // 3)
     like = Likelihood(model, simulate(model, Recording.combine([wave, wave]), 1))
     small = _native.core.Likelihood(
-        model._scheme, make_layout(model, like.data), like._options, cache_bytes=1
+        model._scheme, make_layout(model, like.data), compiled(like).options, cache_bytes=1
     )
     value, gradient = small.value_and_gradient(model._vector())
     assert value == pytest.approx(like(), rel=1e-13)

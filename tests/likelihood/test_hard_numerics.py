@@ -7,6 +7,7 @@ import pytest
 
 from macroir import Likelihood, Model, Posterior, Recording, _native, advance, read, simulate
 from macroir._likelihood.layout import make_layout
+from macroir._likelihood.likelihood import compiled
 from samples import jumps
 
 pytestmark = pytest.mark.filterwarnings("ignore::macroir.MacroirWarning")
@@ -82,7 +83,7 @@ def test_a_likelihood_works_after_a_fork():
 
 
 def test_the_core_checks_what_reaches_it():
-    core, x = LIKE._terms[0][0].core, MODEL._vector()
+    core, x = compiled(LIKE).terms[0].core, MODEL._vector()
     assert core.value(np.repeat(x, 2)[::2], 1) == core.value(x.astype(">f8"), 1) == core.value(x, 1)
     for call in (
         lambda: core.value(x[1:], 1),
@@ -97,4 +98,4 @@ def test_the_core_checks_what_reaches_it():
     layout = make_layout(MODEL, [DATA])
     layout.run_interval[0] = 10**6
     with pytest.raises(ValueError, match="out of range"):
-        _native.core.Likelihood(MODEL._scheme, layout, LIKE._options)
+        _native.core.Likelihood(MODEL._scheme, layout, compiled(LIKE).options)

@@ -12,6 +12,7 @@ import pytest
 
 import macroir
 from macroir import InputError, Likelihood, MacroirWarning, Model, Recording, read, simulate
+from macroir._likelihood.likelihood import compiled
 from samples import FIXTURES, changed, jumps, random_case
 
 MODEL = Model.load("cco")
@@ -35,7 +36,7 @@ def test_values_replace_the_models():
 
 def test_sweeps_and_recordings_add_up():
     assert Likelihood(MODEL, list(DATA))() == pytest.approx(sum(Likelihood(MODEL, sweep)() for sweep in DATA))
-    assert LIKE._tally(MODEL._vector(), threads=2) == LIKE._tally(MODEL._vector())
+    assert compiled(LIKE).tally(MODEL._vector(), threads=2) == compiled(LIKE).tally(MODEL._vector())
 
 
 def test_local_parameters():

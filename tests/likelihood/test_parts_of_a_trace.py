@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from macroir import InputError, Likelihood, Model, Recording, _native, advance, simulate
 from macroir._execution.runner import Runner
+from macroir._likelihood.likelihood import compiled
 from samples import changed, from_matrix, with_noises
 
 pytestmark = pytest.mark.filterwarnings("ignore:The method 'trust' rejected")
@@ -34,13 +35,13 @@ def one_pass(like, values=None):
 
 def gradient_of_one_pass(like):
     """The pieces' own code, made to take each sweep whole by being told that the filter does not forget."""
-    core, x = like._terms[0][0].core, like._slots.defaults
+    core, x = compiled(like).terms[0].core, compiled(like).slots.defaults
     results = [core.run_part(x, index, (0, []), True) for index in range(len(core.parts()))]
     return core.join(x, results, True)[1]
 
 
 def pieces(like, gradient=True, run_in=None):
-    core, x = like._terms[0][0].core, like._slots.defaults
+    core, x = compiled(like).terms[0].core, compiled(like).slots.defaults
     blocks, guess = core.probe(x)[0]
     return [
         core.run_part(x, index, (run_in or blocks, guess), gradient) for index in range(len(core.parts()))
@@ -49,13 +50,16 @@ def pieces(like, gradient=True, run_in=None):
 
 def check(like):
     value, gradient = like.value_and_grad()
-    tally, expected = like._tally(like._slots.defaults), like._filter(like._slots.defaults)[1]
+    tally, expected = (
+        compiled(like).explained_tally(compiled(like).slots.defaults),
+        compiled(like).filter(compiled(like).slots.defaults)[1],
+    )
     assert value == like() == pytest.approx(expected.loglik, rel=1e-12)
     assert tally[1:] == expected[1:]
-    scaled = like._slots.defaults * np.array([list(gradient.values()), gradient_of_one_pass(like)])
+    scaled = compiled(like).slots.defaults * np.array([list(gradient.values()), gradient_of_one_pass(like)])
     assert_allclose(scaled[0], scaled[1], rtol=0, atol=1e-10 * np.abs(scaled[1]).max())
     assert like.value_and_grad(threads=3) == (value, gradient)
-    assert like(threads=2) == like.batch([like._slots.defaults], threads=2)[0]
+    assert like(threads=2) == like.batch([compiled(like).slots.defaults], threads=2)[0]
 
 
 @pytest.mark.slow
@@ -74,7 +78,7 @@ def test_pieces_agree_with_one_pass(K, method):
 @pytest.mark.slow
 def test_the_gradient_of_the_pieces_matches_differences():
     like = Likelihood(scheme(3), trace(scheme(3)))
-    x = like._slots.defaults
+    x = compiled(like).slots.defaults
     direction = x * np.random.default_rng(0).normal(size=len(x))
     slope = (one_pass(like, x + 1e-6 * direction) - one_pass(like, x - 1e-6 * direction)) / 2e-6
     assert direction @ list(like.value_and_grad()[1].values()) == pytest.approx(slope, rel=1e-6)
@@ -109,7 +113,7 @@ def test_a_trace_that_does_not_forget_is_not_cut(slow):
         Q = [[0, 900, 1e-4], [800, 0, 1e-4], [0, 0, 0]]
         model = from_matrix(Q, [0, -1, 0], channels=12, initial={"equilibrium_without": ["S2"]})
     like = Likelihood(model, trace(scheme(3)))
-    assert like._terms[0][0].core.probe(like._slots.defaults)[0][0] == 0
+    assert compiled(like).terms[0].core.probe(compiled(like).slots.defaults)[0][0] == 0
     check(like)
 
 
@@ -121,7 +125,7 @@ def test_joins_that_fail_are_run_again(amplifier):
     x = np.where(np.abs(np.arange(300_000) - 155_000) < 8_000, 1.0, 1e-3)
     data = Recording(np.resize(trace(model).current, len(x)), 1e-4, {"x": x}, sample_rate=1e4)
     like = Likelihood(model, data.with_lowpass(2000, 2) if amplifier else data)
-    assert like._terms[0][0].core.probe(like._slots.defaults)[0][0] > 0
+    assert compiled(like).terms[0].core.probe(compiled(like).slots.defaults)[0][0] > 0
     check(like)
 
 
@@ -129,7 +133,7 @@ def test_joins_that_fail_are_run_again(amplifier):
 @pytest.mark.parametrize("name", ["start", "end_bar"])
 def test_each_side_of_a_join_is_checked(name):
     like = Likelihood(with_noises(scheme(3), 1), trace(scheme(3)))
-    core, x = like._terms[0][0].core, like._slots.defaults
+    core, x = compiled(like).terms[0].core, compiled(like).slots.defaults
     expected = like.value_and_grad()
     results = pieces(like)
     spoiled = results[1 if name == "start" else 0]
@@ -152,9 +156,9 @@ def test_workers_may_have_other_processors(kind, monkeypatch):
     like = Likelihood(scheme(3), data)
     monkeypatch.setattr(_native, "core", _native._module("baseline"))
     core, other, x = (
-        like._terms[0][0].core,
-        Likelihood(scheme(3), data)._terms[0][0].core,
-        like._slots.defaults,
+        compiled(like).terms[0].core,
+        compiled(Likelihood(scheme(3), data)).terms[0].core,
+        compiled(like).slots.defaults,
     )
     assert core.parts() == other.parts()
     run_ins = core.probe(x)

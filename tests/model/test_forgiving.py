@@ -55,8 +55,8 @@ def test_a_value_that_a_log_scale_cannot_have_implies_a_linear_one():
     }
     model = Model(states=["C"], parameters=parameters)
     assert list(scales(model).values()) == ["linear"] * 3 + ["log"] * 3
-    assert "scale" not in str(model)  # Stored fingerprints hash this text.
-    assert scales(model._with_fixed(free=["fixed"]))["fixed"] == "linear"
+    assert scales(Model._restore(str(model))) == scales(model)
+    assert scales(model.with_free(["fixed"]))["fixed"] == "linear"
 
 
 @pytest.mark.parametrize("values", [{}, {"E": 5}, {"k": 0}, {"E": 0, "k": -1}])

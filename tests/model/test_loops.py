@@ -137,12 +137,12 @@ def test_reversible_refuses_what_is_not():
 
 
 def test_a_fixed_value_cannot_unbalance_a_reversible_model():
-    fixed = Model.load("ch82")._with_fixed(fix=["beta1", "beta2", "alpha1", "alpha2"])
+    fixed = Model.load("ch82").with_fixed(["beta1", "beta2", "alpha1", "alpha2"])
     model = changed(fixed, rates={"A2O -> AO": "2 / 3"}, reversible=True)
     with pytest.raises(InputError, match="breaks"):
         model.with_values({"beta1": 16})
     with pytest.raises(InputError, match="would break"):
-        model._with_fixed(free=["beta1"])
+        model.with_free(["beta1"])
 
 
 def test_the_warning_comes_once_and_names_the_loop_the_quotient_and_the_cure():
@@ -154,7 +154,7 @@ def test_the_warning_comes_once_and_names_the_loop_the_quotient_and_the_cure():
     assert all(name in message for name in model.parameters)
     assert '= "?"' in message
     # Any further warning would be an error here.
-    pickle.loads(pickle.dumps(model.with_values({"beta1": 1})))._with_fixed(free=["beta1"])._spelled_out()
+    pickle.loads(pickle.dumps(model.with_values({"beta1": 1}))).with_free(["beta1"]).spelled_out()
 
 
 @pytest.mark.parametrize(
@@ -176,7 +176,7 @@ def test_a_slight_or_stimulus_dependent_imbalance_warns(last, message):
 
 def test_a_stored_fit_of_the_released_ch82_opens_without_a_warning(tmp_path):
     released = Model._restore(RELEASED_CH82.read_text(encoding="utf-8"))
-    fixed = released._with_fixed(fix=["beta1", "beta2"])
+    fixed = released.with_fixed(["beta1", "beta2"])
     dwells = Dwells([0, 1] * 20, np.random.default_rng(0).exponential(1e-3, 40))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MacroirWarning)

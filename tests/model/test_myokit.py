@@ -143,7 +143,7 @@ def test_what_the_file_leaves_open_is_asked_for(cli, tmp_path):
     assert "did you mean 'c.other'" in cli("convert", path, "--out", out, "--current", "c.othr")[2]
     assert "known: c.other, c.i\n" in cli("convert", path, "--out", out, "--current", "zz")[2]
     assert cli("convert", path, "--out", out, "--current", "c.i", "--channels", 20)[0] == 0
-    assert Model.load(out) == Model.load(path, component="c", current="i", channels=20)._spelled_out()
+    assert Model.load(out) == Model.load(path, component="c", current="i", channels=20).spelled_out()
     with pytest.raises(InputError, match="is in nA, not pA"):
         Model.load(path, current="c.i", channels=20, current_unit="pA")
 

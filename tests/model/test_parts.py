@@ -270,7 +270,7 @@ def test_words_select_states_and_conformations_are_counts():
         "gate": {"shut": 0, "open": 0.5},
     }
     assert Model(**model.to_dict()) == model
-    assert model._spelled_out().classes == model.classes
+    assert model.spelled_out().classes == model.classes
     with pytest.raises(InputError, match="last axis of 7 states"):
         model.sum_by_part([1, 0])
 

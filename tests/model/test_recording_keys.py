@@ -63,7 +63,7 @@ def test_a_rising_time_that_is_too_short_is_named():
 
 def test_units_and_copies_for_each_sweep():
     model = changed("cco", parameters={"N": {"value": 5, "local": "sweep", "unit": "channels"}})
-    assert 'N = { value = 5.0, local = "sweep", unit = "channels" }' in str(model)
+    assert 'N = {value = 5.0, local = "sweep", unit = "channels"}' in str(model)
     assert model.with_values({"N": 6}).parameters["N"].local == "sweep"
     with pytest.raises(InputError, match='local must be true, false or "sweep"'):
         changed("cco", parameters={"N": {"value": 5, "local": "sweeps"}})
@@ -80,10 +80,9 @@ def test_derived_quantities_without_a_stimulus_have_registers():
 
 def test_parameters_are_fixed_and_freed():
     model = Model.load("herg")
-    other = model._with_fixed(fix=["N"], free=["EK"])
+    other = model.with_fixed(["N"]).with_free(["EK"])
     assert [name for name, parameter in other.parameters.items() if parameter.fixed] == ["N"]
-    assert other._with_fixed(fix=["EK"], free=["N"]) == model
+    assert other.with_fixed(["EK"]).with_free(["N"]) == model
     with pytest.raises(InputError, match="unknown parameter 'Ek'"):
-        model._with_fixed(fix=["Ek"])
-    with pytest.raises(InputError, match="both fixed and free"):
-        model._with_fixed(fix=["N"], free=["N"])
+        model.with_fixed(["Ek"])
+    assert model.with_fixed({"N": 7}).parameters["N"] == other.with_values({"N": 7}).parameters["N"]

@@ -8,12 +8,14 @@ a module and list it in `_COMMANDS`.
 import argparse
 import json
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
-from .._errors import InputError, MacroirWarning, MissingExtra
+from .._errors import InputError, MacroirWarning, MissingExtra, respell_options
 from .._files import plain, protecting_inputs
 from .._native import instruction_set
 from .._printing import printable
@@ -28,10 +30,12 @@ from . import (
     info,
     loglik,
     predict,
+    report,
     sample,
     simulate,
     smooth,
 )
+from .flags import with_flags
 
 _COMMANDS = (
     demo,
@@ -41,6 +45,7 @@ _COMMANDS = (
     predict,
     sample,
     compare,
+    report,
     idealize,
     histograms,
     smooth,
@@ -68,26 +73,41 @@ def make_parser() -> argparse.ArgumentParser:
     return parser
 
 
+@cache
+def _all_flags() -> set[str]:
+    parsers = [argparse.ArgumentParser() for _ in _COMMANDS]
+    for module, parser in zip(_COMMANDS, parsers, strict=True):
+        module.configure(parser)
+    return {flag for parser in parsers for flag in re.findall("--[a-z-]+", parser.format_usage())}
+
+
+def _respelled(message: str) -> str:
+    return with_flags(message, _all_flags()) if "`" in message else message
+
+
 def _print_message(kind: str, message: object) -> None:
-    print(f"macroir: {kind}: {printable(str(message))}", file=sys.stderr)
+    print(f"macroir: {kind}: {printable(_respelled(str(message)))}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status. Bad input gives a message and not a traceback."""
     words = list(sys.argv[1:] if argv is None else argv)
     arguments = make_parser().parse_args(words, argparse.Namespace(words=words))
-    shown_warnings: set[str] = set()
+    shown: dict[str, str | None] = {}  # the code of each warning, by its text
 
     def show_once(message: Any, *_: Any, **__: Any) -> None:
-        if str(message) not in shown_warnings:
-            shown_warnings.add(str(message))
+        if str(message) not in shown:
+            shown[str(message)] = getattr(message, "code", None)
             _print_message("warning", message)
 
+    token = respell_options.set(_respelled)
     try:
         with warnings.catch_warnings(), protecting_inputs():
             warnings.simplefilter("always", MacroirWarning)
             warnings.showwarning = show_once
             result, text = arguments.run(arguments)
+        if (coded := {text: code for text, code in shown.items() if code}) and "warnings" not in result:
+            result |= {"warnings": list(coded), "warning_codes": list(coded.values())}
         output = json.dumps(plain(result)) if arguments.json else printable(text)
         encoding = sys.stdout.encoding or "utf-8"
         # A terminal that lacks a character, such as µ, gets its escape code instead of an error.
@@ -105,4 +125,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         # The reader has gone, as with `| head`. Without this, Python fails again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
+    finally:
+        respell_options.reset(token)
     return 0

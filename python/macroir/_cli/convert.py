@@ -5,11 +5,10 @@ from argparse import ArgumentParser, Namespace
 from dataclasses import fields
 
 from .._errors import InputError
-from .._files import protect
 from .._model.mmt import Options
 from .._model.model import Model
 from .._printing import counted
-from .data_options import add_data_options, load_one
+from .flags import add_data_options, data_options, flag, load_one
 from .options import Output
 
 _MYOKIT_OPTIONS = tuple(field.name for field in fields(Options))
@@ -45,9 +44,8 @@ def run(arguments: Namespace) -> Output:
     is_model = name.lower().endswith(".mmt") or not (os.path.exists(name) or "." in name or os.sep in name)
     if is_model or (name.lower().endswith(".toml") and arguments.out.lower().endswith(".toml")):
         return _convert_model(arguments)
-    _refuse(arguments, [key for key in _MYOKIT_OPTIONS if getattr(arguments, key) is not None], "data")
-    protect(arguments.out, [arguments.data, arguments.protocol])
-    data = load_one(arguments.data, arguments)
+    _refuse([key for key in _MYOKIT_OPTIONS if getattr(arguments, key) is not None], name, "data")
+    data = load_one(arguments)
     data.save(arguments.out)
     rows = sum(data._sizes())
     text = f"wrote {counted(len(data), 'sweep')}, {rows:,} intervals or dwells, to {arguments.out}"
@@ -55,12 +53,9 @@ def run(arguments: Namespace) -> Output:
 
 
 def _convert_model(arguments: Namespace) -> Output:
-    parser = ArgumentParser()
-    add_data_options(parser)
-    defaults = vars(parser.parse_args([]))
-    _refuse(arguments, [key for key in defaults if getattr(arguments, key) != defaults[key]], "a model")
+    _refuse(list(data_options(arguments)), arguments.data, "a model")
     keywords = {key: getattr(arguments, key) for key in _MYOKIT_OPTIONS}
-    model = Model.load(arguments.data, **keywords)._spelled_out()
+    model = Model.load(arguments.data, **keywords).spelled_out()
     if not arguments.out.lower().endswith(".toml"):
         raise InputError(f"--out {arguments.out}: a model is written to a file that ends in .toml")
     model.save(arguments.out)
@@ -69,6 +64,6 @@ def _convert_model(arguments: Namespace) -> Output:
     return {"out": arguments.out, "states": states, "rates": rates}, text
 
 
-def _refuse(arguments: Namespace, given: list[str], subject: str) -> None:
+def _refuse(given: list[str], path: str, subject: str) -> None:
     if given:
-        raise InputError(f"{arguments.data}: --{given[0].replace('_', '-')} does not apply to {subject}")
+        raise InputError(f"{path}: {flag(given[0])} does not apply to {subject}")

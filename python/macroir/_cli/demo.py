@@ -7,7 +7,7 @@ from .._likelihood.likelihood import Likelihood
 from .._likelihood.macroscopic.simulate import simulate
 from .._model.model import Model
 from .._printing import text_table
-from . import fit, options, run_options
+from . import options
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -22,7 +22,8 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> options.Output:
-    from .._workflows.fit import fit as fit_model
+    from .._report.folder import fit_files, prepare_folder, save_result
+    from .._workflows.fit import fit
 
     model = Model.load("cco")
     jumps = (
@@ -35,11 +36,10 @@ def run(arguments: Namespace) -> options.Output:
         2e-4, factor=1.1
     )
     like = Likelihood(model, data)
-    folder = run_options.prepare_folder(arguments, [], [])
-    assert folder is not None
-    result = fit_model(like, start="prior", seed=arguments.seed, threads=arguments.threads)
+    folder = prepare_folder(arguments.out, fit_files(1), ())
+    result = fit(like, start="prior", seed=arguments.seed, threads=arguments.threads)
     data.save(folder / "demo-data.csv")
-    fit.write(result, like, folder)
+    save_result(result, folder)
     rows = []
     for name, estimate in result.parameters.items():
         value, interval = estimate._cells()

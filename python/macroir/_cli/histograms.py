@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from .._data.dwells import Dwells
 from .._diagnostics.histograms import predicted_by
 from .._errors import InputError
 from .._files import protect
 from .._likelihood.dwells.distributions import DwellDistributions, dwell_distributions
 from . import options
-from .data_options import add_dwell_options, load_dwells
+from .flags import add_data_options, load_one
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -23,7 +24,7 @@ def configure(parser: ArgumentParser) -> None:
         "--plot", metavar="FILE.png", help="draw the histograms, the correlations and the stability"
     )
     options.add_set(parser)
-    add_dwell_options(parser)
+    add_data_options(parser, recordings=False)
 
 
 def _as_json(found: DwellDistributions) -> dict[str, Any]:
@@ -32,20 +33,18 @@ def _as_json(found: DwellDistributions) -> dict[str, Any]:
 
     mixtures = {"open": found.open, "shut": found.shut}
     return {
-        name: {"time_constants": numbers(own.time_constants), "areas": numbers(own.areas), "mean": own.mean}
-        for name, own in mixtures.items()
-    } | {"critical_times": [asdict(own) for own in found.critical_times], "time_unit": found.time_unit}
+        name: {"time_constants": numbers(m.time_constants), "areas": numbers(m.areas), "mean": m.mean}
+        for name, m in mixtures.items()
+    } | {"critical_times": [asdict(time) for time in found.critical_times], "time_unit": found.time_unit}
 
 
 def run(arguments: Namespace) -> options.Output:
     if arguments.set and not arguments.model:
         raise InputError("--set needs --model")
-    model = arguments.model and options.load_model(arguments.model, {}).with_values(
-        options.set_values(arguments)
-    )
+    model = arguments.model and options.load_model(arguments.model, arguments)
     if arguments.plot:
         protect(arguments.plot, [arguments.data, model._file if model else None])
-    dwells = load_dwells(arguments.data, arguments)
+    dwells = load_one(arguments, kind=Dwells)
     fitted = dwell_distributions(dwells)
     ideal = predicted_by(model, dwells).ideal_distributions() if model else []
     if arguments.plot:
@@ -56,4 +55,4 @@ def run(arguments: Namespace) -> options.Output:
     text = f"Exponentials fitted to the dwells ({dwells._settings_text()}):\n\n{fitted}"
     for at, distributions in ideal:
         text += f"\n\nThe ideal distributions of {model.name}{at}, with no event missed:\n\n{distributions}"
-    return {"fitted": _as_json(fitted), "ideal": [_as_json(own) for _, own in ideal]}, text
+    return {"fitted": _as_json(fitted), "ideal": [_as_json(found) for _, found in ideal]}, text

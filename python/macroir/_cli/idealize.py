@@ -4,11 +4,11 @@ from argparse import ArgumentParser, Namespace
 
 from .._data.recording import Recording
 from .._errors import InputError
+from .._experiment.values import time_range
 from .._files import protect, require_suffix
 from .._printing import text_table
 from . import options
-from .data_options import add_data_options, load_all
-from .values import to_range
+from .flags import add_data_options, load_all
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -52,11 +52,11 @@ def run(arguments: Namespace) -> options.Output:
 
     if arguments.window and not arguments.plot:
         raise InputError("--window needs --plot")
-    recording, *others = load_all([arguments.data], arguments)
+    recording, *others = load_all(arguments)
     if others or not isinstance(recording, Recording):
         raise InputError(f"{arguments.data}: idealize takes one recording of a current")
     for path in filter(None, (arguments.out, arguments.plot)):
-        protect(path, [arguments.data, recording._file, *recording._other_files])
+        protect(path, recording._files)
     if arguments.out:
         require_suffix(arguments.out, "the table is text", ".csv", ".txt")
     settings = ("amplitude", "baseline", "baseline_window", "gaussian")
@@ -65,7 +65,7 @@ def run(arguments: Namespace) -> options.Output:
         from .._report import figures
         from .._report.idealized import idealized_figure
 
-        window = to_range(arguments.window) if arguments.window else None
+        window = time_range(arguments.window) if arguments.window else None
         figures.save(idealized_figure(dwells, recording, window), arguments.plot)
     if arguments.out:
         dwells.save(arguments.out)
@@ -77,10 +77,10 @@ def run(arguments: Namespace) -> options.Output:
         ("baseline", f"{dwells.baseline:.3g} {unit}"),
         ("amplitude", f"{dwells.amplitude:.3g} {unit}"),
         ("noise", f"{dwells.noise:.3g} {unit}"),
-        ("rise time", dwells._time(float(f"{dwells.rise_time:.2g}"))),
-        ("suggested resolution", dwells._time(dwells.suggested_resolution)),
+        ("rise time", dwells._format_time(float(f"{dwells.rise_time:.2g}"))),
+        ("suggested resolution", dwells._format_time(dwells.suggested_resolution)),
     ]
-    flag = f"--resolution {dwells._time(dwells.suggested_resolution).replace(' ', '')}"
+    flag = f"--resolution {dwells._format_time(dwells.suggested_resolution).replace(' ', '')}"
     advice = f"Wrote {arguments.out}. Fit it with {flag}." if arguments.out else "--out writes the dwells."
     found = ("unusable", "baseline", "amplitude", "noise", "rise_time", "suggested_resolution")
     result = {"out": arguments.out, "dwells": dwells.observed, "units": dict(recording.units)}

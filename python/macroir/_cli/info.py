@@ -13,13 +13,16 @@ from .. import _units
 from .._data.dwells import Dwells
 from .._data.recording import Recording
 from .._errors import InputError, listed, within
+from .._experiment.entries import is_experiment
+from .._experiment.values import number_or_name
 from .._files import as_path, read_text
+from .._io.contents import common_filters, describe_series
 from .._io.instruments.choosing import pick
 from .._io.instruments.signals import Filters, Series, bandwidth
 from .._io.read import open_instrument
 from .._model.model import Model
 from .._printing import counted, text_table
-from .data_options import add_data_options, is_experiment, load_all, load_one
+from .flags import add_data_options, load_all, load_one
 from .options import Output
 
 
@@ -39,8 +42,8 @@ def run(arguments: Namespace) -> Output:
     subject: Model | Recording | Dwells | None
     is_builtin = not (os.path.exists(name) or "." in name or os.sep in name)
     if is_experiment(name):
-        output = _describe_experiment(load_all([name], arguments))
-        subject = load_one(name, arguments) if arguments.plot else None
+        output = _describe_experiment(load_all(arguments))
+        subject = load_one(arguments) if arguments.plot else None
     elif is_builtin or name.lower().endswith((".toml", ".mmt")):
         subject = Model.load(name)
         output = _describe_model(subject, name)
@@ -71,14 +74,16 @@ def _describe_model(model: Model, name: str) -> Output:
 
 
 def _describe_experiment(records: Sequence[Recording | Dwells]) -> Output:
-    parts = [
+    outputs = [
         _describe_dwells(data) if isinstance(data, Dwells) else _describe_recording(data, None)
         for data in records
     ]
-    result = (parts[0][0] if len(parts) == 1 else {}) | {"data": [own for own, _ in parts]}
-    return result, "\n\n".join(
-        f"{data._source}\n{text}" for data, (_, text) in zip(records, parts, strict=True)
-    )
+    results, texts = [], []
+    for data, (result, text) in zip(records, outputs, strict=True):
+        results.append(result | {"name": data.name, "cell": data.cell, "labels": data.labels})
+        labels = "".join(f", {key}: {value}" for key, value in data.labels.items())
+        texts.append(f"{data.name} ({data._source}){labels}\n{text}")
+    return (results[0] if len(results) == 1 else {}) | {"data": results}, "\n\n".join(texts)
 
 
 def _describe_file(name: str, arguments: Namespace) -> tuple[Recording | Dwells | None, Output]:
@@ -87,7 +92,7 @@ def _describe_file(name: str, arguments: Namespace) -> tuple[Recording | Dwells 
         all_series = open_instrument(as_path(name)) or []
         # The choices are listed in place of the error that any other command would give.
         choices = [] if arguments.plot else _open_choices(all_series, arguments)
-    data = None if choices else load_all([name], arguments)[0]
+    data = None if choices else load_all(arguments)[0]
     if data is None:
         result, text = _describe_choices(all_series, choices)
     elif isinstance(data, Dwells):
@@ -95,16 +100,7 @@ def _describe_file(name: str, arguments: Namespace) -> tuple[Recording | Dwells 
     else:
         result, text = _describe_recording(data, _recorded_filters(all_series, arguments))
     if all_series:
-        result["series"] = [
-            {
-                "name": series.name,
-                "sweeps": len(series.sizes),
-                "channels": list(map(str, series.channels)),
-                "outputs": [command.name for command in series.commands if command.live],
-                "lowpass_hz": bandwidth(_common_filters([series]).bessel),
-            }
-            for series in all_series
-        ]
+        result["series"] = list(map(describe_series, all_series))
         text += "\n\n" + text_table([("series", "holds"), *enumerate(all_series)])
         if outputs := dict.fromkeys(output for series in result["series"] for output in series["outputs"]):
             text += f"\n\noutputs with a waveform: {listed(outputs)}"
@@ -117,11 +113,15 @@ def _format_range(values: Any, unit: str | None = None) -> str:
     return f"{low}{f' to {high}' if high != low else ''} {unit or ''}".strip()
 
 
+def _choice(text: str | None) -> int | str | None:
+    return None if text is None else number_or_name(text)
+
+
 def _open_choices(all_series: list[Series], arguments: Namespace) -> list[Series]:
     """Return the series among which the user must still choose a current, or none if it is chosen."""
     if not all_series or (len(all_series) > 1 and arguments.series is None):
         return all_series
-    series = pick(all_series, arguments.series, "series")
+    series = pick(all_series, _choice(arguments.series), "series")
     return [series] if arguments.channel is None and len(series.currents) != 1 else []
 
 
@@ -129,14 +129,8 @@ def _recorded_filters(all_series: list[Series], arguments: Namespace) -> Filters
     """Return what an amplifier's file records about the filters of the chosen current."""
     if not all_series:
         return None
-    series = pick(all_series, arguments.series, "series")
-    return pick(series.channels, arguments.channel, "channel", series.currents).filters
-
-
-def _common_filters(all_series: list[Series]) -> Filters:
-    """Return the filters that all the currents share, or none if they differ."""
-    found = {current.filters for series in all_series for current in series.currents}
-    return found.pop() if len(found) == 1 else Filters()
+    series = pick(all_series, _choice(arguments.series), "series")
+    return pick(series.channels, _choice(arguments.channel), "channel", series.currents).filters
 
 
 def _format_filters(filters: Filters) -> str:
@@ -165,7 +159,7 @@ def _describe_choices(all_series: list[Series], choices: list[Series]) -> Output
         if len(choices) > 1 or series is choices[0]
         for size in series.sizes
     ]
-    filters = _common_filters(choices)
+    filters = common_filters(choices)
     result: dict[str, Any] = {
         "sweeps": sweeps,
         "rate": min(rates) if len(rates) == 1 else None,

@@ -6,6 +6,8 @@ from typing import Any
 from .. import _checks as check
 from .._data.dwells import Dwells
 from .._errors import InputError
+from .._likelihood.likelihood import compiled
+from .._likelihood.term import Trait
 from .._native import instruction_set
 from .._printing import text_table
 from . import options, run_options
@@ -20,17 +22,18 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> options.Output:
-    like, values = options.load_likelihood(arguments), options.set_values(arguments)
-    threads = check.thread_count(arguments.threads)
+    (like,), values = options.load_likelihoods([arguments.model], arguments), options.set_values(arguments)
+    terms, threads = compiled(like), check.thread_count(arguments.threads)
     with run_options.cluster(arguments) as executor:
-        tally = like._tally(like._slots.vector(values), threads, executor)
-        like._warn_once(tally)
+        tally = terms.explained_tally(terms.slots.vector(values), threads, executor)
+        for concern in tally.concerns(terms.observed):
+            concern.warn()
         if arguments.grad:
             value, gradient = like.value_and_grad(values, threads=threads, executor=executor)
     result: dict[str, Any] = {
         "loglik": tally.loglik,
         "intervals": sum(sum(data._sizes()) for data in like.data),
-        "observed": like._observed,
+        "observed": terms.observed,
         "clamped": tally.clamped,
         "rejected": tally.rejected,
         "unconverged": tally.unconverged,
@@ -42,7 +45,7 @@ def run(arguments: Namespace) -> options.Output:
     rows = [
         (key.replace("_", " "), value)
         for key, value in result.items()
-        if key != "unconverged" or like.method == "logit"
+        if key != "unconverged" or terms.has(Trait.MAY_SKIP_STEPS)
     ]
     text = text_table([("log-likelihood", f"{tally.loglik:.4f}"), *rows[1:]])
     if arguments.grad:

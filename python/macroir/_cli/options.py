@@ -1,17 +1,19 @@
 """The options that several commands share, and the models and likelihoods that are built from them."""
 
 from argparse import ArgumentParser, Namespace
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import fields
 from typing import Any
 
-from .._errors import InputError, within
-from .._likelihood.likelihood import Data, Likelihood
+from .._errors import InputError, unknown, within
+from .._experiment import values
+from .._likelihood.compiled import Data
+from .._likelihood.likelihood import Likelihood
 from .._likelihood.macroscopic.add_noise import KINDS, add_noise
-from .._likelihood.options import FIRST_DWELL, LAST_DWELL, METHODS
+from .._likelihood.options import FIRST_DWELL, LAST_DWELL, METHODS, Options
 from .._model.model import Model
-from .data_options import add_data_options, load_all
-from .data_options import require_stimuli_used as require_stimuli_used
-from .values import pairs, to_number
+from .._model.parameter import split_copy
+from .flags import add_data_options, load_all
 
 # A command's result, as the object that --json prints and as the text that is printed otherwise.
 Output = tuple[dict[str, Any], str]
@@ -69,7 +71,7 @@ def add_method(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("the method of the Kalman filter")
     group.add_argument(
         "--method",
-        choices=METHODS,
+        choices=list(METHODS),
         default="clamp",
         help="how to correct the estimated occupancy after each observation (default: clamp, which limits "
         "corrections that would make an occupancy negative; it is unrelated to voltage clamp)",
@@ -138,62 +140,66 @@ def add_dwell_ends(parser: ArgumentParser) -> None:
 
 def set_values(arguments: Namespace) -> dict[str, float]:
     """The parameter values that were given with --set, by name."""
-    return {
-        name: to_number(value, f"--set {name}")
-        for name, value in pairs(arguments.set, "--set", "NAME=VALUE").items()
-    }
+    return _numbers(arguments.set, "--set")
 
 
-def load_model(source: str, values: dict[str, float]) -> Model:
-    """Load a model and replace its parameter values.
+def _numbers(items: list[str], flag: str) -> dict[str, float]:
+    numbers = {}
+    with within(flag):
+        pairs = values.pairs(items)
+    for name, text in pairs:
+        with within(f"{flag} {name}"):
+            numbers[name] = values.number(text)
+    return numbers
 
-    A name such as N[0] is one recording's copy of a local parameter. Only a likelihood has those copies, so
-    they are skipped here.
-    """
-    return _with_values(Model.load(source), values)
 
-
-def _with_values(model: Model, values: dict[str, float]) -> Model:
-    shared = {name: value for name, value in values.items() if "[" not in name}
+def load_model(source: str, arguments: Namespace) -> Model:
+    """Load a model, with the values of --set."""
+    model, given = Model.load(source), set_values(arguments)
     with within("--set"):
-        return model.with_values(shared) if shared else model
+        return model.with_values(given)
 
 
-def changed_model(model: Model, arguments: Namespace, data: Sequence[Data]) -> Model:
-    """The model after --add-noise, --set, --fix and --free, so that the last three can name new noises."""
-    if arguments.add_noise:
-        with within("--add-noise"):
-            model = add_noise(model, data, ",".join(arguments.add_noise))
-    model = _with_values(model, set_values(arguments))
-    fixed = [item.partition("=")[0].strip() for item in arguments.fix]
-    given = pairs([item for item in arguments.fix if "=" in item], "--fix", "NAME=VALUE")
-    if twice := sorted(given.keys() & set_values(arguments).keys()):
-        raise InputError(f"{twice[0]} is given a value by both --set and --fix")
-    with within("--fix"):
-        if given:
-            model = model.with_values({name: to_number(value, name) for name, value in given.items()})
-    with within("--fix or --free"):
-        free = [name.strip() for name in arguments.free]
-        return model._with_fixed(fix=fixed, free=free) if fixed or free else model
+def changed_models(models: Sequence[Model], arguments: Namespace, data: Sequence[Data]) -> list[Model]:
+    """The models after --add-noise, --set, --fix and --free, so that the last three can name new noises.
 
-
-def method_options(arguments: Namespace) -> dict[str, Any]:
-    """The keyword arguments of `Likelihood` that the options stand for."""
-    names = (
-        "method",
-        "clip_eigenvalues",
-        "p_min",
-        "alpha_min",
-        "score_rejected",
-        "kappa",
-        "first_dwell",
-        "last_dwell",
+    A name applies to the models that have it. One such as N[0] is a copy that only a likelihood has.
+    """
+    with within("--add-noise"):
+        models = [
+            add_noise(m, data, ",".join(arguments.add_noise)) if arguments.add_noise else m for m in models
+        ]
+    given = {name: value for name, value in set_values(arguments).items() if split_copy(name)[1] is None}
+    held = _numbers([item for item in arguments.fix if "=" in item], "--fix")
+    fixed, free = (
+        [item.partition("=")[0].strip() for item in arguments.fix],
+        [n.strip() for n in arguments.free],
     )
-    return {name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None}
+    known = dict.fromkeys(name for model in models for name in model.parameters)
+    for flag, names in {"--set": list(given), "--fix": fixed, "--free": free}.items():
+        if strangers := [name for name in names if name not in known]:
+            raise InputError(f"{flag}: {unknown('parameter', strangers[0], known)}")
+    if twice := held.keys() & given.keys():
+        raise InputError(f"{min(twice)} is given a value by both --set and --fix")
+    if twice := set(fixed) & set(free):
+        raise InputError(f"{min(twice)} cannot be both fixed and free")
+
+    def changed(model: Model) -> Model:
+        def its(names: Collection[str]) -> list[str]:
+            return [name for name in names if name in model.parameters]
+
+        with within("--set or --fix"):
+            model = model.with_values({name: (given | held)[name] for name in its(given | held)})
+        return model.with_fixed(its(fixed)).with_free(its(free))
+
+    return list(map(changed, models))
 
 
-def load_likelihood(arguments: Namespace) -> Likelihood:
-    model, data = Model.load(arguments.model), load_all(arguments.data, arguments)
-    like = Likelihood(changed_model(model, arguments, data), data, **method_options(arguments))
-    require_stimuli_used(arguments, [model], like.data)
-    return like
+def load_likelihoods(sources: Sequence[str], arguments: Namespace) -> list[Likelihood]:
+    """A likelihood of the command's data for each of these models."""
+    models = [Model.load(source) for source in sources]
+    data = load_all(arguments, models)
+    given = {
+        f.name: value for f in fields(Options) if (value := getattr(arguments, f.name, None)) is not None
+    }
+    return [Likelihood(model, data, **given) for model in changed_models(models, arguments, data)]

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from .._data.dwells import Dwells
-from .._data.protocol import as_protocol
+from .._data.protocol import resampled
 from .._errors import InputError, within
-from .._files import protect
+from .._files import note_inputs, protect
 from .._model.model import Model
 from .._printing import counted, text_table
 from . import options
-from .data_options import add_data_options, load_all
+from .flags import add_data_options, load_all
 
 _RESULTS = (".json", ".nc")
 
@@ -46,13 +46,12 @@ def run(arguments: Namespace) -> options.Output:
     from .._results.predict import predict
 
     values, (source, model) = options.set_values(arguments), _load(arguments.model)
-    data = [_sampled(own, arguments.step) for own in load_all(arguments.data, arguments)]
-    inputs = [arguments.model, *arguments.data, *(path for own in data for path in own._other_files)]
+    data = [_sampled(item, arguments.step) for item in load_all(arguments, [model])]
+    note_inputs(arguments.model)
     for path in filter(None, [arguments.out, arguments.plot]):
-        protect(path, inputs)
+        protect(path, ())
     with within("--set" if values and source is not model else None):
         found = predict(source, data, values=values or None, level=arguments.level)
-    options.require_stimuli_used(arguments, [model], data)
     if arguments.plot:
         from .._report import currents, figures
 
@@ -96,7 +95,5 @@ def _sampled(data: Any, step: str | None) -> Any:
     with within(f"{data._source}: --step {step}"):
         if data._has_current:
             raise InputError("this file has currents, whose intervals are kept; use --bin for wider ones")
-        sampled = as_protocol(data).sample(step)
-    if data._acquisitions[0].stated_rate:
-        sampled = sampled.with_sample_rate(data._acquisitions[0].stated_rate)
-    return sampled._with(lowpass=data.lowpass, _source=data._source, _other_files=data._other_files)
+        sampled, rate = resampled(data, step), data._acquisitions[0].stated_rate
+    return sampled.with_sample_rate(rate) if rate else sampled

@@ -1,20 +1,19 @@
 """The options of the commands that search: where to start, where to run and where to write."""
 
 import os
-import re
 import shlex
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
-from .._errors import InputError, listed, optional, warn
+from .._errors import InputError, optional
 from .._execution.checkpoint import discard
-from .._files import PathLike, as_path, protect, write_text
+from .._files import note_inputs, write_text
+from .._likelihood.likelihood import Likelihood, compiled
+from .._model.parameter import split_copy
 from . import options
-
-_RESULT = re.compile(r"fit\.json|parameters\.csv|fitted(-\d+)?\.toml|posterior\.nc|comparison\.json")
 
 
 def add_level(parser: ArgumentParser) -> None:
@@ -52,56 +51,33 @@ def add_scheduler(parser: ArgumentParser) -> None:
     )
 
 
-def prepare_folder(
-    arguments: Namespace, names: Iterable[str], inputs: Iterable[PathLike | None]
-) -> Path | None:
-    """Make the output folder, and check before the long work that the files in `names` can be written."""
-    if arguments.out is None:
-        return None
-    folder, names = as_path(arguments.out), [*names, "command.txt"]
-    inputs = [*inputs, getattr(arguments, "protocol", None), _start_file(arguments)]
-    for name in names:
-        protect(folder / name, inputs)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{folder}: the folder cannot be made: {error.strerror}") from None
-    if not os.access(folder, os.W_OK):
-        raise InputError(f"{folder}: the folder cannot be written to")
-    if stale := sorted(
-        path.name for path in folder.iterdir() if _RESULT.fullmatch(path.name) and path.name not in names
-    ):
-        warn(f"{folder} holds {listed(stale)} from an earlier run, which this one will not update")
-    return folder
-
-
-def _start_file(arguments: Namespace) -> str | None:
-    start = getattr(arguments, "start", "model")
-    return None if start in ("model", "prior") else start
-
-
 def _start(arguments: Namespace) -> Any:
     """The `start` argument of the function that the command calls."""
     # A model holds one value for all the copies of a local parameter, so those of --set go here instead.
-    if copies := {name: value for name, value in options.set_values(arguments).items() if "[" in name}:
+    if copies := {
+        name: value
+        for name, value in options.set_values(arguments).items()
+        if split_copy(name)[1] is not None
+    }:
         if arguments.start != "model":
             raise InputError(
                 f"--set {next(iter(copies))} gives a starting value, "
                 f"which --start {arguments.start} would ignore"
             )
         return copies
-    if (path := _start_file(arguments)) is None:
-        return arguments.start
+    if (path := arguments.start) in ("model", "prior"):
+        return path
     if not os.path.exists(path):
         raise InputError(f"--start {path}: no such file; give model, prior, or the file of an earlier result")
     from .._results.loading import load_result
 
+    note_inputs(path)
     return load_result(path)
 
 
-def mention(folder: Path | None) -> str:
+def mention(arguments: Namespace) -> str:
     """The line that tells where the report is."""
-    return f"\n\nreport: {folder / 'report.html'}" if folder else ""
+    return f"\n\nreport: {Path(arguments.out, 'report.html')}" if arguments.out else ""
 
 
 def cluster(arguments: Namespace) -> AbstractContextManager[Any]:
@@ -117,18 +93,25 @@ def cluster(arguments: Namespace) -> AbstractContextManager[Any]:
 
 
 @contextmanager
-def running(arguments: Namespace) -> Iterator[dict[str, Any]]:
+def running(
+    arguments: Namespace, likes: Sequence[Likelihood], files: Sequence[str]
+) -> Iterator[dict[str, Any]]:
     """Yield the keyword arguments that fit, sample and compare share.
 
-    When the block has finished, the command line is saved beside the results and the checkpoint is removed.
+    Before the long work, this checks that these `files` can be written in the output folder. When the block
+    has finished, the command line is saved beside them and the checkpoint is removed.
     """
+    from .._report.folder import prepare_folder
+
     settings = {name: getattr(arguments, name) for name in ("effort", "seed", "threads")}
-    settings["start"] = _start(arguments)
-    checkpoint = None if arguments.out is None else Path(arguments.out, f"{arguments.command}-checkpoint")
+    settings["start"], checkpoint = _start(arguments), None
+    note_inputs(*(path for like in likes for path in compiled(like).files))
+    if arguments.out is not None:
+        checkpoint = (
+            prepare_folder(arguments.out, [*files, "command.txt"], ()) / f"{arguments.command}-checkpoint"
+        )
     with cluster(arguments) as executor:
         yield settings | {"executor": executor, "checkpoint": checkpoint}
     if checkpoint:
         write_text(checkpoint.with_name("command.txt"), shlex.join(["macroir", *arguments.words]) + "\n")
-        discard(
-            [*(checkpoint / str(index) for index in range(len(getattr(arguments, "models", ())))), checkpoint]
-        )
+        discard([*(checkpoint / str(index) for index in range(len(likes))), checkpoint])

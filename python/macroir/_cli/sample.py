@@ -2,7 +2,6 @@
 
 from argparse import ArgumentParser, Namespace
 
-from .._files import replacing
 from .._printing import text_table
 from . import options, run_options
 
@@ -31,22 +30,15 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> options.Output:
-    from .._report.page import report
+    from .._report.folder import DRAWS_FILES, save_result
     from .._results.draws import summary, summary_rows, verdict
-    from .._results.tables import write_csv
     from .._workflows.sample import sample
 
-    like = options.load_likelihood(arguments)
-    folder = run_options.prepare_folder(
-        arguments, ["posterior.nc", "parameters.csv", "report.html"], like._files()
-    )
-    own = {name: getattr(arguments, name) for name in ("draws", "tune", "chains", "target_accept", "level")}
-    with run_options.running(arguments) as settings:
-        draws = sample(like, **own, **settings)
-        if folder:
-            with replacing(folder / "posterior.nc") as temporary:
-                draws.to_netcdf(str(temporary), engine="h5netcdf")
-            write_csv(folder / "parameters.csv", summary_rows(draws), like._files())
-            report(draws, folder / "report.html", like)
+    (like,) = likes = options.load_likelihoods([arguments.model], arguments)
+    given = {name: getattr(arguments, name) for name in ("draws", "tune", "chains", "target_accept", "level")}
+    with run_options.running(arguments, likes, DRAWS_FILES) as settings:
+        draws = sample(like, **given, **settings)
+        if arguments.out is not None:
+            save_result(draws, arguments.out, like)
     found = summary(draws)
-    return found, f"{text_table(summary_rows(draws))}\n\n{verdict(found)}" + run_options.mention(folder)
+    return found, f"{text_table(summary_rows(draws))}\n\n{verdict(found)}" + run_options.mention(arguments)

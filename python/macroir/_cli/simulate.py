@@ -10,7 +10,7 @@ from .._files import protect
 from .._likelihood.macroscopic.simulate import simulate
 from .._printing import counted
 from . import options
-from .data_options import add_data_options, load_recording
+from .flags import add_data_options, load_one
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -35,8 +35,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> options.Output:
-    values = options.set_values(arguments)
-    model = options.load_model(arguments.model, values)
+    model = options.load_model(arguments.model, arguments)
     protect(arguments.out, [model._file, arguments.data, arguments.protocol])
     seed = check.seed_value(arguments.seed)
 
@@ -44,9 +43,8 @@ def run(arguments: Namespace) -> options.Output:
         with within(f"{arguments.data}: --step {arguments.step}"):
             return resampled(table, arguments.step)
 
-    protocol = load_recording(arguments.data, arguments, None if arguments.step is None else in_steps)
-    data = simulate(model, protocol, seed, values=values, threads=arguments.threads)
-    options.require_stimuli_used(arguments, [model], [protocol])
+    protocol = load_one(arguments, [model], Recording, None if arguments.step is None else in_steps)
+    data = simulate(model, protocol, seed, threads=arguments.threads)
     data.save(arguments.out)
     result = {"out": arguments.out, "seed": seed, "sweeps": len(data), "intervals": data.intervals}
     return (

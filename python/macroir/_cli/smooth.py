@@ -5,14 +5,15 @@ from argparse import ArgumentParser, Namespace
 import numpy as np
 
 from .. import _units
+from .._data.dwells import Dwells
 from .._errors import InputError
+from .._experiment.values import time_range
 from .._files import csv_header, csv_rows, protect, write_table
 from .._likelihood.dwells.smooth import smooth
 from .._likelihood.dwells.smoothed import Smoothed
 from .._printing import text_table
 from . import options
-from .data_options import add_dwell_options, load_dwells
-from .values import to_range
+from .flags import add_data_options, load_one
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -35,7 +36,7 @@ def configure(parser: ArgumentParser) -> None:
     )
     options.add_set(parser)
     options.add_dwell_ends(parser)
-    add_dwell_options(parser)
+    add_data_options(parser, recordings=False)
 
 
 def _requested_times(arguments: Namespace, result: Smoothed) -> np.ndarray:
@@ -52,15 +53,14 @@ def _requested_times(arguments: Namespace, result: Smoothed) -> np.ndarray:
 
 
 def run(arguments: Namespace) -> options.Output:
-    model = options.load_model(arguments.model, {}).with_values(options.set_values(arguments))
+    model = options.load_model(arguments.model, arguments)
     inputs, unit = [model._file, arguments.data], model.units["time"]
     if arguments.window and not arguments.plot:
         raise InputError("--window needs --plot")
     for path in filter(None, (arguments.out, arguments.plot)):
         protect(path, inputs)
-    dwells = load_dwells(arguments.data, arguments)
+    dwells = load_one(arguments, [model], Dwells)
     result = smooth(model, dwells, first_dwell=arguments.first_dwell, last_dwell=arguments.last_dwell)
-    options.require_stimuli_used(arguments, [model], [dwells])
     times = _requested_times(arguments, result)
     occupancy, header = result(times), [f"time ({result.time_unit})", *result.states]
     if arguments.plot:
@@ -68,7 +68,7 @@ def run(arguments: Namespace) -> options.Output:
 
         window = [
             None if end is None else _units.instant(end, unit, "--window")
-            for end in to_range(arguments.window or ":")
+            for end in time_range(arguments.window or ":")
         ]
         figures.save(figures.of_smoothed(result, *window), arguments.plot)
     if arguments.out:

@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import _units
 from .._errors import InputError, shown
+from .._fingerprint import digest
 from .schedule import CHUNK, Sweep
 
 DEFAULT_POLES = 4
@@ -48,6 +49,7 @@ class Acquisition:
     stated_rate: float | None = None  # in Hz, from the user or from an amplifier's file
     assumed_interval: float | None = None  # the length of the original rows, in the recording's unit of time
     averaged: int = 1  # the number of recorded sweeps whose mean this sweep is
+    signature: str | None = None  # that of the sweep before it was prepared
 
     def rate(self, time_unit: str | None) -> float | None:
         """Return the digitiser's rate in Hz, if it is known, given the unit of the recording's time."""
@@ -74,6 +76,14 @@ class Acquisition:
         if self.assumed_interval is None:
             return self
         return replace(self, assumed_interval=self.assumed_interval * time_factor)
+
+
+def signature(sweep: Sweep) -> str | None:
+    """A short digest of some samples across the sweep, by which a fit knows it again. None if it has none."""
+    if sweep.current is None:
+        return None
+    samples = sweep.current[:: len(sweep.current) // 256 + 1]
+    return None if np.isnan(samples).all() else digest(len(sweep.current), samples)[:16]
 
 
 def is_observed(sweep: Sweep) -> bool:

@@ -43,8 +43,9 @@ def relabelled(
     for key, unit in units.items():
         if not _units.same(stated.get(key, unit), unit):
             warn(
+                "unit-replaced",
                 f"{source}: {key} is stated to be in {stated[key]}, "
-                f"but its numbers are now taken to be in {unit}"
+                f"but its numbers are now taken to be in {unit}",
             )
     return {**stated, **units}
 
@@ -81,12 +82,12 @@ def _check_column(name: str, column: np.ndarray, *, count: int, row: str) -> Non
     if column.shape not in ((), (count,)):
         raise InputError(f"{name} must be a number or one per {row} ({count}), not of shape {column.shape}")
     for start in range(0, count if column.ndim else 1, CHUNK):
-        part = np.atleast_1d(column)[start : start + CHUNK]
-        bad = ~np.isfinite(part) | ((part < 0) & (name == "duration"))
+        block = np.atleast_1d(column)[start : start + CHUNK]
+        bad = ~np.isfinite(block) | ((block < 0) & (name == "duration"))
         if bad.any():
             index = np.argmax(bad)
-            problem = "negative" if np.isfinite(part[index]) else "not finite"
-            raise InputError(f"{name} is {problem} ({part[index]:g}) at {row} {start + index}")
+            problem = "negative" if np.isfinite(block[index]) else "not finite"
+            raise InputError(f"{name} is {problem} ({block[index]:g}) at {row} {start + index}")
 
 
 def make_sweep(
@@ -140,21 +141,27 @@ def with_samples(sweeps: Sequence[Sweep], current: ArrayLike) -> list[Sweep]:
             f"current must have one value for each of the {sum(sizes):,} intervals, or a row for each sweep, "
             f"not the shape {values.shape}"
         )
-    parts = np.split(values.reshape(-1), np.cumsum(sizes)[:-1])
+    blocks = np.split(values.reshape(-1), np.cumsum(sizes)[:-1])
     changed = []
-    for index, (sweep, part) in enumerate(zip(sweeps, parts, strict=True)):
+    for index, (sweep, block) in enumerate(zip(sweeps, blocks, strict=True)):
         with within(f"sweep {index}"):
-            changed.append(Sweep(sweep.schedule, samples := _samples(part)))
+            changed.append(Sweep(sweep.schedule, samples := _samples(block)))
             _refuse_current_without_duration(sweep.schedule, samples)
     return changed
+
+
+def indexed(count: int, index: Any) -> np.ndarray:
+    """Return the numbers of the sweeps that an index selects among `count`."""
+    chosen = np.atleast_1d(np.arange(count)[list(index) if isinstance(index, tuple) else index])
+    if chosen.ndim > 1 or not len(chosen):
+        raise InputError("no sweep is selected")
+    return chosen
 
 
 def chosen_indices(count: int, sweeps: int | Sequence[int] | slice | None) -> list[int]:
     """Return the indices of the chosen ones among `count` sweeps. None chooses all of them."""
     indices = chosen_sweeps(np.arange(count), list(sweeps) if isinstance(sweeps, tuple) else sweeps)
-    if np.ndim(indices) > 1 or not np.size(indices):
-        raise InputError("no sweep is selected")
-    return np.atleast_1d(indices).tolist()
+    return indexed(count, indices).tolist()
 
 
 def chosen_sweeps(data: Any, sweeps: int | Sequence[int] | slice | None) -> Any:

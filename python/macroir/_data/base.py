@@ -1,17 +1,15 @@
 """What a `Recording` holds, and the bookkeeping that its methods share."""
 
 import math
-import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from .. import _units
-from .._errors import InputError, shown, warn, within
-from .._files import PathLike
-from .._fingerprint import fields_in_use
-from .._frozen import Frozen
+from .._errors import InputError, shown, within
+from .._legacy import replayed
 from .acquisition import (
     DEFAULT_POLES,
     Acquisition,
@@ -20,21 +18,22 @@ from .acquisition import (
     is_observed,
     make_lowpass,
     same,
+    signature,
     without_round_off,
 )
+from .named import Named
 from .schedule import Sweep
 
 Time = float | str  # a number in the recording's unit, or text such as "5 ms"
 
 
-class RecordingBase(Frozen):
+class RecordingBase(Named):
     """The fields and the private methods of a recording. `Recording` adds the public methods.
 
-    The modules that combine, average and write recordings need only this part, so `Recording` can import
+    The modules that combine, average and write recordings need only this class, so `Recording` can import
     them.
     """
 
-    units: Mapping[str, str]
     lowpass: tuple[Lowpass, ...] = ()
     _names: tuple[str, ...]  # of the stimuli, in the order of each schedule's columns
     _sweeps: tuple[Sweep, ...]
@@ -43,9 +42,6 @@ class RecordingBase(Frozen):
     _recorded_lowpass: tuple[Lowpass, ...] = ()
     # The unit that was given to the times of a protocol's table that stated none.
     _unit_of_bare_times: str | None = None
-    _source: str | None = None  # the path as the user gave it, for messages
-    _file: str | None = None  # the absolute path, so that it is never overwritten
-    _other_files: tuple[str, ...] = ()  # likewise, of a protocol's table, an experiment file or joined files
 
     @property
     def _has_current(self) -> bool:
@@ -54,23 +50,24 @@ class RecordingBase(Frozen):
     def _sampled(self) -> Sequence[Acquisition]:
         """Return the acquisitions that decide the sample rate: those of the observed sweeps, if any are."""
         pairs = zip(self._acquisitions, self._sweeps, strict=True)
-        return [own for own, sweep in pairs if is_observed(sweep)] or self._acquisitions
+        return [acquisition for acquisition, sweep in pairs if is_observed(sweep)] or self._acquisitions
 
     @property
     def _sample_rate(self) -> float | None:
-        return without_round_off(common([own.rate(self.units.get("time")) for own in self._sampled()]))
+        return without_round_off(common([a.rate(self.units.get("time")) for a in self._sampled()]))
 
     @property
     def _sample_interval(self) -> float | None:
         """The length of one sample in the recording's own unit of time, or None if that is not known."""
-        return common([own.interval(self.units.get("time")) for own in self._sampled()])
+        return common([a.interval(self.units.get("time")) for a in self._sampled()])
 
     def _sample_interval_in(self, unit: str) -> float | None:
         """Return the length of one sample in a model's unit, which is also that of a time without a unit."""
-        own_unit = self.units.get("time", unit)
-        interval = common([own.interval(own_unit) for own in self._sampled()])
-        return None if interval is None else interval * _units.factor(own_unit, unit)
+        data_unit = self.units.get("time", unit)
+        interval = common([a.interval(data_unit) for a in self._sampled()])
+        return None if interval is None else interval * _units.factor(data_unit, unit)
 
+    @replayed
     def _with_filters(self, given: Sequence[tuple[float | str, int | None]]) -> Self:
         """Return a copy with more filters, each given by the two arguments of `with_lowpass`."""
         filters = list(self.lowpass)
@@ -81,13 +78,15 @@ class RecordingBase(Frozen):
             new = make_lowpass(cutoff, DEFAULT_POLES if poles is None else poles)
             if 1000 * new.cutoff_hz < (self._sample_rate or 0) and "hz" not in str(cutoff).casefold():
                 self._warn(
+                    "doubtful-unit",
                     f"a cut-off of {new.cutoff_hz:g} Hz is under a thousandth of the sample rate; "
-                    f"if you meant kHz, write {new.cutoff_hz:g}kHz"
+                    f"if you meant kHz, write {new.cutoff_hz:g}kHz",
                 )
-            if any(same(own.cutoff_hz, new.cutoff_hz) for own in filters):
+            if any(same(lowpass.cutoff_hz, new.cutoff_hz) for lowpass in filters):
                 self._warn(
+                    "second-filter",
                     f"a low-pass filter at {_units.format_frequency(new.cutoff_hz)} is already in use, and "
-                    "this adds another in series; leave it out unless the current really passed both"
+                    "this adds another in series; leave it out unless the current really passed both",
                 )
             filters.append(new)
         self._warn_if_rows_may_be_bins(filters, self.units.get("time"))
@@ -103,51 +102,42 @@ class RecordingBase(Frozen):
         new, unmatched = [], list(in_use)
         for recorded in self._recorded_lowpass:
             wanted = make_lowpass(recorded.cutoff_hz, recorded.poles if poles is None else poles)
-            used = next((own for own in unmatched if same(own.cutoff_hz, recorded.cutoff_hz)), None)
+            used = next(
+                (lowpass for lowpass in unmatched if same(lowpass.cutoff_hz, recorded.cutoff_hz)), None
+            )
             if used is None:
                 new.append(wanted)
                 continue
             unmatched.remove(used)
             if used.poles != wanted.poles:
-                self._warn(f"the file's filter is already in use as {used}, and stays so")
+                self._warn("second-filter", f"the file's filter is already in use as {used}, and stays so")
         return new
 
     def _warn_if_rows_may_be_bins(self, filters: Sequence[Lowpass], time_unit: str | None) -> None:
         """Warn if the sampling was only assumed, and is too slow for filters that were set to suit it."""
-        rates = [own.rate(time_unit) for own in self._sampled() if own.stated_rate is None]
+        rates = [a.rate(time_unit) for a in self._sampled() if a.stated_rate is None]
         slowest = min(filter(None, rates), default=math.inf)
         # The lowest cut-off is the one that the sampling has to suit.
-        cutoff = min((own.cutoff_hz for own in filters), default=0)
+        cutoff = min((lowpass.cutoff_hz for lowpass in filters), default=0)
         if cutoff > 0.5 * slowest * (1 + 1e-9):
             self._warn(
+                "rows-may-be-bins",
                 f"the cut-off of {_units.format_frequency(cutoff)} is over half of the rows' rate, "
                 f"{_units.format_frequency(slowest)}. The rows are taken to be samples, but may be bins: "
-                "state the digitiser's rate (sample_rate, or --sample-rate)"
+                "state the digitiser's rate (`sample_rate`)",
             )
-
-    def _content(self) -> tuple:
-        """Return what the fingerprint covers. Read the rules in `_fingerprint.py` before changing it."""
-        averaged = [own.averaged for own in self._acquisitions]
-        rate = self._sample_rate if self.lowpass else None
-        return (
-            self._names,
-            sorted(self.units.items()),
-            [sweep._content() for sweep in self._sweeps],
-            *fields_in_use(
-                lowpass=[(own.cutoff_hz, own.poles) for own in self.lowpass] or None,
-                sample_rate=rate,
-                sample_interval=without_round_off(self._sample_interval)
-                if self.lowpass and not rate
-                else None,
-                averaged=averaged if max(averaged) > 1 else None,
-            ),
-        )
 
     def _of(self, sweeps: Iterable[Sweep], **fields: Any) -> Self:
         """Return a copy with a new sweep in place of each, and with any other fields that are given."""
-        copy = self._with(_sweeps=tuple(sweeps), **fields)
+        copy = self._with(_sweeps=tuple(sweeps), _as_released=None, **fields)
         assert len(copy._sweeps) == len(copy._acquisitions)
         return copy
+
+    def _with_other_currents(self, sweeps: Sequence[Sweep], **fields: Any) -> Self:
+        """`_of`, for currents that were not prepared from those which the recording has."""
+        pairs = zip(self._acquisitions, sweeps, strict=True)
+        acquisitions = [replace(acquisition, signature=signature(sweep)) for acquisition, sweep in pairs]
+        return self._of(sweeps, _acquisitions=acquisitions, **fields)
 
     def _chosen(self, indices: Sequence[int]) -> Self:
         """Return a copy with only these sweeps."""
@@ -165,15 +155,7 @@ class RecordingBase(Frozen):
 
     def _as_samples(self) -> Self:
         """Return a copy whose rows are known to be the digitiser's samples, as in an amplifier's file."""
-        return self._with(_acquisitions=[own.confirmed(self.units.get("time")) for own in self._acquisitions])
-
-    def _from_file(self, path: PathLike) -> Self:
-        return self._with(_source=str(path), _file=os.path.abspath(path))
-
-    def _also_from(self, *paths: PathLike | None) -> Self:
-        """Return a copy that knows of more input files, which `save` must not overwrite."""
-        known = [*self._other_files, *(os.path.abspath(path) for path in paths if path is not None)]
-        return self._with(_other_files=tuple(dict.fromkeys(known)))
+        return self._with(_acquisitions=[a.confirmed(self.units.get("time")) for a in self._acquisitions])
 
     def _sizes(self) -> list[int]:
         """Return the number of intervals in each sweep."""
@@ -199,23 +181,21 @@ class RecordingBase(Frozen):
             raise InputError(f"ranges must be a list of (start, end), not {shown(ranges)}")
         return [self._range(*pair) for pair in pairs]
 
-    def _format_time(self, time: float) -> str:
-        return f"{time:g} {self.units.get('time', '')}".rstrip()
-
-    def _warn(self, problem: str) -> None:
-        warn(f"{self._source}: {problem}" if self._source else problem)
-
     def _warn_of_odd_bins(self, *, first: float, longest: float) -> None:
         """Warn of bins that are far too wide or too narrow, as when a number was meant in another unit."""
         schedules = [sweep.schedule for sweep in self._sweeps]
         if first > 2 * max(s.run_duration @ s.repeat for s in schedules):
-            self._warn(f"a bin of {self._format_time(first)} is longer than the whole sweep; check its unit")
+            self._warn(
+                "doubtful-unit",
+                f"a bin of {self._format_time(first)} is longer than the whole sweep; check its unit",
+            )
         elif longest < 0.5 * min(
             s.run_duration.min(initial=math.inf, where=s.run_duration > 0) for s in schedules
         ):
             self._warn(
+                "doubtful-unit",
                 f"a bin of {self._format_time(longest)} is shorter than a sample, so nothing is binned; "
-                "check its unit"
+                "check its unit",
             )
 
 

@@ -1,35 +1,47 @@
 """Joins the sweeps of several recordings, and averages the sweeps that share a protocol."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from .. import _units
 from .._errors import InputError, listed, within
+from .._fingerprint import rounded
 from . import prepare
 from .acquisition import same, without_round_off
 from .base import Data, RecordingBase
+from .named import Identity
 from .schedule import Sweep
 
 _KEEP_APART = "give the likelihood a list of the recordings instead"
 
 
-def joined(parts: Sequence[Data]) -> Data:
+def joined(recordings: Sequence[Data]) -> Data:
     """Return the sweeps of all the recordings as one, in the units of the first."""
-    first, converted = parts[0], []
-    for index, part in enumerate(parts):
+    first, converted = recordings[0], []
+    for index, data in enumerate(recordings):
         with within(f"recording {index} cannot join the first"):
-            converted.append(_converted(part, like=first))
+            converted.append(_converted(data, like=first))
             _require_same_instrument(converted[-1], first)
-    same_record = all(part._recorded_lowpass == first._recorded_lowpass for part in parts)
+
+    def shared(read: Callable[[Data], Any]) -> Any:
+        return read(first) if all(read(data) == read(first) for data in recordings) else None
+
+    labels = {key: shared(lambda data, key=key: data.labels.get(key)) for key in first.labels}  # type: ignore[misc]
     return first._of(
-        [sweep for part in converted for sweep in part._sweeps],
-        _acquisitions=[own for part in converted for own in part._acquisitions],
-        _recorded_lowpass=first._recorded_lowpass if same_record else (),
-        _unit_of_bare_times=next(filter(None, (part._unit_of_bare_times for part in parts)), None),
-    )._also_from(*(path for part in parts[1:] for path in (part._file, *part._other_files)))
+        [sweep for data in converted for sweep in data._sweeps],
+        _acquisitions=[acquisition for data in converted for acquisition in data._acquisitions],
+        _recorded_lowpass=shared(lambda data: data._recorded_lowpass) or (),
+        _unit_of_bare_times=next(filter(None, (data._unit_of_bare_times for data in recordings)), None),
+        _identity=Identity(
+            shared(lambda data: data._identity.name),
+            shared(lambda data: data._identity.cell),
+            {key: label for key, label in labels.items() if label is not None},
+        ),
+    )._also_from(*(path for data in recordings for path in data._files))
 
 
 def _converted(data: Data, *, like: RecordingBase) -> Data:
@@ -51,15 +63,15 @@ def _converted(data: Data, *, like: RecordingBase) -> Data:
         (prepare.rescale(s, time=time, current=current, stimuli=stimuli, order=order) for s in data._sweeps),
         units=like.units,
         _names=like._names,
-        _acquisitions=[own.rescaled(time) for own in data._acquisitions],
+        _acquisitions=[acquisition.rescaled(time) for acquisition in data._acquisitions],
     )
 
 
 def _require_same_instrument(data: RecordingBase, first: RecordingBase) -> None:
     """Refuse other filters. Another sampling rate matters only if there is a filter."""
     if Counter(data.lowpass) != Counter(first.lowpass):
-        own, other = ("; ".join(map(str, part.lowpass)) or "none" for part in (data, first))
-        raise InputError(f"its low-pass filters ({own}) are not those of the first ({other}); {_KEEP_APART}")
+        its, other = ("; ".join(map(str, each.lowpass)) or "none" for each in (data, first))
+        raise InputError(f"its low-pass filters ({its}) are not those of the first ({other}); {_KEEP_APART}")
     if data.lowpass and not (
         same(data._sample_rate, first._sample_rate) and same(data._sample_interval, first._sample_interval)
     ):
@@ -72,13 +84,14 @@ def averaged(data: Data) -> Data:
         raise InputError("this is a protocol, and has no current")
     groups: dict[tuple, list[int]] = {}
     unit = data.units.get("time")
-    for index, (sweep, own) in enumerate(zip(data._sweeps, data._acquisitions, strict=True)):
-        sampling = without_round_off(own.rate(unit) or own.interval(unit))
+    for index, (sweep, acquisition) in enumerate(zip(data._sweeps, data._acquisitions, strict=True)):
+        sampling = without_round_off(acquisition.rate(unit) or acquisition.interval(unit))
         groups.setdefault((sampling, *_protocol_key(sweep)), []).append(index)
     if len(groups) == len(data._sweeps):
         data._warn(
+            "nothing-averaged",
             "no two sweeps have the same timing and stimuli, so nothing is averaged; a recorded voltage "
-            "differs in every sweep, so use the command or a protocol in its place"
+            "differs in every sweep, so use the command or a protocol in its place",
         )
     sweeps, acquisitions = [], []
     for members in groups.values():
@@ -96,11 +109,6 @@ def averaged(data: Data) -> Data:
 
 def _protocol_key(sweep: Sweep) -> tuple[bytes, ...]:
     """Return a key that is equal for sweeps whose schedules differ only by round-off."""
-
-    def rounded(values: np.ndarray) -> bytes:
-        fraction, exponent = np.frexp(values)
-        # Adding zero turns −0 into 0, which has other bytes.
-        return (np.ldexp(np.round(fraction * 2**30), exponent - 30) + 0.0).tobytes()
-
-    own = sweep.schedule
-    return rounded(own.duration), rounded(own.levels), own.first.tobytes(), own.repeat.tobytes()
+    schedule = sweep.schedule
+    arrays = rounded(schedule.duration), rounded(schedule.levels), schedule.first, schedule.repeat
+    return tuple(array.tobytes() for array in arrays)

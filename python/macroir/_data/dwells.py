@@ -1,6 +1,5 @@
 """Dwells: the idealised record of a single channel."""
 
-import os
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -11,10 +10,9 @@ from .. import _checks as check
 from .. import _units
 from .._errors import InputError, listed, within
 from .._files import PathLike, write_table
-from .._fingerprint import fields_in_use
-from .._frozen import Frozen
 from .._printing import counted
-from .arrays import checked_units
+from .arrays import checked_units, indexed
+from .named import Named
 from .resolution import GAP, OPEN, ROUND_OFF, SHUT, VECTORS, cut_into_groups, impose, shut_and_open
 from .schedule import changes, ranges
 from .unusable import Unusable
@@ -49,7 +47,7 @@ class _Rows(NamedTuple):
     dwell: np.ndarray  # the index of the usable dwell, or for an unusable one of its neighbour
 
 
-class Dwells(Frozen):
+class Dwells(Named):
     """The idealised record of one channel: the class of states that it was in, and for how long.
 
     A class is a set of states that the recording cannot tell apart, such as all the shut states. A dwell is
@@ -95,7 +93,6 @@ class Dwells(Frozen):
     duration: np.ndarray
     stimuli: Mapping[str, np.ndarray]
     sweep: np.ndarray
-    units: Mapping[str, str]
     resolution: float | None = None
     critical_time: float | None = None
     vectors: str | None = None
@@ -107,8 +104,6 @@ class Dwells(Frozen):
     # For messages, each dwell remembers where it was in the input: for example at "line" 17.
     _places: np.ndarray
     _place_word: str = "dwell"
-    _source: str | None = None  # the path as the user gave it, for messages
-    _file: str | None = None  # the absolute path, so that it is never overwritten
 
     def __init__(
         self,
@@ -209,12 +204,14 @@ class Dwells(Frozen):
                 critical_time = _units.length(critical_time, unit, "the critical time")
             vectors = check.choice(check.text(vectors, "vectors").lower(), "vectors", VECTORS)
             if vectors == "chs" and (critical_time or 0) < 3 * resolution * (1 - ROUND_OFF):
-                given = "none is given" if critical_time is None else f"it is {self._time(critical_time)}"
+                given = (
+                    "none is given" if critical_time is None else f"it is {self._format_time(critical_time)}"
+                )
                 raise InputError(
                     "CHS vectors need a critical time of at least three resolutions "
-                    f"({self._time(3 * resolution)}), but {given}"
+                    f"({self._format_time(3 * resolution)}), but {given}"
                 )
-        return (self._stored or self)._apparent(resolution, critical_time, vectors)
+        return self._original()._apparent(resolution, critical_time, vectors)
 
     def save(self, path: PathLike) -> None:
         """Write the dwells as a CSV table, which `read_dwells` reads back exactly.
@@ -243,17 +240,15 @@ class Dwells(Frozen):
             for name, value in (added | {FORMAT_COLUMN: FORMAT}).items():
                 columns[name] = np.broadcast_to(value, len(rows.dwell))
         labels, codes = np.unique(rows.label, return_inverse=True)
-        write_table(path, dwells_text(labels.tolist(), codes, columns), [self._file])
+        write_table(path, dwells_text(labels.tolist(), codes, columns), self._files)
 
     def __len__(self) -> int:
         return int(self.sweep[-1]) + 1 if self._stored is None else len(self._stored)
 
     def __getitem__(self, index: int | slice | Sequence[int]) -> "Dwells":
         if self._stored is not None:
-            return self._stored[index]._apparent(*self._settings)
-        chosen = np.atleast_1d(np.arange(len(self))[list(index) if isinstance(index, tuple) else index])
-        if not len(chosen):
-            raise InputError("no sweep is selected")
+            return self._original()[index]._apparent(*self._settings)
+        chosen = indexed(len(self), index)
         sizes = np.array(self._sizes())
         starts = (np.cumsum(sizes) - sizes)[chosen]
         rows = ranges(starts, sizes[chosen])
@@ -305,6 +300,10 @@ class Dwells(Frozen):
         position = np.searchsorted(places, np.flatnonzero(unusable))
         return dwells._with(_places=places, _unusable=Unusable(position, labels, np.where(known, lengths, 0)))
 
+    def _original(self) -> "Dwells":
+        """The list before any resolution was imposed, with the names and files that it has now."""
+        return (self._stored or self)._with(_identity=self._identity, _files=self._files)
+
     def _rows(self) -> "_Rows":
         """Return the usable and the unusable dwells together, in the order of the record."""
         count = len(self.duration)
@@ -331,9 +330,9 @@ class Dwells(Frozen):
             group = cut_into_groups(found, critical_time)
             if not (group >= 0).any():
                 raise InputError(
-                    f"nothing is left to fit at a resolution of {self._time(resolution)}: there is no "
-                    f"complete opening. The longest dwell lasts {self._time(self.duration.max())}; check "
-                    "the units"
+                    f"nothing is left to fit at a resolution of {self._format_time(resolution)}: there is no "
+                    f"complete opening. The longest dwell lasts {self._format_time(self.duration.max())}; "
+                    "check the units"
                 )
         origin = rows.dwell[found.first]
         # A stimulus may change only where no group is under way, or at the row where one begins.
@@ -378,19 +377,15 @@ class Dwells(Frozen):
         cut = (
             "no critical time"
             if self.critical_time is None
-            else f"critical time {self._time(self.critical_time)}"
+            else f"critical time {self._format_time(self.critical_time)}"
         )
         vectors = "CHS" if self.vectors == "chs" else self.vectors
-        return f"resolution {self._time(self.resolution)}, {cut}, {vectors} vectors"
+        return f"resolution {self._format_time(self.resolution)}, {cut}, {vectors} vectors"
 
-    def _time(self, value: float) -> str:
-        return f"{value:.6g} {self.units.get('time', '')}".rstrip()
-
-    def _from_file(self, path: PathLike, word: str, places: np.ndarray) -> "Dwells":
+    def _from_file(self, path: PathLike, word: str = "dwell", places: np.ndarray | None = None) -> Self:
         """Record the file, and where in it each dwell was before neighbours were joined."""
-        return self._with(
-            _source=str(path), _file=os.path.abspath(path), _place_word=word, _places=places[self._places]
-        )
+        places = self._places if places is None else places[self._places]
+        return super()._from_file(path)._with(_place_word=word, _places=places)
 
     def _place(self, dwell: int) -> str:
         """Say where the user can find this dwell, for a message."""
@@ -403,20 +398,3 @@ class Dwells(Frozen):
         """Return the number of dwells in each sweep."""
         sizes = np.bincount(self.sweep)
         return sizes[sizes > 0].tolist()  # A resolution can leave a sweep without any.
-
-    def _content(self) -> tuple:
-        """Return what the fingerprint covers. Read the rules in `_fingerprint.py` before changing it."""
-        released = (
-            self._labels,
-            self._codes,
-            self.duration,
-            self.stimuli,
-            self.sweep,
-            sorted(self.units.items()),
-        )
-        return *released, *fields_in_use(
-            resolution=self.resolution,
-            critical_time=self.critical_time,
-            vectors=self.vectors,
-            group=self.group,
-        )

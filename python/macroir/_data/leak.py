@@ -54,16 +54,17 @@ def subtract_line(data: Data, chosen: Sequence[int], ranges: Sequence[tuple[floa
         )
     slope = np.average((voltage - mean_voltage) * (current - mean_current), weights=weight) / variance
     data._warn(
+        "leak-noise",
         f"a leak of {slope:.3g} {data.units.get('current', 'units')} per {unit or 'unit of voltage'} is "
         "subtracted. Its estimate adds noise that all the sweeps share and that the likelihood ignores, so "
-        "error bars may be too narrow unless the chosen ranges are long"
+        "error bars may be too narrow unless the chosen ranges are long",
     )
     return data._of(
         Sweep(
             sweep.schedule,
-            np.asarray(sweep.current, dtype=float) - mean_current - slope * (own - mean_voltage),
+            np.asarray(sweep.current, dtype=float) - mean_current - slope * (voltage - mean_voltage),
         )
-        for sweep, own in zip(data._sweeps, voltages, strict=True)
+        for sweep, voltage in zip(data._sweeps, voltages, strict=True)
     )
 
 
@@ -75,13 +76,13 @@ def subtract_scaled_sweeps(data: Data, chosen: Sequence[int]) -> Data:
         raise InputError("all the sweeps are chosen as leak sweeps, so none would be left")
     edges = data._sweeps[chosen[0]].schedule.edges()
     for index, sweep in enumerate(data._sweeps):
-        own = sweep.schedule.edges()
-        if len(own) != len(edges) or not np.allclose(own, edges, rtol=1e-9, atol=0):
+        its_edges = sweep.schedule.edges()
+        if len(its_edges) != len(edges) or not np.allclose(its_edges, edges, rtol=1e-9, atol=0):
             raise InputError(
                 f"sweep {index} does not have the intervals of the leak sweep {chosen[0]}; "
                 "give ranges of time, to subtract a fitted line instead"
             )
-    holding = np.array([own[0] for own in voltages])
+    holding = np.array([voltage[0] for voltage in voltages])
     steps = np.array(voltages) - holding[:, None]
     tolerance = _MISMATCH * np.abs(steps).max()
     leak_steps = steps[chosen]
@@ -108,13 +109,14 @@ def subtract_scaled_sweeps(data: Data, chosen: Sequence[int]) -> Data:
     conductance = np.median(responses[large] / leak_steps[large])
     resting = baselines.mean() + conductance * (holding[others] - holding[chosen].mean())
 
-    counts = np.array([own.averaged for own in data._acquisitions])
+    counts = np.array([acquisition.averaged for acquisition in data._acquisitions])
     added_variance = (weights**2 / counts[chosen]).sum(axis=1) * counts[others]
     data._warn(
+        "leak-noise",
         f"subtracting the scaled leak sweeps makes the background noise up to "
         f"{np.sqrt(1 + added_variance.max()):.2g} times as large. The sweeps "
         "share that added noise, which the "
-        "likelihood ignores, so error bars may be too narrow; a line fitted to ranges of time adds far less"
+        "likelihood ignores, so error bars may be too narrow; a line fitted to ranges of time adds far less",
     )
     return data._chosen(others)._of(
         Sweep(

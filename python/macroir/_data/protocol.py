@@ -224,6 +224,9 @@ def resampled(data: Recording, step: Any) -> Recording:
     result = as_protocol(data).sample(step)
     pairs = zip(result._acquisitions, data._acquisitions, strict=True)
     return result._with(
+        _identity=data._identity,
+        _source=data._source,
+        _files=data._files,
         lowpass=data.lowpass,
         _recorded_lowpass=data._recorded_lowpass,
         _acquisitions=[replace(new, averaged=old.averaged) for new, old in pairs],

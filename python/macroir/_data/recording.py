@@ -11,10 +11,11 @@ from .. import _checks as check
 from .. import _units
 from .._errors import InputError, listed
 from .._files import PathLike, write_table
+from .._legacy import combined, replayed
 from .._printing import counted
 from . import combining, exchange, leak, prepare
-from .acquisition import Acquisition, row_interval
-from .arrays import checked_units, chosen_indices, make_sweep, with_samples
+from .acquisition import Acquisition, row_interval, signature
+from .arrays import checked_units, chosen_indices, indexed, make_sweep, with_samples
 from .base import RecordingBase, Time
 from .schedule import CHUNK, Sweep
 from .time_course import ProtocolBase, with_stimuli
@@ -89,10 +90,9 @@ class Recording(RecordingBase):
             for name, value in check.table(stimuli, "stimuli").items()
         }
         sweep = make_sweep(current, check.numeric(duration, "duration"), levels, interval)
-        if sample_rate is None:
-            acquisition = Acquisition(assumed_interval=row_interval(sweep))
-        else:
-            acquisition = Acquisition(stated_rate=_units.frequency(sample_rate, "the sample rate"))
+        acquisition = Acquisition(assumed_interval=row_interval(sweep), signature=signature(sweep))
+        if sample_rate is not None:
+            acquisition = acquisition.with_rate(_units.frequency(sample_rate, "the sample rate"))
         self._set(
             units=checked_units(units, levels),
             _names=tuple(levels),
@@ -108,14 +108,15 @@ class Recording(RecordingBase):
         ----------
         recordings
             Recordings with the same stimuli and the same low-pass filters. If they have a filter, they also
-            need the same sample rate. All are converted to the units of the first.
+            need the same sample rate. All are converted to the units of the first. A name, a
+            cell or a label is kept if they share it.
         """
-        parts = list(recordings)
-        if not parts:
+        recordings = list(recordings)
+        if not recordings:
             raise InputError("there is no recording to combine")
-        for part in parts:
-            check.instance(part, Recording, "each item to combine")
-        return combining.joined(parts)
+        for recording in recordings:
+            check.instance(recording, Recording, "each item to combine")
+        return combining.joined(recordings)._with(_as_released=combined(recordings))
 
     @property
     def current(self) -> np.ndarray:
@@ -124,10 +125,10 @@ class Recording(RecordingBase):
         Changing the array never changes the recording: for one sweep it is read-only, and otherwise it is a
         copy. `with_current` makes a recording with another current.
         """
-        parts = [
+        currents = [
             np.full(s.schedule.intervals, np.nan) if s.current is None else s.current for s in self._sweeps
         ]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return currents[0] if len(currents) == 1 else np.concatenate(currents)
 
     @property
     def duration(self) -> np.ndarray:
@@ -185,7 +186,7 @@ class Recording(RecordingBase):
     @property
     def averaged(self) -> np.ndarray:
         """For each sweep, the number of recorded sweeps whose mean it is. It is 1 before `average`."""
-        return np.array([own.averaged for own in self._acquisitions])
+        return np.array([acquisition.averaged for acquisition in self._acquisitions])
 
     def with_lowpass(self, cutoff: float | str, poles: int | None = None) -> "Recording":
         """State that the current has passed an analogue Bessel low-pass filter, such as the amplifier's.
@@ -210,6 +211,7 @@ class Recording(RecordingBase):
         """
         return self._with_filters([(cutoff, poles)])
 
+    @replayed
     def with_sample_rate(self, sample_rate: float | str) -> "Recording":
         """State the digitiser's rate, for intervals that are bins of several samples.
 
@@ -219,8 +221,9 @@ class Recording(RecordingBase):
             In Hz, or text such as ``"20 kHz"``. The intervals keep their lengths.
         """
         rate = _units.frequency(sample_rate, "the sample rate")
-        return self._with(_acquisitions=[own.with_rate(rate) for own in self._acquisitions])
+        return self._with(_acquisitions=[acquisition.with_rate(rate) for acquisition in self._acquisitions])
 
+    @replayed
     def with_current(self, current: ArrayLike) -> "Recording":
         """Return the recording with another current, and with everything else as it is.
 
@@ -236,8 +239,9 @@ class Recording(RecordingBase):
         >>> data.with_current(data.current - 100).current.tolist()
         [1.0, 3.0]
         """
-        return self._of(with_samples(self._sweeps, current))
+        return self._with_other_currents(with_samples(self._sweeps, current))
 
+    @replayed
     def with_protocol(self, protocol: ProtocolBase) -> "Recording":
         """Add the stimuli of a protocol, which replace any with the same names.
 
@@ -251,6 +255,7 @@ class Recording(RecordingBase):
         """
         return with_stimuli(self, protocol)
 
+    @replayed
     def with_exchange_time(self, rise_time: Time, stimulus: str | None = None) -> "Recording":
         """Let each jump of a concentration take the time that the solution needs to be exchanged.
 
@@ -272,12 +277,13 @@ class Recording(RecordingBase):
         """
         tau = self._length(rise_time, "the exchange time") / exchange.TIME_CONSTANTS_PER_RISE
         if tau > max(sweep.schedule.run_duration @ sweep.schedule.repeat for sweep in self._sweeps):
-            self._warn("the exchange takes longer than the whole sweep; check its unit")
+            self._warn("doubtful-unit", "the exchange takes longer than the whole sweep; check its unit")
         data = self
         for column in exchange.exchanged_columns(self, stimulus and check.text(stimulus, "stimulus")):
             data = data._each(partial(exchange.exchanged, column=column, time_constant=tau))
         return data
 
+    @replayed
     def crop(
         self, start: Time | None = None, end: Time | None = None, *, restart: bool = False
     ) -> "Recording":
@@ -296,6 +302,7 @@ class Recording(RecordingBase):
         span = self._range(start, end)
         return self._each(lambda sweep: prepare.crop(sweep, *span, restart=restart))
 
+    @replayed
     def blank(self, start: Time | None = None, end: Time | None = None) -> "Recording":
         """Mark every interval that overlaps a range of time as unobserved, for example to hide an artefact.
 
@@ -311,6 +318,7 @@ class Recording(RecordingBase):
             raise InputError(f"no interval lies between {starts[0]:g} and {self._format_time(ends[0])}")
         return self._each(lambda sweep: prepare.blank(sweep, prepare.overlapping(sweep, starts, ends)))
 
+    @replayed
     def blank_steps(self, duration: Time, *, threshold: float | None = None) -> "Recording":
         """Mark the time just after each step of a stimulus as unobserved, to hide capacitive transients.
 
@@ -338,13 +346,14 @@ class Recording(RecordingBase):
         )
         if 2 * blanked.observed < self.observed:
             self._warn(
+                "mostly-blanked",
                 f"blanking {self._format_time(length)} after each of {counted(sum(map(len, steps)), 'step')} "
-                "leaves only "
-                f"{blanked.observed:,} of {self.observed:,} observations; check that time's unit, "
-                "and the threshold"
+                f"leaves only {blanked.observed:,} of {self.observed:,} observations; check that time's "
+                "unit, and the threshold",
             )
         return blanked
 
+    @replayed
     def subtract_baseline(self, start: Time | None = None, end: Time | None = None) -> "Recording":
         """Subtract from each sweep its own mean current over a range of time.
 
@@ -363,6 +372,7 @@ class Recording(RecordingBase):
 
         return self._each(subtract)
 
+    @replayed
     def subtract_leak(
         self,
         sweeps: int | Sequence[int] | slice | None = None,
@@ -392,6 +402,7 @@ class Recording(RecordingBase):
             return leak.subtract_scaled_sweeps(self, chosen)
         return leak.subtract_line(self, chosen, self._ranges(ranges))
 
+    @replayed
     def average(self) -> "Recording":
         """Replace the sweeps that have the same timing and stimuli by their mean.
 
@@ -407,6 +418,7 @@ class Recording(RecordingBase):
         """
         return combining.averaged(self)
 
+    @replayed
     def bin(self, width: Time) -> "Recording":
         """Average the current into bins of equal width.
 
@@ -423,6 +435,7 @@ class Recording(RecordingBase):
         self._warn_of_odd_bins(first=length, longest=length)
         return binned
 
+    @replayed
     def bin_growing(
         self, first: Time, *, factor: float = 1.2, longest: Time | None = None, threshold: float | None = None
     ) -> "Recording":
@@ -465,23 +478,21 @@ class Recording(RecordingBase):
             The file to write. It is gzipped if its name ends in ``.gz``, and cannot be the file that this
             recording was read from.
         """
-        write_table(path, recording_text(self), [self._file, *self._other_files])
+        write_table(path, recording_text(self), self._files)
 
     def __len__(self) -> int:
         return len(self._sweeps)
 
+    @replayed
     def __getitem__(self, index: int | slice | Sequence[int]) -> "Recording":
-        chosen = np.atleast_1d(np.arange(len(self))[list(index) if isinstance(index, tuple) else index])
-        if not len(chosen):
-            raise InputError("no sweep is selected")
-        return self._chosen(chosen.tolist())
+        return self._chosen(indexed(len(self), index).tolist())
 
     def __iter__(self) -> Iterator["Recording"]:
-        return (self._chosen([index]) for index in range(len(self)))
+        return map(self.__getitem__, range(len(self)))
 
     def __repr__(self) -> str:
         stimuli = listed(_units.with_unit(name, self.units.get(name)) for name in self._names)
-        filters = "".join(f"; low-pass: {own}" for own in self.lowpass)
+        filters = "".join(f"; low-pass: {lowpass}" for lowpass in self.lowpass)
         kind = "Recording" if self._has_current else "Recording without currents"
         return (
             f"<{kind}: {counted(len(self), 'sweep')}, {counted(self.intervals, 'interval')}; stimuli: "

@@ -7,7 +7,6 @@ stored only once, so that the schedule of 10⁸ even samples takes almost no mem
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -28,8 +27,8 @@ def changes(columns: Sequence[np.ndarray], length: int) -> np.ndarray:
     found = [np.zeros(1, dtype=np.int64)]
     varying = [column for column in columns if column.ndim]
     for start in range(0, length - 1 if varying else 0, CHUNK):
-        parts = [column[start : start + CHUNK + 1] for column in varying]
-        found.append(start + 1 + np.flatnonzero(np.any([part[1:] != part[:-1] for part in parts], axis=0)))
+        blocks = [column[start : start + CHUNK + 1] for column in varying]
+        found.append(start + 1 + np.flatnonzero(np.any([b[1:] != b[:-1] for b in blocks], axis=0)))
     return np.concatenate(found)
 
 
@@ -116,16 +115,3 @@ class Sweep(Frozen):
 
     schedule: Schedule
     current: np.ndarray | None  # (intervals,), NaN where unobserved; None if there are only stimuli
-
-    def _content(self) -> dict[str, Any]:
-        """Return what the fingerprint covers. Read the rules in `_fingerprint.py` before changing it."""
-        schedule = self.schedule
-        return {
-            "schedule": {
-                "duration": schedule.duration,
-                "levels": schedule.levels,
-                "first": schedule.first,
-                "repeat": schedule.repeat,
-            },
-            "current": self.current,
-        }

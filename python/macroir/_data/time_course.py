@@ -53,17 +53,17 @@ class TimeCourse(Frozen):
         the protocol's unit of time to the sweep's.
         """
         duration, levels, interval = sweep.schedule.pieces()
-        own, edges = piece_starts(duration), piece_starts(self.duration * time_factor)
+        pieces, edges = piece_starts(duration), piece_starts(self.duration * time_factor)
         # An edge that misses the start of a piece only by round-off is moved onto it.
-        piece = np.clip(np.searchsorted(own, edges, side="right") - 1, 0, len(duration) - 1)
-        for near in (own[piece], own[piece + 1]):
+        piece = np.clip(np.searchsorted(pieces, edges, side="right") - 1, 0, len(duration) - 1)
+        for near in (pieces[piece], pieces[piece + 1]):
             edges = np.where(np.abs(edges - near) <= 1e-6 * duration[piece] + 1e-14 * near, near, edges)
-        if edges[-1] < own[-1]:
+        if edges[-1] < pieces[-1]:
             raise InputError(
-                f"the protocol ends at {edges[-1]:.6g}, before the sweep does at {own[-1]:.6g}; "
+                f"the protocol ends at {edges[-1]:.6g}, before the sweep does at {pieces[-1]:.6g}; "
                 "lengthen its last segment, which may be infinite"
             )
-        source, starts, lengths = cut_pieces(duration, own, edges)
+        source, starts, lengths = cut_pieces(duration, pieces, edges)
         segment = np.minimum(np.searchsorted(edges, starts, side="right") - 1, len(self.duration) - 1)
         # A ramp's mean over a piece is its value at the middle of that piece.
         progress = (starts + lengths / 2 - edges[segment]) / np.maximum(np.diff(edges)[segment], 1e-300)
@@ -120,8 +120,9 @@ def with_stimuli(data: Data, protocol: ProtocolBase) -> Data:
     added = (sweep.schedule.levels[:, len(kept) :] for sweep in result._sweeps)
     if protocol._changes() and not any(np.ptp(levels, axis=0).any() for levels in added):
         data._warn(
+            "doubtful-unit",
             "each sweep ends before the protocol's first change; check that its times are meant to be "
-            f"in {protocol.time or 'the unit of the recording'}"
+            f"in {protocol.time or 'the unit of the recording'}",
         )
     return result._with(
         _names=(*kept, *protocol.stimuli), units={key: unit for key, unit in units.items() if unit}

@@ -29,9 +29,9 @@ class Unusable(Frozen):
     label: np.ndarray
     duration: np.ndarray
 
-    def among(self, usable: np.ndarray, own: np.ndarray | float) -> np.ndarray:
+    def among(self, usable: np.ndarray, unusable: np.ndarray | float) -> np.ndarray:
         """Merge a column of the usable dwells with the same column of these, in the order of the record."""
-        return np.insert(usable.astype(np.result_type(usable, np.asarray(own))), self.position, own)
+        return np.insert(usable.astype(np.result_type(usable, np.asarray(unusable))), self.position, unusable)
 
     def around(self, starts: np.ndarray, ends: np.ndarray) -> "Unusable | None":
         """The ones that border the chosen sweeps, which hold the dwells from `starts` up to `ends`."""

@@ -47,19 +47,19 @@ def _acquisition_columns(data: RecordingBase) -> dict[str, Sequence[float]]:
     unit, acquisitions = data.units.get("time"), data._acquisitions
     columns: dict[str, Sequence[float]] = {}
     rows_are_samples = all(
-        same(own.interval(unit), row_interval(sweep))
-        for own, sweep in zip(acquisitions, data._sweeps, strict=True)
+        same(a.interval(unit), row_interval(sweep))
+        for a, sweep in zip(acquisitions, data._sweeps, strict=True)
     )
     # Zero stands for a value that is not known.
-    if any(own.stated_rate for own in acquisitions) and (data.lowpass or not unit or not rows_are_samples):
-        columns[f"{RATE_COLUMN} (Hz)"] = [own.stated_rate or 0 for own in acquisitions]
-    if not rows_are_samples and not all(own.stated_rate for own in acquisitions):
-        columns[_units.with_unit(INTERVAL_COLUMN, unit)] = [own.assumed_interval or 0 for own in acquisitions]
+    if any(a.stated_rate for a in acquisitions) and (data.lowpass or not unit or not rows_are_samples):
+        columns[f"{RATE_COLUMN} (Hz)"] = [a.stated_rate or 0 for a in acquisitions]
+    if not rows_are_samples and not all(a.stated_rate for a in acquisitions):
+        columns[_units.with_unit(INTERVAL_COLUMN, unit)] = [a.assumed_interval or 0 for a in acquisitions]
     for number, lowpass in enumerate(data.lowpass, start=1):
         columns[f"{CUTOFF_COLUMN} {number} (Hz)"] = [lowpass.cutoff_hz] * len(acquisitions)
         columns[f"{POLES_COLUMN} {number}"] = [lowpass.poles] * len(acquisitions)
-    if any(own.averaged > 1 for own in acquisitions):
-        columns[AVERAGED_COLUMN] = [own.averaged for own in acquisitions]
+    if any(a.averaged > 1 for a in acquisitions):
+        columns[AVERAGED_COLUMN] = [a.averaged for a in acquisitions]
     return columns | {FORMAT_COLUMN: [FORMAT] * len(acquisitions)} if columns else {}
 
 

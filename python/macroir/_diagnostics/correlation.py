@@ -14,10 +14,11 @@ from scipy import special
 
 from .. import _units
 from .._data.recording import Recording
+from .._errors import Notice
 from .._likelihood.instrument import Instrument
 from .._likelihood.macroscopic.filtered import Filtered
+from .._likelihood.term import Trait
 
-CORRELATED = "The residuals are correlated"
 _LAGS = 10
 _NOTABLE = 0.1
 _BANDS = 40
@@ -62,9 +63,9 @@ def spectrum(filtered: Filtered, among: np.ndarray | None = None) -> Spectrum:
     length = int(np.clip(min(np.median(sizes), len(z) // 4), 4, 1 << 14))
     window = np.hanning(length + 2)[1:-1]
     total, weight = np.zeros(length // 2 + 1), 0.0
-    for own in np.split(z, np.cumsum(sizes)[:-1]):
+    for sweep in np.split(z, np.cumsum(sizes)[:-1]):
         # The windows overhang both ends, so that those count as much as the middle.
-        padded = np.pad(own, (length // 2, length), constant_values=np.nan)
+        padded = np.pad(sweep, (length // 2, length), constant_values=np.nan)
         segments = np.lib.stride_tricks.sliding_window_view(padded, length)[:: length // 2]
         total += np.sum(np.abs(np.fft.rfft(np.nan_to_num(segments) * window)) ** 2, axis=0)
         weight += float(np.sum(np.isfinite(segments) @ window**2))
@@ -78,20 +79,22 @@ def spectrum(filtered: Filtered, among: np.ndarray | None = None) -> Spectrum:
     )
 
 
-def unused_lowpass_warnings(recordings: tuple[Recording, ...]) -> list[str]:
+def unused_lowpass_warnings(recordings: tuple[Recording, ...]) -> list[Notice]:
     """A warning if an amplifier's file records a filter that the likelihood was not given."""
     ignoring = [data for data in recordings if data._recorded_lowpass and not data.lowpass]
     if not ignoring:
         return []
     filters = " and ".join(map(str, ignoring[0]._recorded_lowpass))
     return [
-        f"{ignoring[0]._source or 'The file'} records a low-pass filter ({filters}) that the fit ignores, "
-        "which biases rates that are not far slower. Add --lowpass file, or in Python use "
-        'data.with_lowpass("file").'
+        Notice(
+            "ignored-filter",
+            f"{ignoring[0].name or 'The file'} records a low-pass filter ({filters}) that the fit ignores, "
+            "which biases rates that are not far slower. Add `with_lowpass('file')`.",
+        )
     ]
 
 
-def correlation_warnings(filtered: Filtered, method: str) -> list[str]:
+def correlation_warnings(filtered: Filtered, traits: Trait) -> list[Notice]:
     """A warning if a correlation is both statistically significant and large enough to matter."""
     # The instrument's noise shows best where the channels add little.
     quiet = np.isfinite(filtered.residual) & (filtered.gating_variance < 0.1 * filtered.variance)
@@ -103,9 +106,14 @@ def correlation_warnings(filtered: Filtered, method: str) -> list[str]:
         advice = _cure_for_slow_correlation(filtered, quiet)
     else:
         return []
-    if method == "independent":
+    if Trait.NO_MEMORY in traits:
         advice = "The method 'independent' ignores the channels' memory; use 'clamp'."
-    return [f"{CORRELATED} ({finding}), so the intervals are not reliable. {advice}"]
+    return [
+        Notice(
+            "correlated-residuals",
+            f"The residuals are correlated ({finding}), so the intervals are not reliable. {advice}",
+        )
+    ]
 
 
 def _notable(filtered: Filtered, quiet: np.ndarray | None) -> tuple[str, np.ndarray, np.ndarray] | None:
@@ -147,14 +155,11 @@ def _cure(filtered: Filtered, correlations: np.ndarray, quiet: np.ndarray, error
         if has_filter:
             return (
                 "They are smoother than the stated low-pass filter would make them. Check its cut-off, and "
-                "give any second filter, such as the digitiser's or a program's, with another --lowpass."
+                "give any second filter, such as the digitiser's or a program's, as another `lowpass`."
             )
         recorded = all(data._recorded_lowpass for data in filtered.recordings if not data.lowpass)
-        flag, argument = ("file", '"file"') if recorded else ("CUTOFF, as in --lowpass 2kHz", '"2 kHz"')
-        return (
-            "They are smooth, as after a low-pass filter. Give the amplifier's with "
-            f"--lowpass {flag} (in Python, data.with_lowpass({argument}))."
-        )
+        how = "filter by `with_lowpass('file')`" if recorded else "cut-off, as in `with_lowpass('2kHz')`"
+        return f"They are smooth, as after a low-pass filter. Give the amplifier's {how}."
     return _cure_for_slow_correlation(filtered, quiet)
 
 
@@ -164,7 +169,7 @@ def _filter_would_show(filtered: Filtered) -> bool:
     interval = np.median(filtered.duration[np.isfinite(filtered.current)])
     if known := data.lowpass or data._recorded_lowpass:
         # The true cut-off may be some times lower than the one that is known.
-        return bool(interval * _units.factor(unit, "s") * min(own.cutoff_hz for own in known) < 2)
+        return bool(interval * _units.factor(unit, "s") * min(f.cutoff_hz for f in known) < 2)
     return bool(interval < 25 * (data._sample_interval_in(unit) or math.inf))
 
 
@@ -180,15 +185,16 @@ def _cure_for_fast_noise(filtered: Filtered, quiet: np.ndarray, has_filter: bool
             "free, and that the low-pass filter's cut-off is not really higher."
         )
     if lacking[0] != kinds[0]:
-        return f"{rises}, although the model has {kinds[0]} noise. Try --add-noise {lacking[0]} as well."
+        return f"{rises}, although the model has {kinds[0]} noise. Try `add_noise({lacking[0]!r})` too."
     if len(lacking) == 2 and abs(lead) < 1:
-        return f"{rises}, and the data hardly tell which noise does that. Use --add-noise {','.join(kinds)}."
+        both = ",".join(kinds)
+        return f"{rises}, and the data hardly tell which noise does that. Use `add_noise({both!r})`."
     if kinds[0] == "sample":
         return (
             "They have most power beyond the filter's cut-off, as noise that the digitiser adds would. "
-            "Add that with --add-noise sample, and check that the cut-off is not really higher."
+            "Add that with `add_noise('sample')`, and check that the cut-off is not really higher."
         )
-    return f"{rises}, as the noise of the access resistance or the patch does. Use --add-noise rising."
+    return f"{rises}, as the noise of the access resistance or the patch does. Use `add_noise('rising')`."
 
 
 def _lead_of_sample_noise(filtered: Filtered, quiet: np.ndarray) -> float:
@@ -215,7 +221,7 @@ def _lead_of_sample_noise(filtered: Filtered, quiet: np.ndarray) -> float:
 
     white = passed.sum(axis=1)
     rising = [(passed / (1 + (corner / aliases) ** 2)).sum(axis=1) for corner in np.geomspace(0.02, 20, 7)]
-    scores = score(1 / white), max(score(own / white) for own in rising) - 1  # Its corner was free too.
+    scores = score(1 / white), max(score(shape / white) for shape in rising) - 1  # Its corner was free too.
     # Both shapes are approximate, the more so where the channels add their own noise. So the lead must be a
     # part of all that they explain, and not just significant.
     explained = max(scores) - score(np.ones(len(white)))
@@ -241,10 +247,10 @@ def _cure_for_slow_correlation(filtered: Filtered, quiet: np.ndarray) -> str:
         if correlations.mean() > max(0.02, 3 / math.sqrt(_LAGS * pairs[-1]), while_active / 2):
             return (
                 "The correlation is slow and is there while the channels are shut, as with drift. "
-                "Add that with --add-noise slow."
+                "Add that with `add_noise('slow')`."
             )
         return f"The correlation is there mainly while the channels are active, so {state}"
     return (
-        "The correlation is slow, which is either drift (--add-noise slow) or a state that the scheme "
+        "The correlation is slow, which is either drift (`add_noise('slow')`) or a state that the scheme "
         "lacks. A stretch of baseline with the channels shut would tell which."
     )

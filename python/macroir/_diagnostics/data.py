@@ -5,40 +5,46 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._data.recording import Recording
-from .._errors import listed
-from .._likelihood.likelihood import Likelihood
-from .._likelihood.macroscopic.term import CurrentTerm
+from .._errors import Notice, listed
+from .._likelihood.compiled import CompiledLikelihood
+from .._likelihood.term import Trait
 from .._model.parameter import prior_of
-from .correlation import CORRELATED, unused_lowpass_warnings
+from .correlation import unused_lowpass_warnings
 from .dwells import dwell_warnings
 from .residuals import residual_warnings
 
 
-def density_warnings(like: Likelihood) -> list[str]:
+def density_warnings(like: CompiledLikelihood) -> list[Notice]:
     """A warning if the likelihood cannot be integrated to give an evidence."""
-    if like.method != "trust" or not like._recordings:
+    if not like.has(Trait.NOT_A_DENSITY):
         return []
     return [
-        "The likelihood of the method 'trust' is not a density, so its evidence is not one either. "
-        "Use 'clamp'."
+        Notice(
+            "not-a-density",
+            "The likelihood of the method 'trust' is not a density, so its evidence is not one either. "
+            "Use 'clamp'.",
+        )
     ]
 
 
-def channel_noise_warnings(like: Likelihood) -> list[str]:
+def channel_noise_warnings(like: CompiledLikelihood) -> list[Notice]:
     """A warning for a posterior or an evidence by least squares, which has no sandwich to repair it."""
-    if like.method != "mean" or not like._recordings:
+    if not like.has(Trait.LEAST_SQUARES):
         return []
     return [
-        "The method 'mean' ignores channel noise, and so overrates how much the data say. Its posterior is "
-        "too narrow, and its evidence favours larger schemes. Use 'clamp', or the intervals of a fit."
+        Notice(
+            "ignores-channel-noise",
+            "The method 'mean' ignores channel noise, and so overrates how much the data say. Its "
+            "posterior is too narrow, and its evidence favours larger schemes. Use 'clamp', or the "
+            "intervals of a fit.",
+        )
     ]
 
 
-def _prior_warnings(like: Likelihood, values: Mapping[str, float], fit_is_poor: bool) -> list[str]:
+def _prior_warnings(like: CompiledLikelihood, values: Mapping[str, float], fit_is_poor: bool) -> list[Notice]:
     far = []
     for name, value in values.items():
-        prior = prior_of(like._slots.parameters[name])
+        prior = prior_of(like.slots.parameters[name])
         if prior and (value > 0 or not prior.logarithmic):
             score = ((math.log(value) if prior.logarithmic else value) - prior.mean) / prior.sd
             if abs(score) > 4:
@@ -46,8 +52,8 @@ def _prior_warnings(like: Likelihood, values: Mapping[str, float], fit_is_poor: 
     if not far:
         return []
     units = like.model.units
-    needed = [("time", "current") if isinstance(data, Recording) else ("time",) for data in like.data]
-    if any(kind not in data.units for data, kinds in zip(like.data, needed, strict=True) for kind in kinds):
+    currents = like.only(Trait.MEAN_CURRENT).data
+    if any("time" not in data.units for data in like.data) or any("current" not in r.units for r in currents):
         assumed = f"{units['time']} and {units['current']}"
         advice = f"Check the units: data that state none are taken to be in {assumed}. "
     else:
@@ -56,32 +62,40 @@ def _prior_warnings(like: Likelihood, values: Mapping[str, float], fit_is_poor: 
         advice += "That is probably a symptom of the poor fit, so do not widen the prior to allow it."
     else:
         advice += "Widen the prior if such a value is plausible; otherwise doubt the scheme."
-    return [f"Over 4 standard deviations from the prior's centre: {listed(far)}. {advice}"]
+    return [
+        Notice(
+            "far-from-prior", f"Over 4 standard deviations from the prior's centre: {listed(far)}. {advice}"
+        )
+    ]
 
 
-def data_warnings(like: Likelihood, values: Mapping[str, float], *, misses_the_data: bool) -> list[str]:
+def data_warnings(
+    like: CompiledLikelihood, values: Mapping[str, float], *, misses_the_data: bool
+) -> list[Notice]:
     """The warnings about the fit at these values of the free parameters.
 
     `misses_the_data` says that the fit's own mean is far from the data, which changes some of the advice.
     """
-    vector = like._slots.vector(values)
-    currents = _current_warnings(like, vector, misses_the_data) if like._recordings else []
-    is_poor = misses_the_data or any(warning.startswith(CORRELATED) for warning in currents)
-    return _prior_warnings(like, values, is_poor) + currents + dwell_warnings(like, vector)
+    vector = like.slots.vector(values)
+    found = [w for kind in like.kinds for w in _CHECKS[kind](like.only(kind), vector, misses_the_data)]
+    return _prior_warnings(like, values, misses_the_data or _are_correlated(found)) + found
 
 
-def _current_warnings(like: Likelihood, vector: np.ndarray, misses_the_data: bool) -> list[str]:
-    filtered, tally = like._filter(vector)
-    residuals = residual_warnings(filtered, like.method)
-    found = [*unused_lowpass_warnings(like._recordings), *residuals, *tally.concerns(like._observed).values()]
-    terms = [(term, slots) for term, slots in like._terms if isinstance(term, CurrentTerm)]
+def _are_correlated(warnings: list[Notice]) -> bool:
+    return any(warning.code == "correlated-residuals" for warning in warnings)
+
+
+def _current_warnings(like: CompiledLikelihood, vector: np.ndarray, misses_the_data: bool) -> list[Notice]:
+    filtered, tally = like.filter(vector)
+    residuals = residual_warnings(filtered, like.terms[0].traits)
+    found = [*unused_lowpass_warnings(like.data), *residuals, *tally.concerns(like.observed)]
     channels, in_each_sweep = min(
-        (count * min(data.averaged.min() for data in term.recordings), count)
-        for term, slots in terms
-        for count in [like.model._channels(vector[slots])]
+        (count * min(data.averaged.min() for data in term.data), count)
+        for term in like.terms
+        for count in [like.model._channels(vector[term.slots])]
     )
-    if channels < 20 and like.method != "mean":
-        if misses_the_data or any(warning.startswith(CORRELATED) for warning in residuals):
+    if channels < 20 and not like.has(Trait.LEAST_SQUARES):
+        if misses_the_data or _are_correlated(residuals):
             advice = (
                 "It has probably explained its own misfit as the gating of a few large channels, so the "
                 "number of channels and their current mean nothing apart from their product."
@@ -91,5 +105,9 @@ def _current_warnings(like: Likelihood, vector: np.ndarray, misses_the_data: boo
                 "Below about 20 the current is not Gaussian, and estimates are biased. For a single "
                 "channel, idealise the record and fit its dwells."
             )
-        found.append(f"The fit has only {in_each_sweep:.3g} channels. {advice}")
+        found.append(Notice("few-channels", f"The fit has only {in_each_sweep:.3g} channels. {advice}"))
     return found
+
+
+# The checks of each kind of term. Each gets the sum of those terms, a vector, and `misses_the_data`.
+_CHECKS = {"current": _current_warnings, "dwells": dwell_warnings}

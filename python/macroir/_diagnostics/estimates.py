@@ -9,8 +9,10 @@ import numpy as np
 from .._algorithms.curvature import FLATTEST
 from .._algorithms.modes import Mode
 from .._algorithms.target import Target
-from .._errors import listed
-from .._likelihood.likelihood import Likelihood
+from .._errors import Notice, listed
+from .._likelihood.compiled import CompiledLikelihood
+from .._likelihood.term import Trait
+from .._model.parameter import split_copy
 from .._results.fit import Profile
 from . import roles
 
@@ -43,7 +45,7 @@ class Undetermined:
     covariance: np.ndarray
 
 
-def find_undetermined(target: Target, mode: Mode, like: Likelihood) -> Undetermined:
+def find_undetermined(target: Target, mode: Mode, like: CompiledLikelihood) -> Undetermined:
     """What the likelihood's own curvature leaves vague at a polished mode, whatever the priors add."""
     names = like.names
     curvature, free = mode.measured, np.flatnonzero(~target.on_bound(mode.point))
@@ -78,7 +80,7 @@ def find_undetermined(target: Target, mode: Mode, like: Likelihood) -> Undetermi
         unexpected=tuple(
             words
             for words, group in zip(descriptions, groups, strict=True)
-            if not expected({names[i].partition("[")[0] for i in group})
+            if not expected({split_copy(names[i])[0] for i in group})
         ),
         covariance=covariance * np.outer(scales, scales),
     )
@@ -105,21 +107,21 @@ def _joined(directions: Sequence[dict[int, float]]) -> list[dict[int, float]]:
 def _describe(names: Sequence[str], log: np.ndarray, weights: Mapping[int, float]) -> str:
     """A direction in words, given the weight of each parameter in it."""
     members = sorted(weights)
-    own = [names[i] for i in members]
-    if len(own) == 1:
-        return own[0]
+    named = [names[i] for i in members]
+    if len(named) == 1:
+        return named[0]
     ratio = weights[members[0]] / weights[members[1]]
-    if len(own) == 2 and log[members].all() and abs(math.log(abs(ratio))) < _NOTABLE:
-        return f"{own[0]} and {own[1]} apart from {own[0]} {'/' if ratio > 0 else '×'} {own[1]}"
+    if len(named) == 2 and log[members].all() and abs(math.log(abs(ratio))) < _NOTABLE:
+        return f"{named[0]} and {named[1]} apart from {named[0]} {'/' if ratio > 0 else '×'} {named[1]}"
     # The copies of a local parameter are named once.
-    bases = [name.partition("[")[0] for name in own]
-    own = list(
+    bases = [split_copy(name)[0] for name in named]
+    named = list(
         {
             base: name if bases.count(base) == 1 else f"each {base}"
-            for base, name in zip(bases, own, strict=True)
+            for base, name in zip(bases, named, strict=True)
         }.values()
     )
-    return f"{'combinations' if math.isnan(ratio) else 'a combination'} of {_few(own, ', ', ' and ')}"
+    return f"{'combinations' if math.isnan(ratio) else 'a combination'} of {_few(named, ', ', ' and ')}"
 
 
 def _few(items: Sequence[str], comma: str, last: str) -> str:
@@ -128,9 +130,9 @@ def _few(items: Sequence[str], comma: str, last: str) -> str:
     return last.join(filter(None, [comma.join(items[:-1]), items[-1]]))
 
 
-def _ignored_by_method(like: Likelihood) -> Callable[[set[str]], bool]:
+def _ignored_by_method(like: CompiledLikelihood) -> Callable[[set[str]], bool]:
     """A test of whether least squares on the mean cannot tell these parameters apart in any experiment."""
-    if like.method != "mean":
+    if not like.has(Trait.LEAST_SQUARES):
         return lambda _: False
     model = like.model
     count, size = set(roles.channels(model).free), set(roles.currents(model).free)
@@ -138,9 +140,11 @@ def _ignored_by_method(like: Likelihood) -> Callable[[set[str]], bool]:
     return lambda names: names <= noise or bool(names & count and names <= count | size)
 
 
-def least_squares_warnings(like: Likelihood, sandwich: np.ndarray, *, sweeps_are_blocks: bool) -> list[str]:
+def least_squares_warnings(
+    like: CompiledLikelihood, sandwich: np.ndarray, *, sweeps_are_blocks: bool
+) -> list[Notice]:
     """What a fit by the method mean cannot give."""
-    if like.method != "mean" or not like._recordings:
+    if not like.has(Trait.LEAST_SQUARES):
         return []
     model, warnings = like.model, []
     count, size = roles.channels(model).free, roles.currents(model).free
@@ -150,43 +154,62 @@ def least_squares_warnings(like: Likelihood, sandwich: np.ndarray, *, sweeps_are
         effects = [product] * bool(count and size) + [f"{listed(noise)} has no effect"] * bool(noise)
         idle = count * bool(size) + noise
         warnings.append(
-            f"The method 'mean' ignores channel noise, so {', and '.join(effects)}. Fix "
-            f"{'them' if len(idle) > 1 else 'it'} ({' '.join(f'--fix {name}' for name in idle)}), "
-            "or use the method 'clamp' to learn from the fluctuations."
+            Notice(
+                "idle-parameters",
+                f"The method 'mean' ignores channel noise, so {', and '.join(effects)}. Fix "
+                f"{'them' if len(idle) > 1 else 'it'} (`with_fixed({idle})`), "
+                "or use the method 'clamp' to learn from the fluctuations.",
+            )
         )
     if np.isnan(sandwich).any():
         warnings.append(
-            "There are no intervals: those of the method 'mean' come from the sandwich estimator, for which "
-            "the data are too few. Record more sweeps, or fix some parameters."
+            Notice(
+                "no-intervals",
+                "There are no intervals: those of the method 'mean' come from the sandwich estimator, for "
+                "which the data are too few. Record more sweeps, or fix some parameters.",
+            )
         )
     elif not sweeps_are_blocks:
         warnings.append(
-            "The sweeps are too few for the sandwich estimator to compare whole ones (it needs "
-            f"{ENOUGH_SWEEPS}, and two for each parameter), so it compares stretches of them. The intervals "
-            "are too narrow if the noise or the misfit outlasts a stretch."
+            Notice(
+                "few-sweeps",
+                "The sweeps are too few for the sandwich estimator to compare whole ones (it needs "
+                f"{ENOUGH_SWEEPS}, and two for each parameter), so it compares stretches of them. The "
+                "intervals are too narrow if the noise or the misfit outlasts a stretch.",
+            )
         )
     return warnings
 
 
 def estimate_warnings(
     undetermined: Undetermined, on_bound: Collection[str], profiles: Mapping[str, Profile]
-) -> list[str]:
+) -> list[Notice]:
     """The warnings about a fit's intervals. `on_bound` names the parameters that lie on a bound."""
     warnings = []
     if undetermined.unexpected:
         warnings.append(
-            f"The data do not determine: {_few(undetermined.unexpected, '; ', '; ')}. "
-            "Their values come from the priors or are arbitrary, and if a rate has run off, the other "
-            "intervals are too narrow. Fix what is known from elsewhere (--fix NAME=VALUE), simplify the "
-            "scheme, or fit these data together with another experiment."
+            Notice(
+                "undetermined",
+                f"The data do not determine: {_few(undetermined.unexpected, '; ', '; ')}. "
+                "Their values come from the priors or are arbitrary, and if a rate has run off, the other "
+                "intervals are too narrow. Fix what is known from elsewhere (`with_fixed`), simplify the "
+                "scheme, or fit these data together with another experiment.",
+            )
         )
     if len(on_bound):
         warnings.append(
-            f"On a bound: {listed(on_bound)}. The intervals are rough there. Widen the "
-            "bounds, or fix the parameter if the bound is physical."
+            Notice(
+                "on-a-bound",
+                f"On a bound: {listed(on_bound)}. The intervals are rough there. Widen the "
+                "bounds, or fix the parameter if the bound is physical.",
+            )
         )
     if higher := [name for name, curve in profiles.items() if min(curve.drops) < -0.1]:
         warnings.append(
-            f"The profile of {listed(higher)} passed a better mode than the search found. Raise the effort."
+            Notice(
+                "better-mode",
+                f"The profile of {listed(higher)} passed a better mode than the search found. Raise the "
+                "effort.",
+            )
         )
     return warnings

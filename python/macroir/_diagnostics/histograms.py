@@ -95,9 +95,9 @@ def adjacent_openings(scored: Dwells) -> Adjacent:
     members = [ranges == index for index in range(len(kept))]
     return Adjacent(
         edges,
-        shut=np.array([np.exp(np.log(shut[own]).mean()) for own in members]),
-        mean=np.array([opened[own].mean() for own in members]),
-        error=np.array([opened[own].std(ddof=1) / np.sqrt(own.sum()) for own in members]),
+        shut=np.array([np.exp(np.log(shut[chosen]).mean()) for chosen in members]),
+        mean=np.array([opened[chosen].mean() for chosen in members]),
+        error=np.array([opened[chosen].std(ddof=1) / np.sqrt(chosen.sum()) for chosen in members]),
     )
 
 

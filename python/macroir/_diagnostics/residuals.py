@@ -5,49 +5,64 @@ import math
 import numpy as np
 
 from .. import _units
+from .._data.named import distinct_names
 from .._data.prepare import step_times
-from .._errors import listed
+from .._errors import Notice, listed
 from .._likelihood.macroscopic.filtered import Filtered
+from .._likelihood.term import Trait
 from .._model.model import Model
 from .._printing import counted
 from . import roles
 from .correlation import correlation_warnings
 
 
-def residual_warnings(filtered: Filtered, method: str) -> list[str]:
+def residual_warnings(filtered: Filtered, traits: Trait) -> list[Notice]:
     """A warning for each departure that is both statistically significant and large enough to matter."""
     z = filtered.residual[np.isfinite(filtered.residual)]
     # The residuals of least squares hold the channel noise, so they are neither white nor of one size.
-    if len(z) < 10 or method == "mean":
+    if len(z) < 10 or Trait.LEAST_SQUARES in traits:
         return []
-    found = correlation_warnings(filtered, method)
+    found = correlation_warnings(filtered, traits)
     size = math.sqrt(z @ z / len(z))
     if abs(size - 1) > max(0.1, 3 / math.sqrt(len(z))):
         found.append(
-            f"The residuals are {size:.2f} times the size that the model predicts. {_size_advice(filtered)}"
+            Notice(
+                "residual-size",
+                f"The residuals are {size:.2f} times the size that the model predicts. "
+                f"{_size_advice(filtered)}",
+            )
         )
-    if abs(z.mean()) > max(0.1, 4 / math.sqrt(len(z))) and method != "independent":
+    if abs(z.mean()) > max(0.1, 4 / math.sqrt(len(z))) and Trait.NO_MEMORY not in traits:
         found.append(
-            f"The residuals average {z.mean():.2f} standard deviations, not zero. "
-            f"{_offset_advice(filtered.model)}"
+            Notice(
+                "residual-offset",
+                f"The residuals average {z.mean():.2f} standard deviations, not zero. "
+                f"{_offset_advice(filtered.model)}",
+            )
         )
     if (outliers := int(np.sum(np.abs(z) > 6))) > 1e-6 * len(z):
         worst = int(np.nanargmax(np.abs(filtered.residual)))
         found.append(
-            f"There are outliers: {counted(outliers, 'residual')} beyond 6 standard deviations, the largest "
-            f"at {_place(filtered, worst)}. {_outlier_advice(filtered, worst)}"
+            Notice(
+                "outliers",
+                f"There are outliers: {counted(outliers, 'residual')} beyond 6 standard deviations, the "
+                f"largest at {_place(filtered, worst)}. {_outlier_advice(filtered, worst)}",
+            )
         )
-    if method == "clamp" and (share := filtered.clamped.sum() / len(z)) > 0.25:
+    if Trait.CLAMPS in traits and (share := filtered.clamped.sum() / len(z)) > 0.25:
         found.append(
-            f"In {share:.0%} of the intervals some state's update was clamped to keep it from going "
-            "negative, so the Gaussian approximation is strained. Check that the method 'covariance' gives "
-            "similar estimates."
+            Notice(
+                "often-clamped",
+                f"In {share:.0%} of the intervals some state's update was clamped to keep it from going "
+                "negative, so the Gaussian approximation is strained. Check that the method 'covariance' "
+                "gives similar estimates.",
+            )
         )
     return found
 
 
 def _free_them(names: list[str]) -> str:
-    return f"{listed(names)} ({' '.join(f'--free {name}' for name in names)})"
+    return f"{listed(names)} (`with_free({names})`)"
 
 
 def _size_advice(filtered: Filtered) -> str:
@@ -70,7 +85,7 @@ def _offset_advice(model: Model) -> str:
     if baseline.free:
         return (
             f"The baseline is already free ({listed(baseline.free)}), so either it differs between sweeps "
-            "(--subtract-baseline) or the scheme misses the size of the response."
+            "(`subtract_baseline`) or the scheme misses the size of the response."
         )
     if baseline.fixed:
         return f"Free the baseline's {_free_them(baseline.fixed)}."
@@ -89,16 +104,15 @@ def _outlier_advice(filtered: Filtered, worst: int) -> str:
         if np.isnan(since[:1]).any() and np.isfinite(since).sum() <= 5:
             return "That is just after the blank that follows a step, so blank for longer."
         if len(since) <= 5:
-            return "That is just after a step. If it is a capacitive transient, blank it (--blank-steps)."
-    return "If that is an artefact, blank it (--blank). Single openings over little noise also cause this."
+            return "That is just after a step. If it is a capacitive transient, blank it (`blank_steps`)."
+    return "If that is an artefact, blank it (`blank`). Single openings over little noise also cause this."
 
 
 def _place(filtered: Filtered, interval: int) -> str:
     """The time and the sweep of an interval, in words."""
     places = [
-        f"sweep {sweep}"
-        + (f" of {data._source or f'recording {index}'}" if len(filtered.recordings) > 1 else "")
-        for index, data in enumerate(filtered.recordings)
+        f"sweep {sweep}" + f" of {name}" * (len(filtered.recordings) > 1)
+        for name, data in zip(distinct_names(filtered.recordings), filtered.recordings, strict=True)
         for sweep in range(len(data))
     ]
     return (

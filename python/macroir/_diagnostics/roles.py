@@ -9,16 +9,16 @@ from .._model.model import Model
 
 @dataclass(frozen=True)
 class Role:
-    """The names of the parameters that some part of a model depends on."""
+    """The names of the parameters that some entry of a model depends on."""
 
     free: list[str]
     fixed: list[str]
 
 
 def _role(model: Model, *registers: np.ndarray | int) -> Role:
-    flat = np.concatenate([np.ravel(own) for own in registers]).astype(int)
+    flat = np.concatenate([np.ravel(group) for group in registers]).astype(int)
     used = model._scheme.parameters_behind(flat[flat >= 0])
-    names = [name for name, own in zip(model.parameters, used, strict=True) if own]
+    names = [name for name, is_used in zip(model.parameters, used, strict=True) if is_used]
     fixed = [name for name in names if model.parameters[name].fixed]
     return Role([name for name in names if name not in fixed], fixed)
 

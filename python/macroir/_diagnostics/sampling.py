@@ -6,9 +6,10 @@ from .._algorithms.importance import WeightedSample
 from .._algorithms.integral import Integral
 from .._algorithms.mcmc import PosteriorSample
 from .._algorithms.nested import NestedEstimate
+from .._errors import Notice
 
 
-def integration_warnings(integral: Integral) -> list[str]:
+def integration_warnings(integral: Integral) -> list[Notice]:
     """The reasons why an evidence cannot be trusted, if there are any."""
     sample, warnings = integral.sample, []
     if not sample.reliable:
@@ -20,60 +21,90 @@ def integration_warnings(integral: Integral) -> list[str]:
             f"weights has Pareto k = {sample.pareto_k:.2f}"
         )
         warnings.append(
-            f"The evidence is not reliable, and probably too low: {reason}. Try more draws and another seed, "
-            "or narrow the priors of undetermined parameters."
+            Notice(
+                "unreliable-evidence",
+                f"The evidence is not reliable, and probably too low: {reason}. Try more draws and another "
+                "seed, or narrow the priors of undetermined parameters.",
+            )
         )
     if not integral.approximation_holds:
         warnings.append(
-            "The evidence is not reliable: the draws were made for a cheaper likelihood, which proved to "
-            "differ too much from this one. Try another seed."
+            Notice(
+                "unreliable-evidence",
+                "The evidence is not reliable: the draws were made for a cheaper likelihood, which proved to "
+                "differ too much from this one. Try another seed.",
+            )
         )
     if not integral.chains_agree:
         warnings.append(
-            "The evidence is not reliable: much of it lies in modes that only one chain of the search found, "
-            "so others were probably missed. Raise the effort."
+            Notice(
+                "unreliable-evidence",
+                "The evidence is not reliable: much of it lies in modes that only one chain of the search "
+                "found, so others were probably missed. Raise the effort.",
+            )
         )
     return warnings
 
 
-def nested_warnings(estimate: NestedEstimate) -> list[str]:
+def nested_warnings(estimate: NestedEstimate) -> list[Notice]:
     """A warning if the runs of nested sampling differ by more than their errors."""
     if estimate.runs_agree:
         return []
-    return ["The independent nested runs disagree, so some probably missed a mode. Use more live points."]
+    return [
+        Notice(
+            "unreliable-evidence",
+            "The independent nested runs disagree, so some probably missed a mode. Use more live points.",
+        )
+    ]
 
 
-def share_warnings(posterior: PosteriorSample, weighted: WeightedSample) -> list[str]:
+def share_warnings(posterior: PosteriorSample, weighted: WeightedSample) -> list[Notice]:
     """A warning if the shares of the modes rest on a poor importance sample."""
     if posterior.exact_shares or (weighted.error <= 0.1 and weighted.reliable):
         return []
     return [
-        "The weights of the modes are rough, because importance sampling went poorly. Compare another seed."
+        Notice(
+            "rough-mode-weights",
+            "The weights of the modes are rough, because importance sampling went poorly. Compare another "
+            "seed.",
+        )
     ]
 
 
-def chain_warnings(posterior: PosteriorSample, names: list[str]) -> list[str]:
+def chain_warnings(posterior: PosteriorSample, names: list[str]) -> list[Notice]:
     """The warnings about R-hat, the effective sample size and divergences."""
     rhat, ess, warnings = posterior.convergence.rhat, posterior.convergence.ess, []
     if not rhat.max() < RHAT_LIMIT:
         warnings.append(
-            f"The chains disagree (R-hat is {rhat.max():.3f} for {names[rhat.argmax()]}; "
-            f"it should be under {RHAT_LIMIT}), so the intervals may be wrong. Take more draws."
+            Notice(
+                "chains-disagree",
+                f"The chains disagree (R-hat is {rhat.max():.3f} for {names[rhat.argmax()]}; "
+                f"it should be under {RHAT_LIMIT}), so the intervals may be wrong. Take more draws.",
+            )
         )
     if not ess.min() > ESS_LIMIT:
         warnings.append(
-            f"The draws of {names[ess.argmin()]} are worth only {ess.min():.0f} independent ones; "
-            f"over {ESS_LIMIT} are wanted for the ends of an interval. Take more draws."
+            Notice(
+                "few-effective-draws",
+                f"The draws of {names[ess.argmin()]} are worth only {ess.min():.0f} independent ones; "
+                f"over {ESS_LIMIT} are wanted for the ends of an interval. Take more draws.",
+            )
         )
     diverged = f"{posterior.divergences:,} of {posterior.transitions:,} steps diverged"
     if posterior.divergences and all(posterior.jumped):
         warnings.append(
-            f"{diverged}, so the posterior has narrow parts that only the jumps can cross. "
-            "Compare another seed before quoting its far tails."
+            Notice(
+                "divergences",
+                f"{diverged}, so the posterior has narrow parts that only the jumps can cross. "
+                "Compare another seed before quoting its far tails.",
+            )
         )
     elif posterior.divergences:
         warnings.append(
-            f"{diverged}, so the sampler may be avoiding a narrow part of the posterior. If that is more "
-            "than a few, raise target_accept to 0.95, or narrow the priors of undetermined parameters."
+            Notice(
+                "divergences",
+                f"{diverged}, so the sampler may be avoiding a narrow part of the posterior. If that is more "
+                "than a few, raise target_accept to 0.95, or narrow the priors of undetermined parameters.",
+            )
         )
     return warnings

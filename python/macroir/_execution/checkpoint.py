@@ -27,11 +27,15 @@ class Checkpoint:
         Where the files are kept. It is refused if it holds tasks of another run.
     fingerprint
         The fingerprint of the model, the data and the method.
+    earlier
+        The fingerprints that earlier releases gave them. These are computed only if they are needed.
     probe
         One value of the log posterior, which shows whether this version still computes the same function.
     """
 
-    def __init__(self, folder: PathLike, *, fingerprint: str, probe: float) -> None:
+    def __init__(
+        self, folder: PathLike, *, fingerprint: str, probe: float, earlier: Iterable[str] = ()
+    ) -> None:
         self.folder = as_path(folder)
         manifest, self._body = self.folder / "checkpoint.json", {"fingerprint": fingerprint, "probe": probe}
         self._unread = {path.name for path in self.folder.glob("task-*.npz")}
@@ -43,7 +47,7 @@ class Checkpoint:
         if manifest.exists():
             with reading_document(manifest, "checkpoint") as body:
                 advice = "choose another folder, or delete this one"
-                if started and body["fingerprint"] != fingerprint:
+                if started and body["fingerprint"] != fingerprint and body["fingerprint"] not in earlier:
                     raise InputError(
                         f"this checkpoint was made for other data, another model or another method; {advice}"
                     )
@@ -64,8 +68,9 @@ class Checkpoint:
         if revision > self._revision and self._unread:
             self._write_manifest()
             warn(
+                "older-checkpoint",
                 f"{self.folder}: an earlier release made this checkpoint, and some methods have changed. "
-                "The tasks that they affect are redone, and the others are reused"
+                "The tasks that they affect are redone, and the others are reused",
             )
 
     def _write_manifest(self) -> None:

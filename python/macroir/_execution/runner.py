@@ -16,7 +16,7 @@ import numpy as np
 
 from .._checks import thread_count
 from .._errors import InputError, warn
-from .._fingerprint import fingerprint
+from .._fingerprint import digest
 from .checkpoint import Checkpoint, Result
 from .mapped import Mapped, NotShared, pack
 
@@ -89,9 +89,9 @@ class Runner:
         """The result of ``task(shared, *call)`` for each tuple `call` of `arguments`, in order.
 
         `done` is called as each result becomes known. With a checkpoint, `keys` must hold a tuple for each
-        call, whose fingerprint names the file that its result is saved in and read from.
+        call, whose digest names the file that its result is saved in and read from.
         """
-        names = [fingerprint(*key)[:32] for key in keys] if self.checkpoint else []
+        names = [digest(*key)[:32] for key in keys] if self.checkpoint else []
         results: dict[int, Result] = {}
         for index, name in enumerate(names):
             if self.checkpoint and (stored := self.checkpoint.get(name)) is not None:

@@ -31,28 +31,18 @@ class Instrument:
         """The poles of all the filters, in radians per unit of time."""
         seconds = _units.factor(time_unit, "s")
         poles = [
-            2 * math.pi * own.cutoff_hz * seconds * pole
-            for own in self.lowpass
-            for pole in bessel_poles(own.poles)
+            2 * math.pi * lowpass.cutoff_hz * seconds * pole
+            for lowpass in self.lowpass
+            for pole in bessel_poles(lowpass.poles)
         ]
         return np.array(poles, dtype=complex)
 
     def states(self, model: Model) -> int:
         """How many states the filters and the model's coloured noises add to the Kalman filter."""
         return (
-            sum(own.poles for own in self.lowpass)
+            sum(lowpass.poles for lowpass in self.lowpass)
             + len(model._scheme.slow_noise)
             + len(model._scheme.rising_noise)
-        )
-
-    def content(self) -> tuple | None:
-        """What a fingerprint covers, or None for a plain average of one sweep."""
-        if self == Instrument():
-            return None
-        return (
-            [(own.cutoff_hz, own.poles) for own in self.lowpass],
-            f"{self.sample_interval:.6g}",
-            self.averaged,
         )
 
 
@@ -78,7 +68,7 @@ def _checked_sample_interval(model: Model, data: Recording) -> float:
     if interval is None:
         raise InputError(
             f"{needs} needs the digitiser's sampling rate, which is not known because the intervals are "
-            "uneven; give it with --sample-rate, or with data.with_sample_rate('20 kHz')"
+            "uneven; give it, as in `with_sample_rate('20 kHz')`"
         )
     if "time" not in data.units:
         data._warn_if_rows_may_be_bins(data.lowpass, unit)
@@ -100,7 +90,7 @@ def _checked_sample_interval(model: Model, data: Recording) -> float:
             raise InputError(
                 f"{needs} needs intervals that are whole numbers of samples, but interval {starts[run]} of "
                 f"sweep {index} is {samples[run]:.6g} samples at {rate}; give the digitiser's true rate "
-                "with --sample-rate or data.with_sample_rate, or bin the samples themselves"
+                "(`sample_rate`), or bin the samples themselves"
             )
     return interval
 

@@ -69,8 +69,8 @@ def distinct_rows(columns: Sequence[np.ndarray], length: int) -> tuple[np.ndarra
     return order[new], inverse
 
 
-def _joined(parts: list[np.ndarray]) -> np.ndarray:
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+def _joined(arrays: list[np.ndarray]) -> np.ndarray:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
 
 def _scaled(values: np.ndarray, factor: float | np.ndarray) -> np.ndarray:

@@ -1,33 +1,24 @@
-"""The Likelihood class, which adds up the terms of all the recordings and dwell lists."""
+"""The Likelihood class, which checks its arguments and warns. `compiled.py` does the work."""
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .. import _checks as check
 from .._data.dwells import Dwells
-from .._data.recording import Recording
 from .._errors import Failure, InputError, listed, warn
-from .._fingerprint import fingerprint
 from .._frozen import Frozen
 from .._model.model import Model
-from .._model.reasons import reason
 from .._printing import counted
+from .compiled import CompiledLikelihood, Data
 from .macroscopic.filtered import Filtered
-from .macroscopic.term import CurrentTerm
-from .options import Options, make_options
-from .slots import Slots, Values
-from .stimuli import unused_stimuli, warn_of_bare_times
+from .options import make_options
+from .slots import Values
+from .stimuli import warn_of_bare_times, warn_of_ignored_stimuli
 from .tally import Tally
-from .term import Term
-from .terms import make_terms
-from .threads import evaluate_terms
-
-Data = Recording | Dwells
+from .term import Trait
 
 
 class Likelihood(Frozen):
@@ -72,69 +63,41 @@ class Likelihood(Frozen):
 
     model: Model
     data: tuple[Data, ...]
-    _options: Options
-    _slots: Slots
-    _terms: tuple[tuple[Term, np.ndarray], ...]  # each with the slots that hold its parameter values
-    _said: set[str]  # the kinds of warning that were already given
-    _kept_remote: Any = None
+    _compiled: CompiledLikelihood
+    _said: set[str]  # the codes of the warnings that were already given
 
     def __init__(
         self, model: Model, data: Data | Sequence[Data], method: str = "clamp", **options: Any
     ) -> None:
         check.instance(model, Model, "model")
-        recordings = tuple(data) if isinstance(data, list | tuple) else (data,)
-        if not recordings:
-            raise InputError("data is an empty list")
-        for recording in recordings:
-            if not isinstance(recording, Data):
-                raise InputError(
-                    f"data must be a macroir.Recording or macroir.Dwells, not {type(recording).__name__}"
-                )
-        self._build(model, recordings, make_options(method, options, len(model.states)))
-        currents = len(self._recordings)
-        if idle := self._options.idle(currents > 0, currents < len(recordings)):
-            warn(
-                f"the data hold no {'dwell list' if currents else 'currents'}, so these have no effect: "
-                f"{listed(idle)}"
-            )
-        ends = [name for name in self._options.changed if name in self._options.ends]
-        if ends and any(isinstance(data, Dwells) and data.resolution for data in recordings):
-            warn(
-                f"on a dwell list with a resolution, these have no effect: {listed(ends)}; choose its vectors"
-            )
-        for recording in recordings:
-            warn_of_bare_times(model, recording)
-            if ignored := [name for name, varies in unused_stimuli(model, recording).items() if varies]:
-                warn(
-                    f"{recording._source or 'the data'}: {model.name} has no stimulus {listed(ignored)}, "
-                    "so its changes are "
-                    "ignored. Add it to the model, or drop it from the data"
-                )
-
-    @classmethod
-    def _of(cls, model: Model, data: tuple[Data, ...], options: Options) -> "Likelihood":
-        """Build a likelihood from parts that were already checked, without repeating their warnings."""
-        like = object.__new__(cls)
-        like._build(model, data, options)
-        return like
-
-    def _build(self, model: Model, recordings: tuple[Data, ...], options: Options) -> None:
-        slots = Slots(model, [len(data) for data in recordings])
-        terms = make_terms(model, recordings, options, slots)
-        self._set(
-            model=model, data=recordings, _options=options, _slots=slots, _terms=tuple(terms), _said=set()
+        like = CompiledLikelihood(model, as_list(data), make_options(method, options, len(model.states)))
+        self._set(**vars(public(like)))
+        currents, dwells = (
+            any(isinstance(item, Dwells) == kind for item in like.data) for kind in (False, True)
         )
-        self._each("check", slots.defaults)
+        if idle := like.options.idle(currents, dwells):
+            lacking = "dwell list" if currents else "currents"
+            warn("idle-option", f"the data hold no {lacking}, so these have no effect: {listed(idle)}")
+        ends = [name for name in like.options.changed if name in like.options.ends]
+        if ends and any(isinstance(item, Dwells) and item.resolution for item in like.data):
+            warn(
+                "idle-option",
+                f"on a dwell list with a resolution, these have no effect: {listed(ends)}; choose its "
+                "vectors",
+            )
+        for item in like.data:
+            warn_of_bare_times(model, item)
+            warn_of_ignored_stimuli(model, item)
 
     @property
     def names(self) -> list[str]:
         """The names of the free parameters, in the order of the model file."""
-        return list(self._slots.names)
+        return list(self._compiled.names)
 
     @property
     def method(self) -> str:
         """The name of the update rule."""
-        return self._options.method
+        return self._compiled.options.method
 
     def __call__(self, values: Values = None, *, threads: int | None = 1, executor: Any = None) -> float:
         """The natural-log likelihood, or −inf where it cannot be computed; `why` gives the reason.
@@ -148,12 +111,11 @@ class Likelihood(Frozen):
         executor
             A ``concurrent.futures`` executor or a Dask client, to divide them among in place of threads.
         """
-        vector, threads = self._slots.vector(values), 1 if threads == 1 else check.thread_count(threads)
+        like, threads = self._compiled, 1 if threads == 1 else check.thread_count(threads)
         try:
-            tallies = self._tallies(vector, threads, executor)
+            tally = like.tally(like.slots.vector(values), threads, executor)
         except Failure:
             return -math.inf
-        tally = tallies[0] if len(tallies) == 1 else _total(tallies)
         if any(tally[2:]):
             self._warn_once(Tally(*tally))
         return tally[0]
@@ -174,14 +136,15 @@ class Likelihood(Frozen):
         executor
             A ``concurrent.futures`` executor or a Dask client, to divide them among in place of threads.
         """
-        vector, threads = self._slots.vector(values), 1 if threads == 1 else check.thread_count(threads)
+        like, threads = self._compiled, 1 if threads == 1 else check.thread_count(threads)
+        vector = like.slots.vector(values)
         if executor is None:
-            value, gradient = self._value_and_gradient(vector, threads)
+            value, gradient = like.value_and_gradient(vector, threads)
         else:
-            logliks, gradients = self._batch_gradient(vector[None], threads, executor)
+            logliks, gradients = like.batch_gradient(vector[None], threads, executor)
             value, gradient = float(logliks[0]), gradients[0]
         self._count_once(values, threads, executor)
-        return value, dict(zip(self._slots.names, gradient.tolist(), strict=True))
+        return value, dict(zip(like.names, gradient.tolist(), strict=True))
 
     def why(self, values: Values = None) -> str | None:
         """The reason why the log-likelihood or its gradient cannot be computed, or None if both can.
@@ -191,13 +154,7 @@ class Likelihood(Frozen):
         values
             Values that replace the model's: a mapping by name, or one number for each of `names`.
         """
-        vector = self._slots.vector(values)
-        for term, slots in self._terms:
-            try:
-                term.value_and_gradient(vector[slots])
-            except Failure as failure:
-                return reason(term.located(failure), self.model, term.levels)
-        return None
+        return self._compiled.why(self._compiled.slots.vector(values))
 
     def batch(self, values: Any, threads: int | None = None, *, executor: Any = None) -> np.ndarray:
         """The log-likelihoods of many parameter sets, with −inf for any that cannot be computed.
@@ -214,12 +171,7 @@ class Likelihood(Frozen):
         executor
             A ``concurrent.futures`` executor or a Dask client, to spread the work over in place of threads.
         """
-        rows, threads = self._slots.rows(values), check.thread_count(threads)
-        if len(rows):
-            self._count_once(rows[0, self._slots.free], threads, executor)
-        if executor is None or not len(rows):
-            return sum(term.batch(rows[:, slots], threads) for term, slots in self._terms)  # type: ignore[return-value]
-        return sum(logliks for logliks, _ in self._remote(executor).batch(rows, False))  # type: ignore[return-value]
+        return self._compiled.batch(*self._checked_batch(values, threads, executor))
 
     def batch_value_and_grad(
         self, values: Any, threads: int | None = None, *, executor: Any = None
@@ -237,10 +189,7 @@ class Likelihood(Frozen):
         executor
             A ``concurrent.futures`` executor or a Dask client, to spread the work over in place of threads.
         """
-        rows, threads = self._slots.rows(values), check.thread_count(threads)
-        if len(rows):
-            self._count_once(rows[0, self._slots.free], threads, executor)
-        return self._batch_gradient(rows, threads, executor)
+        return self._compiled.batch_gradient(*self._checked_batch(values, threads, executor))
 
     def filter(self, values: Values = None, *, covariance: bool = False) -> Filtered:
         """Run the Kalman filter, and return the prediction, the belief and the score of every interval.
@@ -254,7 +203,8 @@ class Likelihood(Frozen):
         covariance
             Whether to keep each interval's covariance matrix as well, which takes K² numbers for each.
         """
-        filtered, tally = self._filter(self._slots.vector(values), check.flag(covariance, "covariance"))
+        like = self._compiled
+        filtered, tally = like.filter(like.slots.vector(values), check.flag(covariance, "covariance"))
         self._warn_once(tally)
         return filtered
 
@@ -263,115 +213,47 @@ class Likelihood(Frozen):
         return f"<Likelihood of {self.model.name!r} by {self.method}: {', '.join(sizes)}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Only the inputs are pickled, so that each machine builds the core's objects for its own processor.
-        return Likelihood._of, (self.model, self.data, self._options)
+        return public, (self._compiled,)
 
-    @property
-    def _recordings(self) -> tuple[Recording, ...]:
-        return tuple(data for data in self.data if isinstance(data, Recording))
-
-    @cached_property
-    def _observed(self) -> int:
-        # This reads every current, which a worker that has only a part of a file to filter should not.
-        return sum(data.observed for data in self.data)
-
-    @property
-    def _work(self) -> float:
-        return sum(term.work for term, _ in self._terms)
-
-    def _data_fingerprint(self) -> str:
-        return fingerprint([data._content() for data in self.data])
-
-    def _fingerprint(self, *settings: Any) -> str:
-        return fingerprint(
-            self.model, self._data_fingerprint(), self.method, self._options.changed, *settings
-        )
-
-    def _files(self) -> list[str | None]:
-        return [self.model._file, *(data._file for data in self.data)]
-
-    def _each(self, function: str, vector: np.ndarray, *arguments: Any, kind: type = Term) -> list[Any]:
-        """Call a method of each term of this kind, and raise InputError with the reason if one fails."""
-        results = []
-        for term, slots in (pair for pair in self._terms if isinstance(pair[0], kind)):
-            try:
-                results.append(getattr(term, function)(vector[slots], *arguments))
-            except Failure as failure:
-                raise self.model._error(term.located(failure), term.levels) from None
-        return results
-
-    def _tallies(self, vector: np.ndarray, threads: int, executor: Any) -> list[tuple]:
-        if executor is None:
-            return evaluate_terms(self._terms, "value", vector, threads)
-        return self._remote(executor).tallies(vector)
-
-    def _tally(self, vector: np.ndarray, threads: int = 1, executor: Any = None) -> Tally:
-        with suppress(Failure):  # It then happens again below, where its reason is given.
-            return _total(self._tallies(vector, threads, executor))
-        return _total(self._each("value", vector, threads))
-
-    def _value_and_gradient(self, vector: np.ndarray, threads: int = 1) -> tuple[float, np.ndarray]:
-        try:
-            if len(self._terms) == 1:  # a single term uses all the slots, in order
-                total, gradient = self._terms[0][0].value_and_gradient(vector, threads)
-                return total, gradient[self._slots.free]
-            total, gradient = 0.0, np.zeros(len(vector))
-            found = evaluate_terms(self._terms, "value_and_gradient", vector, threads)
-            for (value, part), (_, slots) in zip(found, self._terms, strict=True):
-                total += value
-                gradient[slots] += part
-        except Failure:
-            return -math.inf, np.zeros(len(self._slots.free))
-        return total, gradient[self._slots.free]
-
-    def _batch_gradient(self, rows: np.ndarray, threads: int, executor: Any) -> tuple[np.ndarray, np.ndarray]:
-        if executor is None or not len(rows):
-            found = [term.batch_gradient(rows[:, slots], threads) for term, slots in self._terms]
-        else:
-            found = self._remote(executor).batch(rows, True)
-        logliks, gradients = np.zeros(len(rows)), np.zeros(rows.shape)
-        for (own_logliks, own_gradients), (_, slots) in zip(found, self._terms, strict=True):
-            logliks += own_logliks
-            gradients[:, slots] += own_gradients
-        gradients[np.isinf(logliks)] = 0
-        return logliks, gradients[:, self._slots.free]
-
-    def _remote(self, executor: Any) -> Any:
-        from .remote import Remote  # It is slow to import, and seldom needed.
-
-        if self._kept_remote is None or not self._kept_remote.runner.serves(executor):
-            self._set(_kept_remote=Remote(self, self._terms, executor))
-        return self._kept_remote
-
-    def _filter(self, vector: np.ndarray, covariance: bool = False) -> tuple[Filtered, Tally]:
-        if not self._recordings:
-            raise InputError(
-                "the data are all dwell lists, which have no intervals to filter; use macroir.smooth"
-            )
-        tallies, parts = zip(*self._each("filter", vector, covariance, kind=CurrentTerm), strict=True)
-        columns = (
-            parts[0]
-            if len(parts) == 1
-            else {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-        )
-        for key in ("mean", "variance"):
-            columns[key][columns["duration"] == 0] = np.nan  # an instant has no average
-        sizes = [size for recording in self._recordings for size in recording._sizes()]
-        sweep = np.repeat(np.arange(len(sizes)), sizes)
-        return Filtered(self.model, self._recordings, sweep=sweep, **columns), _total(tallies)
+    def _checked_batch(self, values: Any, threads: int | None, executor: Any) -> tuple[np.ndarray, int, Any]:
+        slots, threads = self._compiled.slots, check.thread_count(threads)
+        if len(rows := slots.rows(values)):
+            self._count_once(rows[0, slots.free], threads, executor)
+        return rows, threads, executor
 
     def _count_once(self, values: Values, threads: int, executor: Any) -> None:
         """Warn of rejected or unconverged steps. Only a plain value counts them, so one is computed once."""
-        if self._options.method in ("trust", "logit") and "counted" not in self._said:
+        if "counted" not in self._said:
             self._said.add("counted")
-            self(values, threads=threads, executor=executor)
+            if self._compiled.has(Trait.MAY_SKIP_STEPS):
+                self(values, threads=threads, executor=executor)
 
     def _warn_once(self, tally: Tally) -> None:
-        for kind, concern in tally.concerns(self._observed).items():
-            if kind not in self._said:
-                self._said.add(kind)
-                warn(concern)
+        for concern in tally.concerns(self._compiled.observed):
+            if concern.code not in self._said:
+                self._said.add(concern.code)
+                concern.warn()
 
 
-def _total(tallies: Sequence[tuple]) -> Tally:
-    return Tally(*map(sum, zip(*tallies, strict=True)))
+def compiled(like: Likelihood) -> CompiledLikelihood:
+    """What is inside a user's argument `like`."""
+    check.instance(like, Likelihood, "like")
+    return like._compiled
+
+
+def public(like: CompiledLikelihood) -> Likelihood:
+    """The reverse of `compiled`, which gives no warnings."""
+    wrapped = object.__new__(Likelihood)
+    wrapped._set(model=like.model, data=like.data, _compiled=like, _said=set())
+    return wrapped
+
+
+def as_list(data: Data | Sequence[Data]) -> list[Data]:
+    """Check a user's argument `data`."""
+    items: list[Any] = list(data) if isinstance(data, list | tuple) else [data]
+    if not items:
+        raise InputError("data is an empty list")
+    for item in items:
+        if not isinstance(item, Data):
+            raise InputError(f"data must be a macroir.Recording or macroir.Dwells, not {type(item).__name__}")
+    return items

@@ -5,8 +5,16 @@ from typing import Any
 
 from .. import _checks as check
 from .._errors import InputError, unknown
+from .term import Trait
 
-METHODS = ("clamp", "trust", "covariance", "independent", "logit", "mean")
+METHODS = {
+    "clamp": Trait.CLAMPS | Trait.EIGENBASIS,
+    "trust": Trait.NOT_A_DENSITY | Trait.MAY_SKIP_STEPS,
+    "covariance": Trait.EIGENBASIS,
+    "independent": Trait.NO_MEMORY,
+    "logit": Trait.GRADIENT_BY_DIFFERENCES | Trait.MAY_SKIP_STEPS,
+    "mean": Trait.LEAST_SQUARES,
+}
 FIRST_DWELL = ("initial", "flux")
 LAST_DWELL = ("cut", "jump")
 _TRUST_ONLY = ("p_min", "alpha_min", "score_rejected", "kappa")
@@ -37,7 +45,7 @@ class Options:
 
     def idle(self, currents: bool, dwells: bool) -> list[str]:
         """The settings that were changed, but have no effect on data of these kinds."""
-        changed = ["method"] * (self.method != METHODS[0]) + list(self.changed)
+        changed = ["method"] * (self.method != Options.method) + list(self.changed)
         return [name for name in changed if not (dwells if name in self.ends else currents)]
 
 

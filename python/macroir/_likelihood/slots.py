@@ -31,15 +31,24 @@ class Slots:
             first, copy = len(self.parameters), copy_of_sweep[parameter.local]
             names = [f"{name}[{index}]" for index in range(copy[-1] + 1)] if copy[-1] else [name]
             self._places[name] = slice(first, first + len(names))
-            for own in names:
-                self._places[own] = len(self.parameters)
-                self.parameters[own] = parameter
+            for copy_name in names:
+                self._places[copy_name] = len(self.parameters)
+                self.parameters[copy_name] = parameter
             self.by_sweep[:, column] = first + copy
         self.by_recording = self.by_sweep[np.cumsum(sweeps) - sweeps]  # the rows of their first sweeps
+        self._model_names = dict.fromkeys(model.parameters)
         self.shared = len(self.parameters) == len(model.parameters)
+        local = {p.local for name, p in self.parameters.items() if self.is_local(name) and not p.fixed}
+        self.varies_by_sweep = "sweep" in local
+        # A fit has a model for each of these rows.
+        self.by_model = self.by_sweep if "sweep" in local else self.by_recording[: None if local else 1]
         self.defaults = np.array([parameter.value for parameter in self.parameters.values()])
         self.free = np.flatnonzero([not parameter.fixed for parameter in self.parameters.values()])
         self.names = tuple(name for name, parameter in self.parameters.items() if not parameter.fixed)
+
+    def is_local(self, name: str) -> bool:
+        """Whether this is one of several copies of a parameter."""
+        return name not in self._model_names
 
     def vector(self, values: Values) -> np.ndarray:
         """The model's values with these in their place, given by name or as one number per free parameter."""
@@ -62,6 +71,10 @@ class Slots:
                 raise unknown("parameter", name, self._places)
             vector[place] = value if isinstance(value, float) else check.number(value, name, finite=False)
         return vector
+
+    def values_of(self, vector: np.ndarray) -> dict[str, float]:
+        """The model's parameters by name, from a vector that holds one copy of each."""
+        return dict(zip(self._model_names, vector.tolist(), strict=True))
 
     def rows(self, values: object) -> np.ndarray:
         """A parameter vector for each row of values of the free parameters."""

@@ -8,22 +8,13 @@ import numpy as np
 from .. import _units
 from .._data.dwells import Dwells
 from .._data.recording import Recording
-from .._errors import InputError, listed, shown, warn, within
+from .._errors import InputError, listed, shown, within
 from .._model.model import Model
 
 # Amplifiers and people have many names for the voltage, and a patch has only one.
-_VOLTAGE_NAMES = {"v", "vm", "em", "voltage", "potential", "membranepotential", "membranevoltage", "vmem"}
-_VOLTAGE_NAMES |= {
-    "vcmd",
-    "vcom",
-    "vcomm",
-    "vcommand",
-    "command",
-    "commandvoltage",
-    "vclamp",
-    "vtest",
-    "vmon",
-}
+_VOLTAGE_NAMES = {"v", "vm", "em", "voltage", "potential", "membranepotential", "membranevoltage"}
+_VOLTAGE_NAMES |= {"vcmd", "vcom", "vcomm", "vcommand", "command", "commandvoltage", "vclamp", "vtest"}
+_VOLTAGE_NAMES |= {"vmem", "vmon"}
 
 
 def _spelled_out(name: str, unit: str | None) -> tuple[str, str | None]:
@@ -53,22 +44,26 @@ def _match(model: Model, name: str, names: Sequence[str], units: Mapping[str, st
     taken = {n for other in model.stimuli if other != name for n in _same_name(model, other, names)}
     spelled = {n: _spelled_out(n, units.get(n)) for n in names if n not in taken}
     stem = _spelled_out(name, None)[0]
-    found = [n for n, (own, _) in spelled.items() if own == stem]
+    found = [n for n, (spelling, _) in spelled.items() if spelling == stem]
     if not found and (is_only_voltage or (stem in _VOLTAGE_NAMES and len(model.stimuli) == 1)):
         found = [
-            n for n, (own, unit) in spelled.items() if own in _VOLTAGE_NAMES or _units.kind(unit) == "voltage"
+            n
+            for n, (spelling, unit) in spelled.items()
+            if spelling in _VOLTAGE_NAMES or _units.kind(unit) == "voltage"
         ]
     if not found and kind == "concentration":
         # A ligand is never guessed from another's name. But levels of no named ligand can only be those of
         # the one that the data otherwise lack.
-        stems = {own for own, _ in (_spelled_out(n, None) for n in names)}
+        stems = {spelling for spelling, _ in (_spelled_out(n, None) for n in names)}
         lacking = [
             other
             for other, unit in model.stimuli.items()
             if _units.kind(unit) == kind and _spelled_out(other, None)[0] not in stems
         ]
         if lacking == [name]:
-            found = [n for n, (own, unit) in spelled.items() if own == _units.UNNAMED_LIGAND and unit]
+            found = [
+                n for n, (spelling, unit) in spelled.items() if spelling == _units.UNNAMED_LIGAND and unit
+            ]
     if len(found) != 1:
         raise _missing_stimulus(name, candidates=found, spare=list(spelled), names=names)
     return found[0], spelled[found[0]][1]
@@ -79,13 +74,13 @@ def _missing_stimulus(
 ) -> InputError:
     """Make the error, with advice that suits the data. `spare` are their stimuli that the model lacks."""
     problem = f"it could be any of {listed(candidates)}" if candidates else "there is no such column"
-    rename = f"rename it to {name}, in its protocol's header or with --column or --stimulus"
+    rename = f"rename it to {name}, in its protocol's header or with `columns` or `stimuli`"
     if candidates:
         advice = f"Choose one and {rename}"
     elif spare:
-        advice = f"If one of them is meant, {rename}. If {name} is constant, give it with --stimulus"
+        advice = f"If one of them is meant, {rename}. If {name} is constant, give it with `stimuli`"
     else:
-        advice = "Give a constant (--stimulus) or, for currents, a protocol that has this column (--protocol)"
+        advice = "Give a constant (`stimuli`) or, for currents, a protocol that has this column (`protocol`)"
     return InputError(
         f"the model needs the stimulus {shown(name)}, but {problem}; the "
         f"stimuli here are: {listed(names)}. {advice}"
@@ -98,9 +93,9 @@ def find_stimuli(
     """For each of the model's stimuli, its index in `names` and the factor to the model's unit."""
     indices, factors = [], []
     for name, unit in model.stimuli.items():
-        column, own_unit = _match(model, name, names, units)
+        column, data_unit = _match(model, name, names, units)
         with within(f"stimulus {name}"):
-            factors.append(_units.factor(own_unit, unit or None))
+            factors.append(_units.factor(data_unit, unit or None))
         indices.append(names.index(column))
     return indices, np.array(factors)
 
@@ -116,8 +111,8 @@ def units_assumed(model: Model, data: Recording | Dwells) -> dict[str, str]:
     """
     units = {"time": model.units["time"]}
     for name, unit in model.stimuli.items():
-        column, own_unit = _match(model, name, _names(data), data.units)
-        units[column] = own_unit or unit
+        column, data_unit = _match(model, name, _names(data), data.units)
+        units[column] = data_unit or unit
     return {name: unit for name, unit in units.items() if name not in data.units}
 
 
@@ -125,24 +120,34 @@ def warn_of_bare_times(model: Model, data: Recording | Dwells) -> None:
     """Warn if a protocol's times had no unit, and the recording's unit that they got is not the model's."""
     unit = data._unit_of_bare_times if isinstance(data, Recording) else None
     if unit and not _units.same(unit, model.units["time"]):
-        warn(
-            f"{data._source or 'the data'}: the protocol's times have no unit, and are taken to be in the "
-            f"recording's ({unit}), not the model's ({model.units['time']}); "
-            f"state the unit in its header, as in 'time ({unit})'"
+        data._warn(
+            "assumed-unit",
+            f"the protocol's times have no unit, and are taken to be in the recording's ({unit}), not the "
+            f"model's ({model.units['time']}); state the unit in its header, as in 'time ({unit})'",
+        )
+
+
+def warn_of_ignored_stimuli(model: Model, data: Recording | Dwells) -> None:
+    if ignored := [name for name, varies in unused_stimuli(model, data).items() if varies]:
+        data._warn(
+            "ignored-stimulus",
+            f"{model.name} has no stimulus {listed(ignored)}, so its changes are ignored. Add it to the "
+            "model, or drop it from the data",
         )
 
 
 def unused_stimuli(model: Model, data: Recording | Dwells) -> dict[str, bool]:
     """The data's stimuli that the model knows nothing of, and whether each one varies."""
     names = _names(data)
-    used, _ = find_stimuli(model, names, data.units)
+    with within(data._source):
+        used, _ = find_stimuli(model, names, data.units)
     found = {}
     for index, name in enumerate(names):
         if index not in used:
-            parts = (
+            levels = (
                 [s.schedule.levels[:, index] for s in data._sweeps]
                 if isinstance(data, Recording)
                 else [data.stimuli[name]]
             )
-            found[name] = min(map(np.min, parts)) < max(map(np.max, parts))
+            found[name] = min(map(np.min, levels)) < max(map(np.max, levels))
     return found

@@ -1,14 +1,30 @@
-"""The base class of the terms that a log-likelihood is the sum of."""
+"""The one interface to a kind of likelihood. A log-likelihood is a sum of terms."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from enum import Flag, auto
+from typing import Any, ClassVar
 
 import numpy as np
 
 from .._errors import Failure
 from .._model.model import Model
 from .differences import central_gradient, steps_for
+
+
+class Trait(Flag):
+    """What a term offers or lacks. Code that uses terms asks for these, never for a class or a method."""
+
+    MEAN_CURRENT = auto()  # It predicts and simulates a current, which least squares can check.
+    KALMAN_FILTER = auto()  # It has `filter`, with residuals, and `core`, which can work in segments.
+    LEAST_SQUARES = auto()  # It ignores channel noise, so only the sandwich gives its intervals.
+    NO_MEMORY = auto()  # It ignores the correlation between intervals.
+    CLAMPS = auto()  # It holds back an update that would make an occupancy negative.
+    NOT_A_DENSITY = auto()  # Its integral over the priors is no evidence.
+    MAY_SKIP_STEPS = auto()  # It may reject an observation or fail to converge, which only `value` counts.
+    GRADIENT_BY_DIFFERENCES = auto()
+    EIGENBASIS = auto()  # `Options.rough` makes it cheaper for a large scheme.
 
 
 class Term(ABC):
@@ -18,12 +34,16 @@ class Term(ABC):
     the value cannot be computed, the batch methods give −inf and the others raise Failure.
     """
 
+    kind: ClassVar[str]  # its key in the tables of checks and of a report's sections
+    traits = Trait(0)
     work: float  # the rough cost of one gradient, in units that do not depend on the machine
+    # A likelihood sets these, to say where in it the term stands.
+    slots: np.ndarray  # the slots that hold its parameter values
+    name = ""  # of its first recording, and of the sweep if it has only one of them
+    first_sweep = 0  # among those of that recording
 
-    first_sweep = 0  # among those of its recording, if the term holds only some of them
-
-    def __init__(self, model: Model, levels: np.ndarray) -> None:
-        self.model = model
+    def __init__(self, model: Model, data: Sequence[Any], levels: np.ndarray) -> None:
+        self.model, self.data = model, data
         self.levels = levels  # the distinct sets of stimuli, which a Failure refers to by index
         self.uses = np.ones(len(model.parameters), dtype=bool)  # the parameters that the term depends on
 
@@ -33,9 +53,9 @@ class Term(ABC):
             failure.index += self.first_sweep
         return failure
 
-    @abstractmethod
     def check(self, x: np.ndarray) -> None:
         """Raise Failure if the model is invalid at some stimulus level of the data."""
+        self.value(x)
 
     @abstractmethod
     def value(self, x: np.ndarray, threads: int = 1) -> tuple:
@@ -46,15 +66,19 @@ class Term(ABC):
         """The log-likelihood of each row."""
 
     @abstractmethod
-    def parts(self, x: np.ndarray) -> np.ndarray:
-        """The log-likelihood of each interval or dwell."""
+    def predict(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        """Each observation's "loglik" and, with a mean current, its "mean", "variance" and "occupancy"."""
+
+    def simulate(self, x: np.ndarray, rng: "np.random.Generator") -> Iterator[Any]:
+        """With a mean current, a random repeat of each item of `data`."""
+        raise NotImplementedError
 
     def value_and_gradient(self, x: np.ndarray, threads: int = 1) -> tuple[float, np.ndarray]:
         """This uses central differences. Terms that have a reverse pass override it."""
         parameters = self.model.parameters.values()
         steps = steps_for(
             x,
-            self.model._vector(),
+            np.array([p.value for p in parameters]),
             np.array([not p.fixed for p in parameters], dtype=bool) & self.uses,
             np.array([p.scale == "linear" for p in parameters], dtype=bool),
         )
@@ -68,6 +92,3 @@ class Term(ABC):
             with suppress(Failure):
                 logliks[index], gradients[index] = self.value_and_gradient(row, threads)
         return logliks, gradients
-
-
-Terms = Sequence[tuple[Term, np.ndarray]]  # each with the slots that hold its parameter values

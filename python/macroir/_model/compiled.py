@@ -10,6 +10,7 @@ from .._errors import Failure, InputError, listed, shown, unknown, warn
 from .._printing import counted
 from .entries import Mistakes
 from .expansion import Expansion
+from .parameter import split_copy
 from .program import Scheme
 from .reasons import check_constants, reason
 from .reversibility import imbalance
@@ -27,7 +28,7 @@ class CompiledModel(Sections):
         """Return the values of all parameters in order, with `values` in place of the model's own."""
         merged = {name: parameter.value for name, parameter in self.parameters.items()}
         for name, value in check.table(values, "values").items():
-            if name.partition("[")[0] in merged and name not in merged:
+            if split_copy(name)[0] in merged and name not in merged:
                 raise InputError(
                     f"{name} is one recording's copy of a parameter, and a model has just one; "
                     "a fit's `models` are by recording, one model for each"
@@ -96,9 +97,10 @@ class CompiledModel(Sections):
         """Tell the user of what can be computed with, but is probably not the mechanism that was meant."""
         for first, second in self._expansion.repeated_couplings:
             warn(
+                "repeated-coupling",
                 f"{self._source or self.name}: [couplings] {shown(first)} and {shown(second)} join the same "
                 "copies in the same conformations, so both factors apply; a coupling acts both ways, and "
-                "needs only one line"
+                "needs only one line",
             )
         self._check_loops()
 
@@ -107,4 +109,4 @@ class CompiledModel(Sections):
         if self.reversible is not False and (problem := imbalance(self, self._scheme, self._expansion)):
             if self.reversible:
                 raise InputError(problem)
-            warn(f"{self._source or self.name}: {problem}")
+            warn("unbalanced-loop", f"{self._source or self.name}: {problem}")

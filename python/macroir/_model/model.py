@@ -218,32 +218,55 @@ class Model(CompiledModel):
             }
         )
 
-    def _with_fixed(self, fix: Collection[str] = (), free: Collection[str] = ()) -> "Model":
-        """Return a copy in which the parameters named in `fix` are fixed, and those in `free` are free."""
-        parameters = dict(self.parameters)
-        for name in (*fix, *free):
-            if name not in parameters:
-                raise unknown("parameter", name, parameters)
-            if name in fix and name in free:
-                raise InputError(f"{name} cannot be both fixed and free")
-            parameters[name] = replace(parameters[name], fixed=name in fix)
-            if self.parameters[name].fixed and needs_linear_scale(parameters[name]):
-                parameters[name] = replace(parameters[name], scale="linear")
-        model = self._with_parameters(parameters)
+    def with_fixed(self, parameters: str | Collection[str] | Mapping[str, float]) -> "Model":
+        """Return a copy of the model in which fits leave some parameters alone.
+
+        Parameters
+        ----------
+        parameters
+            A name, a list of names, or a mapping that also gives the value at which each is held.
+
+        Examples
+        --------
+        >>> model = macroir.Model.load("cco").with_fixed({"i": 1.2})
+        >>> model.parameters["i"].fixed, model.with_free("i").parameters["i"].fixed
+        (True, False)
+        """
+        model = self.with_values(parameters) if isinstance(parameters, Mapping) else self
+        return model._with_parameters(
+            {n: replace(p, fixed=True) for n, p in model._named(parameters).items()}
+        )
+
+    def with_free(self, parameters: str | Collection[str]) -> "Model":
+        """Return a copy of the model in which some fixed parameters are fitted.
+
+        Parameters
+        ----------
+        parameters
+            A name or a list of names. One whose value is not positive is fitted on a linear scale.
+        """
+        freed = {name: replace(p, fixed=False) for name, p in self._named(parameters).items() if p.fixed}
+        model = self._with_parameters(
+            {name: replace(p, scale="linear") if needs_linear_scale(p) else p for name, p in freed.items()}
+        )
         # A parameter that is set free may unbalance a loop, and the user has not yet been told of that.
-        if free and not imbalance(self, self._scheme, self._expansion):
+        if freed and not imbalance(self, self._scheme, self._expansion):
             with within(self._source):
                 model._check_loops()
         return model
 
+    def _named(self, names: Any) -> dict[str, Parameter]:
+        names = names if isinstance(names, Collection) and not isinstance(names, str) else [names]
+        return {check.choice(name, "parameter", self.parameters): self.parameters[name] for name in names}
+
     def _with_parameters(self, parameters: Mapping[str, Parameter]) -> "Model":
-        """Return a copy with other settings of the same parameters. Nothing is expanded or compiled again."""
+        """Return a copy with other settings of some parameters. Nothing is expanded or compiled again."""
         mistakes = Mistakes()
         changed = {name: p for name, p in parameters.items() if p != self.parameters[name]}
         for name, parameter in changed.items():
             with mistakes.noting(f"[parameters] {name}"):
                 read_parameter(parameter)
-        model = self._with(parameters=dict(parameters))
+        model = self._with(parameters={**self.parameters, **changed})
         model._check_constants(mistakes)
         with within(self._source):
             mistakes.raise_any()
@@ -282,7 +305,7 @@ class Model(CompiledModel):
         of_parts = array[..., : len(counts)]
         return {
             name: {
-                conformation: of_parts @ [own[conformation] / part.get("copies", 1) for own in counts]
+                conformation: of_parts @ [count[conformation] / part.get("copies", 1) for count in counts]
                 for conformation in conformations_of(part)
             }
             for name, part in self.parts.items()
@@ -310,19 +333,12 @@ class Model(CompiledModel):
 
         Parts and ``"?"`` rates are given as they were written. The attributes have them spelled out.
         """
-        return self._description(states_log_scales=True)
-
-    def _description(self, *, states_log_scales: bool) -> dict[str, Any]:
-        """Return the keys of the model file.
-
-        A free parameter that is not positive is read as linear unless it states its scale. The first release
-        never wrote ``scale = "log"``, so the text that is fingerprinted must go without it.
-        """
         description: dict[str, Any] = {"format": FORMAT}
         description |= {key: mutable_copy(self._written.get(key, getattr(self, key))) for key in KEYS}
         parameters = {}
         for name, parameter in self.parameters.items():
-            is_implied = name in self._implied_linear or (states_log_scales and parameter.scale == "log")
+            # A free parameter that is not positive is read as linear unless it states its scale.
+            is_implied = name in self._implied_linear or parameter.scale == "log"
             usual = "linear" if is_implied and needs_linear_scale(parameter) else "log"
             parameters[name] = mutable_copy(describe_parameter(parameter, usual_scale=usual))
         unused = [key for key in ("states", "parts", "couplings") if not description[key]]
@@ -331,8 +347,13 @@ class Model(CompiledModel):
         description |= {"parameters": parameters} | ({"classes": {}} if has_default_classes else {})
         return {key: entry for key, entry in description.items() if key not in unused}
 
-    def _spelled_out(self) -> "Model":
-        """Return the same model with every state and rate listed, and so with no parts and no "?"."""
+    def _canonical(self) -> dict[str, Any]:
+        """What a fingerprint covers: all but the name, and not how a parameter's keys were written."""
+        parameters = {name: describe_parameter(p) for name, p in self.parameters.items()}
+        return dict(sorted((self.to_dict() | {"name": None, "parameters": parameters}).items()))
+
+    def spelled_out(self) -> "Model":
+        """Return the same model with every state and rate listed, and so with no parts and no ``"?"``."""
         description = self.to_dict() | {key: getattr(self, key) for key in self._written}
         model = self._restore(description | {"parts": None, "couplings": None})
         return model._with(_source=self._source, _file=self._file)
@@ -345,11 +366,10 @@ class Model(CompiledModel):
         path
             The TOML file to write. It cannot be the file that this model was read from.
         """
-        write_text(path, toml.dumps(self.to_dict()), [self._file])
+        write_text(path, str(self), [self._file])
 
     def __str__(self) -> str:
-        # Fingerprints cover this text, so it must stay the same in every release. See `_fingerprint.py`.
-        return toml.dumps(self._description(states_log_scales=False))
+        return toml.dumps(self.to_dict())
 
     def __repr__(self) -> str:
         free = sum(not parameter.fixed for parameter in self.parameters.values())
@@ -361,7 +381,7 @@ class Model(CompiledModel):
         return f"<Model {self.name!r}: {', '.join(sizes)}>"
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Model) and toml.dumps(self.to_dict()) == toml.dumps(other.to_dict())
+        return isinstance(other, Model) and repr(self.to_dict()) == repr(other.to_dict())
 
     def __hash__(self) -> int:
-        return hash(str(self))
+        return hash(repr(self.to_dict()))

@@ -1,6 +1,7 @@
 """A model's parameters and their priors."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
@@ -63,6 +64,12 @@ class Parameter:
     prior: Mapping[str, float] | None = None
     local: bool | str = False
     unit: str | None = None
+
+
+def split_copy(name: str) -> tuple[str, int | None]:
+    """The parameter of which N[2] is a copy, and the number of the copy. That is None for a plain name."""
+    match = re.fullmatch(r"(.*)\[([0-9]{1,9})\]", name)
+    return (match[1], int(match[2])) if match else (name, None)
 
 
 def prior_of(parameter: Parameter) -> Prior | None:
@@ -149,7 +156,7 @@ def states_scale(entry: Any) -> bool:
 def describe_parameter(parameter: Parameter, *, usual_scale: str = "log") -> float | dict[str, Any]:
     """Return the parameter as a model file holds it: its value, and the keys that differ from their defaults.
 
-    Leaving out the defaults keeps a model's text and fingerprint the same when Parameter gains a field.
+    Leaving out the defaults keeps a model's fingerprint the same when Parameter gains a field.
     The scale is left out if it is `usual_scale`.
     """
     defaults = {field.name: field.default for field in fields(parameter)} | {"scale": usual_scale}

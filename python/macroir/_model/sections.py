@@ -14,8 +14,7 @@ from .expression import NAME
 from .parameter import Parameter, needs_linear_scale, read_parameter, states_scale
 from .parts import conformations_of, read_couplings, read_parts
 
-# The format number and the order of the keys are part of a model's text, and so of its fingerprint. A new key
-# is None or empty where it is not used, and the older keys keep their order. See `_fingerprint.py`.
+# A new key is None or empty where it is not used, so that older models keep their fingerprints.
 FORMAT = 1
 KEYS = (
     *("name", "states", "reversible", "units", "stimuli", "parameters", "derived", "parts", "couplings"),

@@ -1,10 +1,5 @@
-"""Reads and writes the TOML text of a model file.
+"""Reads and writes TOML."""
 
-Stored beliefs and checkpoints hold a fingerprint of the text that `dumps` writes. So its output for a given
-model must never change, not even by a space. That is why no library writes it. See `_fingerprint.py`.
-"""
-
-import json
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -50,33 +45,28 @@ def loads(text: str) -> dict[str, Any]:
         raise InputError(f"not valid TOML: {error}{hint}") from None
 
 
-def _string(text: str) -> str:
-    return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
-
-
-def _key(key: str) -> str:
-    return key if re.fullmatch("[A-Za-z0-9_]+", key) else _string(key)
-
-
-def _pairs(table: Mapping[str, Any]) -> list[str]:
-    return [f"{_key(key)} = {_value(value)}" for key, value in table.items() if value is not None]
-
-
-def _value(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return "{ " + ", ".join(_pairs(value)) + " }"
-    if isinstance(value, list | tuple):
-        return "[" + ", ".join(map(_value, value)) + "]"
-    return _string(value) if isinstance(value, str) else repr(value).lower()
-
-
 def dumps(description: Mapping[str, Any]) -> str:
-    """Write the plain keys and then the sections. Keys that are None and empty sections are left out."""
-    lines = _pairs({key: value for key, value in description.items() if not isinstance(value, Mapping)})
-    for section, entries in description.items():
-        if section == "parts":
-            for name, part in entries.items():
-                lines += ["", f"[parts.{_key(name)}]", *_pairs(part)]
-        elif isinstance(entries, Mapping) and (pairs := _pairs(entries)):
-            lines += ["", f"[{section}]", *pairs]
-    return "\n".join(lines) + "\n"
+    """Write a model file, with a line for each entry of a section. Empty sections are left out."""
+    import tomlkit  # It is slow to import, and a model that is only evaluated does not need it.
+
+    def filled(table: Any, entries: Mapping[str, Any]) -> Any:
+        table.update({key: inline(value) for key, value in entries.items() if value is not None})
+        return table
+
+    def inline(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return filled(tomlkit.inline_table(), value)
+        if isinstance(value, list | tuple):
+            (array := tomlkit.array()).extend(map(inline, value))
+            return array
+        return value
+
+    document = filled(
+        tomlkit.document(), {k: v for k, v in description.items() if not isinstance(v, Mapping)}
+    )
+    for name, entries in description.items():
+        if name == "parts":
+            document[name] = {part: filled(tomlkit.table(), keys) for part, keys in entries.items()}
+        elif isinstance(entries, Mapping) and (section := filled(tomlkit.table(), entries)):
+            document[name] = section
+    return tomlkit.dumps(document)

@@ -1,5 +1,6 @@
 """Plots of a posterior, and of a comparison of schemes."""
 
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,8 @@ from scipy import stats
 from .. import _checks as check
 from .._data.recording import Recording
 from .._errors import InputError, unknown
-from .._likelihood.likelihood import Likelihood
-from .._likelihood.macroscopic.simulate import simulate
+from .._likelihood.likelihood import Likelihood, compiled
+from .._likelihood.term import Trait
 from .._model.parameter import prior_of
 from .._results.draws import stored_fit, values_of
 from .._results.evidence import Comparison
@@ -41,9 +42,11 @@ def posterior(draws: Any, name: str, ax: Axes | None = None) -> Axes:
     prior = prior_of(stored_fit(draws).model.parameters[name.partition("[")[0]])
     assert prior is not None
     to_normal, from_normal = (np.log, np.exp) if prior.logarithmic else (np.asarray, np.asarray)
-    own = to_normal(values)
+    transformed = to_normal(values)
     grid = np.linspace(
-        min(prior.mean - 2.5 * prior.sd, own.min()), max(prior.mean + 2.5 * prior.sd, own.max()), 200
+        min(prior.mean - 2.5 * prior.sd, transformed.min()),
+        max(prior.mean + 2.5 * prior.sd, transformed.max()),
+        200,
     )
     ax.fill_between(
         from_normal(grid),
@@ -52,7 +55,7 @@ def posterior(draws: Any, name: str, ax: Axes | None = None) -> Axes:
         alpha=0.5,
         linewidth=0,
     )
-    counts, edges = np.histogram(own, 30)
+    counts, edges = np.histogram(transformed, 30)
     ax.stairs(
         counts / counts.max(), from_normal(edges), fill=True, facecolor=MODEL, edgecolor=MODEL, linewidth=0.8
     )
@@ -107,27 +110,16 @@ def predictive(
         What the horizontal axis shows: ``"time"`` or ``"interval"``. The default, ``"auto"``, shows the
         interval's number if the intervals differ much in length.
     """
-    check.instance(like, Likelihood, "like")
-    if not like._recordings:
+    currents = compiled(like).only(Trait.MEAN_CURRENT)
+    if not currents.terms:
         raise InputError("the data are all dwell lists, and have no current to predict")
-    ax, values, data = canvas.axes(ax), values_of(draws), like._recordings[0]
-    first = sum(map(len, like.data[: like.data.index(data)]))
-    rows = like._slots.by_sweep[first : first + len(data)]
-    # Sweeps that have their own parameter values are simulated one by one.
-    parts = [(data, rows[0])] if (rows == rows[0]).all() else list(zip(data, rows, strict=True))
+    ax, values, data = canvas.axes(ax), values_of(draws), currents.data[0]
     x = canvas.abscissa(ax, data.duration, data.sweep, data.units.get("time"), axis)
     rng = np.random.default_rng(seed)
     for index in rng.integers(len(values[like.names[0]]), size=check.integer(count, "count")):
-        vector = like._slots.vector({name: float(column[index]) for name, column in values.items()})
-        simulated = Recording.combine(
-            simulate(
-                like.model,
-                part,
-                int(rng.integers(2**32)),
-                values=dict(zip(like.model.parameters, vector[slots], strict=True)),
-            )
-            for part, slots in parts
-        )
+        vector = currents.slots.vector({name: float(column[index]) for name, column in values.items()})
+        repeats = (repeat for term in currents.terms for repeat in term.simulate(vector[term.slots], rng))
+        simulated = Recording.combine(islice(chain.from_iterable(repeats), len(data)))
         handle = canvas.line(ax, x, simulated.current, color=MODEL, alpha=0.35, linewidth=0.6)
     canvas.legend(ax, [(canvas.points(ax, x, data.current, color=DATA), "data"), (handle, "simulations")])
     ax.set_ylabel(literal(f"current ({simulated.units['current']})"))

@@ -1,24 +1,25 @@
 """The report of a comparison: the ranking, and each scheme's diagram, traces and rates."""
 
+from collections.abc import Sequence
 from functools import partial
 
-from .._errors import InputError
-from .._likelihood.likelihood import Likelihood
+from .._data.recording import Recording
+from .._likelihood.compiled import Data
 from .._likelihood.macroscopic.prediction import PredictedCurrent, Predictor
 from .._model.model import Model
-from .._results import tables
+from .._results import fitted_data, tables
 from .._results.evidence import Comparison, Evidence
 from . import bayes, currents, figures
 from .html import Page
 
 
-def comparison_page(result: Comparison, like: Likelihood | None) -> Page:
-    """`like` supplies the data for a comparison that was loaded from a file."""
-    stored = {entry._data_fingerprint for entry in result.models} - {None}
-    if like is not None and stored - {like._data_fingerprint()}:
-        raise InputError(
-            "this result was made from other data, or from these chosen, blanked or binned in another way"
-        )
+def comparison_page(result: Comparison, data: Sequence[Data]) -> Page:
+    """`data` are needed for the traces of a comparison that was loaded from a file."""
+    best = result.models[0]
+    if data and best._data_fingerprint:
+        data = fitted_data.as_fitted(best._data_fingerprint, best._recordings, data)
+    elif not data and best._fit and best._fit.likelihood:
+        data = best._fit.likelihood.data
     page = Page("Comparison of schemes")
     page.table(result._rows())
     page.figure(
@@ -35,7 +36,7 @@ def comparison_page(result: Comparison, like: Likelihood | None) -> Page:
         page.heading(f"{rank}. {entry.name}")
         if entry.warnings:
             page.warnings(entry.warnings)
-        _scheme(page, entry, like)
+        _scheme(page, entry, data)
     page.heading("The sampling")
     rows = [
         [
@@ -54,17 +55,16 @@ def comparison_page(result: Comparison, like: Likelihood | None) -> Page:
     return page
 
 
-def _scheme(page: Page, entry: Evidence, like: Likelihood | None) -> None:
+def _scheme(page: Page, entry: Evidence, data: Sequence[Data]) -> None:
     # The first release did not save the model with an evidence, and nested sampling finds no mode.
     model = None if entry._model_text is None else Model._restore(entry._model_text)
     if model is not None:
         page.figure(*figures.of_scheme(model))
     if not entry.modes:
         return
-    like = like or (entry._fit.likelihood if entry._fit else None)
-    if model is not None and like is not None and like._recordings:
-        predictor = Predictor(model, like.data)
-        _traces(page, predictor.prediction(predictor.like._slots.vector(entry.modes[0].values)))
+    if model is not None and any(isinstance(item, Recording) for item in data):
+        predictor = Predictor(model, data)
+        _traces(page, predictor.prediction(predictor.like.slots.vector(entry.modes[0].values)))
     if entry._fit:
         page.table(entry._fit._rows())
         page.note("The values are those of the best mode, and the intervals are from its curvature.")
@@ -80,9 +80,9 @@ def _scheme(page: Page, entry: Evidence, like: Likelihood | None) -> None:
 
 
 def _traces(page: Page, prediction: PredictedCurrent) -> None:
-    for name, part in currents.each_recording(prediction)[:3]:
-        error = currents.error_and_omissions(part)
+    for name, single in currents.each_recording(prediction)[:3]:
+        error = currents.error_and_omissions(single)
         page.figure(
-            currents.of_prediction(part, height=2.6),
+            currents.of_prediction(single, height=2.6),
             f"{name}The data (light) and this scheme's own mean current at its best mode (dark).{error}",
         )

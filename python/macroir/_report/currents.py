@@ -6,9 +6,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .. import _units
+from .._data.named import distinct_names
 from .._errors import InputError
-from .._likelihood.macroscopic.filtered import Filtered
+from .._likelihood.compiled import CompiledLikelihood
 from .._likelihood.macroscopic.prediction import PredictedCurrent
+from .._likelihood.term import Trait
 from .._results import tables
 from .._results.curves import Family, curves, find_family
 from .._results.relaxations import relaxations
@@ -23,7 +25,9 @@ _MOST_COLOURS = 13  # More traces than this would hide each other.
 def of_prediction(prediction: PredictedCurrent, *, height: float = 3.6, differences: bool = True) -> Figure:
     """The stimuli, above the model's own mean over the data, above the difference between the two."""
     overlay = Overlay(prediction, _MOST_COLOURS)
-    names = [] if overlay.by_onset else [name for name, own in prediction.stimuli.items() if np.ptp(own)]
+    names = (
+        [] if overlay.by_onset else [name for name, levels in prediction.stimuli.items() if np.ptp(levels)]
+    )
     panels: list[tuple[figures.Draw, float]] = [
         (partial(overlay.levels, name=name), 0.8) for name in names[:3]
     ]
@@ -45,22 +49,22 @@ def error_and_omissions(prediction: PredictedCurrent) -> str:
 
 
 def each_recording(prediction: PredictedCurrent) -> list[tuple[str, PredictedCurrent]]:
-    """The first recordings' parts of a prediction, each with words that name it if there are several."""
-    count = len(prediction.recordings)
+    """The first recordings' rows of a prediction, each with words that name it if there are several."""
+    names = distinct_names(prediction.recordings)
     return [
-        (f"{data._source or f'Recording {index}'}. " * (count > 1), prediction._of_recording(index))
-        for index, data in enumerate(prediction.recordings[:MOST_RECORDINGS])
+        (f"{name}. " * (len(names) > 1), prediction._of_recording(index))
+        for index, name in enumerate(names[:MOST_RECORDINGS])
     ]
 
 
 def own_mean(page: Page, prediction: PredictedCurrent) -> None:
     """The figure with which a report begins."""
     band = "" if prediction.level is None else f" The shading is its {100 * prediction.level:g}% band."
-    for name, part in each_recording(prediction):
+    for name, single in each_recording(prediction):
         page.figure(
-            of_prediction(part),
+            of_prediction(single),
             f"{name}The data (light) and the scheme's own mean current (dark), which comes from the rates "
-            f"and the stimulus alone.{band}{error_and_omissions(part)}",
+            f"and the stimulus alone.{band}{error_and_omissions(single)}",
         )
     if (more := len(prediction.recordings) - MOST_RECORDINGS) > 0:
         page.paragraph(f"The other {more} recordings are not drawn.")
@@ -68,9 +72,9 @@ def own_mean(page: Page, prediction: PredictedCurrent) -> None:
 
 def least_squares(page: Page, prediction: PredictedCurrent) -> None:
     """The same for the least-squares fit, to be seen beside a fit that misses the data."""
-    for name, part in each_recording(prediction):
+    for name, single in each_recording(prediction):
         page.figure(
-            of_prediction(part, height=2.6, differences=False),
+            of_prediction(single, height=2.6, differences=False),
             f"{name}The same scheme fitted by least squares, to show what it can do.",
         )
 
@@ -78,16 +82,16 @@ def least_squares(page: Page, prediction: PredictedCurrent) -> None:
 def usual_summaries(page: Page, prediction: PredictedCurrent) -> None:
     """Curves and time constants for each recording that is a family of steps."""
     titled = False
-    for name, part in each_recording(prediction):
+    for name, single in each_recording(prediction):
         try:
-            family = find_family(part)
+            family = find_family(single)
         except InputError:
             continue
         if not titled:
             page.heading("Summaries")
             titled = True
         try:
-            _summaries(page, name, part, family)
+            _summaries(page, name, single, family)
         except InputError as error:
             page.paragraph(f"{name}The summaries could not be computed: {error}")
 
@@ -103,7 +107,7 @@ def _summaries(page: Page, title: str, prediction: PredictedCurrent, family: Fam
     if "activation" in found:
         del found["open probability"]  # It has the same shape.
     panels: list[figures.Draw] = [
-        partial(summaries.curve, own) for own in found.values() if np.isfinite(own.model).any()
+        partial(summaries.curve, curve) for curve in found.values() if np.isfinite(curve.model).any()
     ]
     caption = (
         f"{title}The step from {family.step.start:.4g} to {family.step.end:.4g} {model.units['time']}, "
@@ -126,20 +130,20 @@ def _summaries(page: Page, title: str, prediction: PredictedCurrent, family: Fam
     steps = [
         during | {name: level} for level in distinct[np.linspace(0, len(distinct) - 1, 4).round().astype(int)]
     ]
-    steps = list({own[name]: own for own in steps}.values())
-    farthest = max(steps, key=lambda own: abs(own[name] - holding[name]))
+    steps = list({to[name]: to for to in steps}.values())
+    farthest = max(steps, key=lambda to: abs(to[name] - holding[name]))
     time, current = model.units["time"], model.units["current"]
     rows = [[f"step of {_units.with_unit(name, model.stimuli[name])}", "open probability in the end"]]
     rows[0].append(f"time constants in {time}, with their amplitudes in {current}")
-    for before, after in [*((holding, own) for own in steps), (farthest, holding)]:
-        own = relaxations(model, after, before=before)
-        sizes = np.abs(np.nan_to_num(own.amplitudes, nan=np.inf))
+    for before, after in [*((holding, to) for to in steps), (farthest, holding)]:
+        decay = relaxations(model, after, before=before)
+        sizes = np.abs(np.nan_to_num(decay.amplitudes, nan=np.inf))
         largest = np.sort(
             np.argsort(-sizes)[: min(5, np.sum(sizes > 1e-3 * sizes[np.isfinite(sizes)].sum()))]
         )
-        components = [f"{_digits(own.time_constants[i])} ({_digits(own.amplitudes[i])})" for i in largest]
+        components = [f"{_digits(decay.time_constants[i])} ({_digits(decay.amplitudes[i])})" for i in largest]
         step = f"{before[name]:.4g} to {after[name]:.4g}"
-        rows.append([step, _digits(round(own.open_probability, 12)), ",  ".join(components)])
+        rows.append([step, _digits(round(decay.open_probability, 12)), ",  ".join(components)])
     page.table(rows)
     page.note("The scheme's largest components, for steps from equilibrium.")
 
@@ -148,15 +152,16 @@ def _digits(number: float) -> str:
     return tables.rounded(number, abs(number) / 10.1)
 
 
-def residuals(page: Page, filtered: Filtered, method: str) -> None:
+def residuals(page: Page, like: CompiledLikelihood, vector: np.ndarray) -> None:
     """The filter's predictions, each from the intervals before it, and whether their errors are white."""
+    filtered, _ = like.filter(vector)
     page.heading("Residuals")
     panels: list[tuple[figures.Draw, float]] = [
         (partial(traces.stimulus, filtered, name=name), 0.8) for name in list(filtered.model.stimuli)[:3]
     ]
     plots = (traces.prediction, 2.6), (traces.residuals, 1.3), (traces.occupancy, 1.6), (traces.variance, 1.6)
     panels += [(partial(plot, filtered), height) for plot, height in plots]
-    if method == "mean":
+    if like.has(Trait.LEAST_SQUARES):
         meaning = "This method leaves channel noise in the residuals, so they need not be white."
     else:
         meaning = "If the model is right, both stay in the grey band."
@@ -167,5 +172,5 @@ def residuals(page: Page, filtered: Filtered, method: str) -> None:
     page.figure(
         figures.stacked(panels),
         "The filter's prediction of each interval from those before it, which follows the data even when the "
-        "scheme is wrong. Below are the residuals, the occupancies, and the parts of the variance.",
+        "scheme is wrong. Below are the residuals, the occupancies, and the components of the variance.",
     )

@@ -174,7 +174,7 @@ def stability(dwells: Dwells, ax: Axes | None = None) -> Axes:
     blocks = int(np.clip(len(rows) // 100, 1, 100))
     block, is_open = np.arange(len(rows)) * blocks // len(rows), scored._codes[rows] == 1
     middles = np.bincount(block, rows) / np.bincount(block)
-    opened, shut = (np.bincount(block, scored.duration[rows] * own) for own in (is_open, ~is_open))
+    opened, shut = (np.bincount(block, scored.duration[rows] * chosen) for chosen in (is_open, ~is_open))
     with np.errstate(invalid="ignore"):
         curves = (
             (opened / np.bincount(block, is_open), MODEL, _label("open", dwells)),

@@ -1,19 +1,19 @@
-"""The part of a fit's report that is about its dwell lists."""
+"""The sections of a fit's report that are about its dwell lists."""
 
 from contextlib import suppress
 from functools import partial
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from .._data.dwells import Dwells
-from .._diagnostics.dwells import dwell_terms, prediction_for
+from .._diagnostics.dwells import prediction_for
 from .._diagnostics.histograms import Predicted, scored_dwells
 from .._errors import InputError
+from .._likelihood.compiled import CompiledLikelihood
 from .._likelihood.dwells.smooth import smooth
-from .._likelihood.likelihood import Likelihood
 from .._model.model import Model
 from .._printing import counted
-from .._results.fit import Fit
 from . import dwell_plots, figures
 from .html import Page
 
@@ -44,15 +44,15 @@ def _add_components(page: Page, predicted: Predicted) -> None:
             page.table(distributions._critical_rows())
 
 
-def add_dwell_sections(page: Page, fit: Fit, like: Likelihood) -> None:
+def add_dwell_sections(page: Page, like: CompiledLikelihood, vector: np.ndarray) -> None:
     """Add a section for each dwell list."""
-    for index, (name, term, x) in enumerate(dwell_terms(like, like._slots.vector(fit.values))):
+    for index, term in enumerate(like.terms):
         if index == _MOST_SECTIONS:
             page.paragraph(f"Only the first {_MOST_SECTIONS} lists are drawn. The warnings cover them all.")
             return
-        dwells = term.record.dwells
-        model = like.model.with_values(dict(zip(like.model.parameters, x, strict=True)))
-        page.heading(f"Dwells: {name}")
+        (dwells,), x = term.data, vector[term.slots]
+        model = like.model.with_values(like.slots.values_of(x))
+        page.heading(f"Dwells: {term.name}")
         if dwells.groups is not None:
             page.paragraph(
                 f"With {dwells._settings_text()}: {dwells.observed:,} of "
@@ -78,6 +78,6 @@ def add_dwell_sections(page: Page, fit: Fit, like: Likelihood) -> None:
                 _add_components(page, predicted)
         if dwells.resolution is None and index < _MOST_SMOOTHED:
             page.figure(
-                figures.of_smoothed(smooth(model, dwells, **like._options.ends)),
+                figures.of_smoothed(smooth(model, dwells, **like.options.ends)),
                 "The first dwells, and the probability of each hidden state given the whole record.",
             )

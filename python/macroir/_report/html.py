@@ -7,6 +7,7 @@ from html import escape
 
 from matplotlib.figure import Figure
 
+from .._errors import respell_options
 from .._printing import cell
 from .figures import rendered
 
@@ -34,52 +35,52 @@ class Page:
 
     def __init__(self, title: str) -> None:
         self.title = escape(title)
-        self.parts = [f"<h1>{self.title}</h1>"]
+        self.elements = [f"<h1>{self.title}</h1>"]
 
     def heading(self, text: str) -> None:
-        self.parts.append(f"<h2>{escape(text)}</h2>")
+        self.elements.append(f"<h2>{escape(text)}</h2>")
 
     def paragraph(self, text: str) -> None:
-        self.parts.append(f"<p>{escape(text)}</p>")
+        self.elements.append(f"<p>{escape(text)}</p>")
 
     def note(self, text: str) -> None:
         """Add small print, which explains the table before it."""
-        self.parts.append(f'<p class="note">{escape(text)}</p>')
+        self.elements.append(f'<p class="note">{escape(text)}</p>')
 
     def warnings(self, texts: Sequence[str]) -> None:
-        self.parts += [f'<p class="warning">{escape(text)}</p>' for text in texts] or [
-            "<p>No check raised a warning.</p>"
-        ]
+        self.elements += [
+            f'<p class="warning">{escape(respell_options.get()(text))}</p>' for text in texts
+        ] or ["<p>No check raised a warning.</p>"]
 
     def table(self, rows: Iterable[Sequence[object]], header: bool = True) -> None:
         lines = []
         for index, row in enumerate(rows):
             tag = "th" if header and index == 0 else "td"
             lines.append("<tr>" + "".join(f"<{tag}>{escape(cell(value))}</{tag}>" for value in row) + "</tr>")
-        self.parts.append('<div class="table"><table>\n' + "\n".join(lines) + "\n</table></div>")
+        self.elements.append('<div class="table"><table>\n' + "\n".join(lines) + "\n</table></div>")
 
     def figure(self, figure: Figure, caption: str) -> None:
         image = (
             f'<img alt="{escape(caption)}" '
             f'src="data:image/png;base64,{base64.b64encode(rendered(figure)).decode()}">'
         )
-        self.parts.append(f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>")
+        self.elements.append(f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>")
 
     @contextmanager
     def folded(self, summary: str) -> Iterator[None]:
         """Fold away what the block adds, until its summary is clicked."""
-        self.parts.append(f"<details><summary>{escape(summary)}</summary>")
+        self.elements.append(f"<details><summary>{escape(summary)}</summary>")
         yield
-        self.parts.append("</details>")
+        self.elements.append("</details>")
 
     def listing(self, summary: str, text: str) -> None:
         """Add preformatted text, which is folded away until its summary is clicked."""
         with self.folded(summary):
-            self.parts.append(f"<pre>{escape(text)}</pre>")
+            self.elements.append(f"<pre>{escape(text)}</pre>")
 
     def __str__(self) -> str:
         head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-        body = "\n".join(self.parts)
+        body = "\n".join(self.elements)
         return (
             "<!doctype html>\n<html "
             f'lang="en"><head>{head}<title>{self.title}</title><style>{_STYLE}</style></head>\n<body>\n{body}\n</body></html>\n'

@@ -63,12 +63,14 @@ def idealized(
     """
     check.instance(result, Idealized, "result")
     check.instance(recording, Recording, "recording")
-    if [own.edges[-1] for own in result._ideal_sweeps] != recording._sizes() or not recording._has_current:
+    if [
+        found.edges[-1] for found in result._ideal_sweeps
+    ] != recording._sizes() or not recording._has_current:
         raise InputError("this is not the recording that was idealised")
     if check.integer(sweep, "sweep", 0) >= len(recording):
         raise InputError(f"sweep must be from 0 to {len(recording) - 1}, not {sweep}")
-    ideal, own = result._ideal_sweeps[sweep], recording._sweeps[sweep]
-    bounds = own.schedule.edges()
+    ideal, recorded = result._ideal_sweeps[sweep], recording._sweeps[sweep]
+    bounds = recorded.schedule.edges()
     low, high = np.clip(recording._range(start, end), 0, bounds[-1])
     if not low < high:
         raise InputError(f"the sweep lasts only {recording._format_time(bounds[-1])}")
@@ -77,7 +79,7 @@ def idealized(
         min(int(np.searchsorted(bounds, high)) + 1, len(bounds) - 1),
     )
     times = (bounds[samples] + bounds[samples + 1]) / 2
-    current = filtered(np.asarray(own.current)[samples], result._smoothing)
+    current = filtered(np.asarray(recorded.current)[samples], result._smoothing)
 
     ax = canvas.axes(ax)
     entries = [(canvas.line(ax, times, current, color="#777777", linewidth=0.6, zorder=2.2), "trace")]
@@ -124,10 +126,10 @@ def idealized_figure(
     result: Idealized, recording: Recording, window: tuple[str | None, str | None] | None
 ) -> Figure:
     """The sweep with the most dwells, above a close view of the `window`, or by default of two busy parts."""
-    sweep = int(np.argmax([len(own.level) for own in result._ideal_sweeps]))
+    sweep = int(np.argmax([len(found.level) for found in result._ideal_sweeps]))
     ideal, bounds = result._ideal_sweeps[sweep], recording._sweeps[sweep].schedule.edges()
     typical = (np.interp(_typical_range(ideal, half), np.arange(len(bounds)), bounds) for half in (0, 1))
-    views = [window] if window else list(dict.fromkeys(tuple(own.tolist()) for own in typical))
+    views = [window] if window else list(dict.fromkeys(tuple(ends.tolist()) for ends in typical))
     draw = partial(idealized, result, recording, sweep=sweep)
     figure = figures.grid([draw, *(partial(draw, start=start, end=end) for start, end in views)], 1, 2.6)
     if len(recording) > 1:

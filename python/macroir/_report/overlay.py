@@ -204,7 +204,9 @@ def _sweeps(prediction: PredictedCurrent) -> tuple[list[_Trace], str | None]:
     except InputError:
         pass  # The protocol is no family of steps.
     middle, rows = prediction.time + prediction.duration / 2, np.arange(len(prediction.time))
-    return [_Trace(rows[own], middle[own], level) for own, level in zip(sweeps, levels, strict=True)], name
+    return [
+        _Trace(rows[sweep], middle[sweep], level) for sweep, level in zip(sweeps, levels, strict=True)
+    ], name
 
 
 def _responses(prediction: PredictedCurrent) -> list[_Trace]:
@@ -214,8 +216,8 @@ def _responses(prediction: PredictedCurrent) -> list[_Trace]:
     for data in prediction.recordings if model.stimuli else ():
         factor = _units.factor(data.units.get("time"), model.units["time"])
         columns, factors = find_stimuli(model, data._names, data.units)
-        for sweep, own in zip(data._sweeps, sweeps, strict=False):
-            rows = np.arange(own.start, own.stop)
+        for sweep, span in zip(data._sweeps, sweeps, strict=False):
+            rows = np.arange(span.start, span.stop)
             duration, levels, _ = sweep.schedule.pieces()
             starts, first = piece_starts(duration)[:-1], levels[:, columns[0]] * factors[0]
             for start, end in pairwise([*step_times(sweep.schedule, onsets=True), np.inf]):

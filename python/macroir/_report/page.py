@@ -1,41 +1,47 @@
 """The reports of a fit, a posterior and a comparison."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .. import _checks as check
-from .._errors import InputError
+from .._data.named import distinct_names
+from .._errors import InputError, listed
 from .._files import PathLike, require_suffix, write_text
-from .._likelihood.likelihood import Likelihood
+from .._likelihood.compiled import CompiledLikelihood, Data
+from .._likelihood.likelihood import Likelihood, as_list, compiled, public
 from .._likelihood.macroscopic.prediction import PredictedCurrent, Predictor
+from .._likelihood.term import Trait
 from .._results import draws
-from .._results.evidence import Comparison
+from .._results.evidence import Comparison, Evidence
 from .._results.fit import Fit, split_warnings
-from .._results.predict import from_draws, from_fit
+from .._results.predict import Transfer, from_draws, from_fit
+from .._results.tables import without_empty_columns
 from .._version import __version__
 from . import bayes, currents, estimates, figures
 from .comparison import comparison_page
 from .dwell_section import add_dwell_sections
 from .html import Page
 
+Source = Likelihood | Data | Sequence[Data] | None
+# The last sections of a report, for each kind of term. Each gets the sum of those terms, and a vector.
+_SECTIONS = {"current": currents.residuals, "dwells": add_dwell_sections}
 
-def report(result: Any, path: PathLike, like: Likelihood | None = None) -> None:
+
+def report(result: Any, path: PathLike, like: Source = None) -> None:
     """Write a self-contained HTML page with the tables, plots and warnings of a result.
 
     Parameters
     ----------
     result
-        What `fit`, `sample` or `compare` returned.
+        What `fit`, `sample`, `evidence`, `compare` or `load_result` returned.
     path
         The file to write, whose name ends in ``.html``.
     like
-        The likelihood that the result came from. It is needed for the draws of `sample`, and for a fit that
-        was loaded without its data. By default it is taken from the fit. For a comparison that was
-        loaded from a file, any scheme's likelihood adds the traces.
+        The data that the result came from, or their likelihood. They are needed for the draws of `sample`,
+        and for a fit that was loaded without its data. For a comparison that was loaded, they add the traces.
 
     Examples
     --------
@@ -44,27 +50,46 @@ def report(result: Any, path: PathLike, like: Likelihood | None = None) -> None:
     >>> data = macroir.simulate(model, jumps.hold(0.03, agonist=0).sample(1e-3), seed=1)
     >>> macroir.report(macroir.fit(macroir.Likelihood(model, data), effort=0), "report.html")
     """
-    if like is not None:
-        check.instance(like, Likelihood, "like")
-    if not isinstance(result, Fit | Comparison) and not draws.is_draws(result):
+    require_suffix(path, "a report is a web page", ".html", ".htm")
+    write_text(path, make_page(result, like), input_files(result, like))
+
+
+def input_files(result: Any, source: Source) -> list[str | None]:
+    """The files of the model and the data, over which nothing may be written."""
+    given = (
+        compiled(source).files
+        if isinstance(source, Likelihood)
+        else [p for item in _data(source) for p in item._files]
+    )
+    return given + (result._inputs() if isinstance(result, Fit | Evidence | Comparison) else [])
+
+
+def _data(source: Source) -> Sequence[Data]:
+    return [] if source is None else as_list(source.data if isinstance(source, Likelihood) else source)
+
+
+def make_page(result: Any, source: Source) -> str:
+    if isinstance(result, Evidence | Comparison):
+        return str(
+            comparison_page(Comparison((result,)) if isinstance(result, Evidence) else result, _data(source))
+        )
+    if not isinstance(result, Fit) and not draws.is_draws(result):
         raise InputError(
             f"a report is of what fit, sample or compare returned, not of {type(result).__name__}"
         )
-    require_suffix(path, "a report is a web page", ".html", ".htm")
-    if isinstance(result, Comparison):
-        write_text(path, str(comparison_page(result, like)), like._files() if like else ())
-        return
     found = None if isinstance(result, Fit) else draws.summary(result)
     fit = result if found is None else draws.stored_fit(result)
-    like = fit._attached(like).likelihood if like else fit.likelihood
-    if like is None:
-        raise InputError("this report needs the data: pass the likelihood as the third argument")
+    fit = fit if source is None else fit._attached(source)
+    if fit.likelihood is None:
+        names = f" ({listed(distinct_names(fit.recordings))})" if fit.recordings else ""
+        raise InputError(f"this report needs the data that were fitted{names}, prepared in the same way")
+    like = compiled(fit.likelihood)
     page = Page(f"{'Posterior' if found else 'Fit'} of {fit.model.name}")
     first, others = split_warnings(found["warnings"] if found else fit.warnings)
     if first:
         page.warnings(first)
     prediction = None
-    if like._recordings:
+    if like.has(Trait.MEAN_CURRENT):
         prediction = _own_mean(page, fit, like, draws.values_of(result) if found else None, bool(first))
     if others or not first:
         page.warnings(others)
@@ -74,30 +99,30 @@ def report(result: Any, path: PathLike, like: Likelihood | None = None) -> None:
     _scheme(page, fit)
     if prediction is not None:
         currents.usual_summaries(page, prediction)
-        currents.residuals(page, like._filter(like._slots.vector(fit.values))[0], like.method)
-    add_dwell_sections(page, fit, like)
+    for kind in like.kinds:
+        _SECTIONS[kind](page, like.only(kind), like.slots.vector(fit.values))
     _search(page, fit, like)
-    write_text(path, str(page), like._files())
+    return str(page)
 
 
 def _own_mean(
-    page: Page, fit: Fit, like: Likelihood, drawn: Mapping[str, np.ndarray] | None, misses: bool
+    page: Page, fit: Fit, like: CompiledLikelihood, drawn: Mapping[str, np.ndarray] | None, misses: bool
 ) -> PredictedCurrent:
     """Draw the own mean of the fit, or of the values `drawn` from its posterior, and return it."""
     predictor = Predictor(fit.model, like.data)
     if drawn is not None:
-        prediction = from_draws(fit, drawn, predictor, fit.level)
+        prediction = from_draws(Transfer(fit, predictor), drawn, fit.level)
     elif misses:
-        prediction = predictor.prediction(like._slots.vector(fit.values))  # Its band would mean nothing.
+        prediction = predictor.prediction(like.slots.vector(fit.values))  # Its band would mean nothing.
     else:
-        prediction = from_fit(fit, predictor, fit.level)
+        prediction = from_fit(Transfer(fit, predictor), fit.level)
     currents.own_mean(page, prediction)
     if misses and fit._least_squares_values:
-        currents.least_squares(page, predictor.prediction(like._slots.vector(fit._least_squares_values)))
+        currents.least_squares(page, predictor.prediction(like.slots.vector(fit._least_squares_values)))
     return prediction
 
 
-def _posterior(page: Page, result: Any, found: dict[str, Any], like: Likelihood) -> None:
+def _posterior(page: Page, result: Any, found: dict[str, Any], like: CompiledLikelihood) -> None:
     page.heading("The posterior")
     page.paragraph(draws.verdict(found))
     page.table(draws.summary_rows(result))
@@ -115,10 +140,10 @@ def _posterior(page: Page, result: Any, found: dict[str, Any], like: Likelihood)
             figures.grid([partial(bayes.pair, result, names[i], names[j]) for i, j in pairs], 4, 2.2),
             "The most strongly correlated pairs. Divergent draws are orange.",
         )
-    if like._recordings:
+    if like.has(Trait.MEAN_CURRENT):
         try:
             page.figure(
-                figures.grid([partial(bayes.predictive, result, like, count=5)], 1, 3.5),
+                figures.grid([partial(bayes.predictive, result, public(like), count=5)], 1, 3.5),
                 "Whole experiments simulated at draws from the posterior. "
                 "The data should look like one of them.",
             )
@@ -129,7 +154,7 @@ def _posterior(page: Page, result: Any, found: dict[str, Any], like: Likelihood)
 def _estimates(page: Page, fit: Fit, heading: str) -> None:
     page.heading(heading)
     page.table(fit._rows())
-    if fit.method == "mean":
+    if fit._is_least_squares:
         intervals = "The intervals come from the sandwich estimator, which allows for the channels' noise."
     else:
         intervals = (
@@ -150,27 +175,28 @@ def _scheme(page: Page, fit: Fit) -> None:
     page.heading("The scheme")
     page.figure(*figures.of_scheme(fit.model))
     models = fit.models
-    unit = "recording" if not fit._sweeps or len(models) == len(fit._sweeps) else "sweep"
-    for index, own in enumerate(models[:10]):
-        page.listing("The fitted model file" + f" of {unit} {index}" * (len(models) > 1), str(own))
+    for owner, model in zip(fit._owners(len(models)), models[:10], strict=False):
+        page.listing("The fitted model file" + f" of {owner}" * (len(models) > 1), str(model))
 
 
-def _search(page: Page, fit: Fit, like: Likelihood) -> None:
+def _search(page: Page, fit: Fit, like: CompiledLikelihood) -> None:
     page.heading("The data and the search")
-    sources = [data._source or "from Python" for data in like.data]
-    facts = [
-        ("data", ", ".join(f"{n}: {s}" for n, s in enumerate(sources)) if len(sources) > 1 else sources[0])
-    ]
-    if filters := dict.fromkeys(" and ".join(map(str, data.lowpass)) or "none" for data in like._recordings):
-        facts.append(("low-pass filter", "; ".join(filters)))
-    page.table([*facts, *fit._facts(), ("made by", f"macroir {__version__}, seed {fit.seed}")], header=False)
+    rows = [["recording", "file", "cell", "labels", "low-pass filter"]]
+    for name, data, fitted in zip(distinct_names(like.data), like.data, fit.recordings, strict=True):
+        labels = ", ".join(f"{key}: {value}" for key, value in data.labels.items())
+        cell = "" if data.cell == data.name else str(data.cell)
+        rows.append(
+            [name, data._source or "", cell, labels, " and ".join(map(str, fitted.lowpass)) or "none"]
+        )
+    page.table(without_empty_columns(rows, optional=[1, 2, 3]))
+    page.table([*fit._facts(), ("made by", f"macroir {__version__}, seed {fit.seed}")], header=False)
     with page.folded("The correlations between the estimates"):
         height = min(3 + 0.15 * len(fit.parameters), 8)
         page.figure(
             figures.grid([partial(estimates.correlation, fit)], 1, height), "They come from the curvature."
         )
     modes = fit.modes[:10]
-    rows: list[list[object]] = [["", *range(1, len(modes) + 1)], ["ascents", *(mode.found for mode in modes)]]
+    rows = [["", *map(str, range(1, len(modes) + 1))], ["ascents", *(str(mode.found) for mode in modes)]]
     rows += [
         ["log-likelihood", *(f"{m.loglik:.2f}" for m in modes)],
         ["with priors", *(f"{m.log_posterior:.2f}" for m in modes)],

@@ -60,15 +60,15 @@ def draw_parts(ax: Axes, model: Model) -> None:
         said = "never" if is_number(factor, 0) else f"× {_short(factor)}"
         shared.setdefault(tuple(sorted(joined)), []).append(f"{literal(key.strip(), 40)}  {said}")
     points = list(places.values())
-    for own, texts in shared.items():
-        middle = np.mean([places[name] for name in own], axis=0)
-        if len(own) == 1:
+    for members, texts in shared.items():
+        middle = np.mean([places[name] for name in members], axis=0)
+        if len(members) == 1:
             # A coupling between copies of one part hangs from that part, away from the others.
             middle[1] += 0.8 if middle[1] > 0.1 else -0.8
-        elif len(own) == 2 and len(names) > 2 and np.hypot(*middle) < 0.01:
+        elif len(members) == 2 and len(names) > 2 and np.hypot(*middle) < 0.01:
             # The lines between opposite parts all cross at the centre, so their labels are moved off it.
-            middle = 0.45 * places[own[0]]
-        for name in own:
+            middle = 0.45 * places[members[0]]
+        for name in members:
             ax.plot(*np.transpose([places[name], middle]), color=MODEL, linewidth=1.3, zorder=1)
         label = _label(ax, middle, "\n".join(_cut(texts)), "white")
         label.set(color=MODEL, fontsize=8)

@@ -63,14 +63,14 @@ def curve(curve: Curve, ax: Axes | None = None) -> Axes:
 def _varied(model: Model, stimuli: Mapping[str, ArrayLike]) -> tuple[str, np.ndarray, dict[str, float]]:
     """The name and the levels of the one stimulus that has several, and the levels of the others."""
     check.instance(model, Model, "model")
-    given = {name: check.floats(own, name) for name, own in check.table(stimuli, "stimuli").items()}
+    given = {name: check.floats(values, name) for name, values in check.table(stimuli, "stimuli").items()}
     if strangers := given.keys() - model.stimuli.keys():
         raise unknown("stimulus", min(strangers), model.stimuli)
-    varied = [name for name, own in given.items() if own.ndim]
+    varied = [name for name, values in given.items() if values.ndim]
     if len(varied) != 1 or given[varied[0]].ndim > 1 or not given[varied[0]].size:
         raise InputError("stimuli must give a list of levels for one stimulus, and one level for each other")
     levels = np.sort(given.pop(varied[0]))
-    return varied[0], levels, {name: float(own) for name, own in given.items()}
+    return varied[0], levels, {name: float(values) for name, values in given.items()}
 
 
 def open_probability(model: Model, stimuli: Mapping[str, ArrayLike], ax: Axes | None = None) -> Axes:

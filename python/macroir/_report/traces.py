@@ -165,18 +165,18 @@ def responses(filtered: Filtered, ax: Axes | None = None) -> Axes:
     for data in filtered.recordings:
         factor = _units.factor(data.units.get("time"), filtered.model.units["time"])
         for sweep in data._sweeps:
-            own = offset + np.arange(sweep.schedule.intervals)
+            rows = offset + np.arange(sweep.schedule.intervals)
             onsets = np.append(step_times(sweep.schedule, onsets=True) * factor, np.inf)
             for start, end in pairwise(onsets):
                 if count < 40:
-                    part = own[(middle[own] > start) & (middle[own] < end)]
+                    part = rows[(middle[rows] > start) & (middle[rows] < end)]
                     colour = COLOURS[count % len(COLOURS)]
                     x, y = canvas.means(middle[part] - start, filtered.current[part])
                     canvas.points(ax, x, y, color=colour)
                     mean = np.where(np.isnan(filtered.current[part]), np.nan, filtered.mean[part])
                     ax.plot(*canvas.means(middle[part] - start, mean), color=colour, linewidth=0.7)
                     count += 1
-            offset += len(own)
+            offset += len(rows)
     units = filtered.model.units
     ax.set(
         xscale="log" if count else "linear",

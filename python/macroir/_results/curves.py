@@ -273,10 +273,10 @@ def _epoch(prediction: PredictedCurrent, levels: np.ndarray, start: float, end: 
     """The range as an epoch, or None if some sweep has under three intervals there or no constant level."""
     found, spread = [], np.ptp(levels, axis=0)
     for rows in prediction._rows_of_sweeps():
-        own = levels[_inside(prediction, rows, start, end)]
-        if len(own) < 3:
+        inside = levels[_inside(prediction, rows, start, end)]
+        if len(inside) < 3:
             return None
-        low, middle, high = np.quantile(own, [0.1, 0.5, 0.9], axis=0)
+        low, middle, high = np.quantile(inside, [0.1, 0.5, 0.9], axis=0)
         if (high - low > 0.05 * spread + 1e-9 * np.abs(middle)).any():
             return None
         found.append(middle)

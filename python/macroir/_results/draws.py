@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from .._algorithms.draws import RHAT_LIMIT, Draws, import_arviz
-from .._errors import InputError, optional, shown
+from .._errors import InputError, Notice, optional, shown
 from .._files import plain
 from . import tables
 from .fit import Fit
-from .stored import restore
+from .stored import restore, warning_entries
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Summary:
     level: float
     divergences: int
     modes: Sequence[ModeShare]
-    warnings: Sequence[str]
+    warnings: Sequence[Notice]
     jumps: bool = False
     derived: Mapping[str, Quantity] = field(default_factory=dict)
 
@@ -63,7 +63,9 @@ def to_arviz(
 ) -> Any:
     """The ArviZ data for each parameter's `values`. All the arrays are indexed by chain and draw."""
     attributes = {
-        "macroir_summary": json.dumps(plain({"format": 1} | asdict(summary))),
+        "macroir_summary": json.dumps(
+            plain({"format": 1} | asdict(summary) | warning_entries(summary.warnings))
+        ),
         "macroir_fit": json.dumps(plain(fit.to_dict())),
     }
     statistics = {
@@ -135,9 +137,9 @@ def summary(draws: Any) -> dict[str, Any]:
         ``parameters`` gives for each name the ``median``, the credible interval ``low`` to ``high``, and the
         worst ``rhat`` and ``ess`` (effective sample size) within any mode. ``level`` is the probability of
         the intervals. ``divergences`` counts the divergent steps, and ``jumps`` says whether the chains
-        needed jumps. ``modes`` lists each mode's ``share`` and ``values``, and ``warnings`` the diagnostics.
-        ``derived`` gives the median as ``value``, with ``low`` and ``high``, for each ``[derived]`` quantity
-        of the model that uses no stimulus.
+        needed jumps. ``modes`` lists each mode's ``share`` and ``values``, and ``warnings`` the diagnostics,
+        with their ``warning_codes``. ``derived`` gives the median as ``value``, with ``low`` and ``high``,
+        for each ``[derived]`` quantity of the model that uses no stimulus.
     """
     with _reading(draws, "summary") as body:
         if (version := body.get("format")) != 1:
@@ -145,33 +147,35 @@ def summary(draws: Any) -> dict[str, Any]:
         found = restore(
             Summary,
             body,
-            parameters=lambda entries: {name: restore(Marginal, own) for name, own in entries.items()},
-            derived=lambda entries: {name: restore(Quantity, own) for name, own in entries.items()},
+            parameters=lambda entries: {name: restore(Marginal, entry) for name, entry in entries.items()},
+            derived=lambda entries: {name: restore(Quantity, entry) for name, entry in entries.items()},
             modes=lambda entries: [restore(ModeShare, entry) for entry in entries],
         )
-    return body | plain(asdict(found))
+    return body | plain(asdict(found) | warning_entries(found.warnings))
 
 
 def summary_rows(draws: Any) -> list[list[str]]:
     """A table of the parameters and then the derived quantities, with its header."""
-    found, model = summary(draws), stored_fit(draws).model
+    found, fit = summary(draws), stored_fit(draws)
     level = f"{100 * found['level']:g}%"
     rows = [["parameter", "median", "unit", f"{level} low", f"{level} high", "R-hat", "effective draws"]]
-    for name, own in (found["parameters"] | found["derived"]).items():
+    for name, entry in (found["parameters"] | found["derived"]).items():
         # What is not finite was stored as null.
-        median, low, high = np.array([own.get("median", own.get("value")), own["low"], own["high"]], float)
+        median, low, high = np.array(
+            [entry.get("median", entry.get("value")), entry["low"], entry["high"]], float
+        )
         error = tables.error_of(median, low, high)
         # The priors bound these intervals, so that even a wide one means what it says.
         value, *interval = (tables.rounded(number, error) for number in (median, low, high))
-        checks = [f"{own['rhat']:.3f}", f"{own['ess']:.0f}"] if "rhat" in own else ["", ""]
-        rows.append([name, value, tables.unit_of(model, name), *interval, *checks])
-    return tables.without_empty_columns(rows, optional=[2])
+        checks = [f"{entry['rhat']:.3f}", f"{entry['ess']:.0f}"] if "rhat" in entry else ["", ""]
+        rows.append([name, value, tables.unit_of(fit.model, name), *interval, *checks])
+    return fit._with_owners(tables.without_empty_columns(rows, optional=[2]))
 
 
 def verdict(found: dict[str, Any]) -> str:
     """The diagnostics of a `summary`, in a few sentences."""
-    rhat = max(own["rhat"] for own in found["parameters"].values())
-    ess = min(own["ess"] for own in found["parameters"].values())
+    rhat = max(entry["rhat"] for entry in found["parameters"].values())
+    ess = min(entry["ess"] for entry in found["parameters"].values())
     shares = ", ".join(f"{mode['share']:.0%}" for mode in found["modes"])
     modes = (
         f" The posterior has {len(found['modes'])} modes, which hold {shares}."

@@ -10,11 +10,13 @@ from scipy import special
 
 from .. import _checks as check
 from .._algorithms.modes import Mode
+from .._errors import Notice
 from .._files import PathLike, reading_document, write_document
 from .._frozen import Frozen
 from .._printing import text_table
+from . import fitted_data
 from .fit import Fit
-from .stored import NOT_STORED, mode_from_entry, mode_to_entry, restore, to_entry
+from .stored import NOT_STORED, mode_from_entry, mode_to_entry, restore, to_entry, warning_entries
 
 _MODE_KEYS = ("share", "log_posterior", "values")
 
@@ -34,7 +36,7 @@ class Evidence(Frozen):
     reliable
         Whether the checks of the sampling passed. They cannot see a mode that the search never found.
     warnings
-        The diagnostics, in words.
+        The diagnostics, in words. Each has a `code`.
     algorithm, method, seed
         The settings of the run and of the likelihood.
     estimator
@@ -56,7 +58,7 @@ class Evidence(Frozen):
     log_evidence: float
     error: float
     reliable: bool
-    warnings: tuple[str, ...]
+    warnings: tuple[Notice, ...]
     algorithm: str
     method: str
     seed: int
@@ -68,11 +70,15 @@ class Evidence(Frozen):
     # A run that starts from these modes checks its own model and data against these. Older files lack them.
     _model_text: str | None = None
     _data_fingerprint: str | None = None
+    _recordings: tuple[fitted_data.FittedRecording, ...] = ()
     _fit: Fit | None = field(default=None, metadata=NOT_STORED)  # at the best mode, for the report
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `save` writes, as a dictionary."""
-        return to_entry(self) | {"modes": [mode_to_entry(mode, _MODE_KEYS) for mode in self.modes]}
+        return to_entry(self) | {
+            "modes": [mode_to_entry(mode, _MODE_KEYS) for mode in self.modes],
+            "recordings": [recording.to_dict() for recording in self._recordings],
+        }
 
     def save(self, path: PathLike) -> None:
         """Write the result as JSON.
@@ -82,7 +88,7 @@ class Evidence(Frozen):
         path
             The file to write. It is replaced if it exists.
         """
-        write_document(path, "evidence", self.to_dict())
+        write_document(path, "evidence", self.to_dict(), self._inputs())
 
     @classmethod
     def load(cls, path: PathLike) -> "Evidence":
@@ -95,6 +101,9 @@ class Evidence(Frozen):
         """
         with reading_document(path, "evidence") as body:
             return _from_dict(body)
+
+    def _inputs(self) -> list[str | None]:
+        return self._fit._inputs() if self._fit else []
 
     def __repr__(self) -> str:
         doubt = "" if self.reliable else ", not reliable"
@@ -110,6 +119,7 @@ def _from_dict(body: dict[str, Any]) -> Evidence:
         known | body,
         required=("effective_draws", "pareto_k", "modes"),
         modes=lambda entries: [mode_from_entry(entry, required=_MODE_KEYS) for entry in entries],
+        _recordings=fitted_data.from_entries,
         _model_text=lambda text: None if text is None else check.text(text, "model_text"),
     )
 
@@ -137,17 +147,17 @@ class Comparison(Frozen):
         return special.softmax(self.log_bayes_factors)
 
     @property
-    def warnings(self) -> tuple[str, ...]:
+    def warnings(self) -> tuple[Notice, ...]:
         """Each scheme's warnings, preceded by its name, and then any about their order."""
-        own = (f"{entry.name}: {warning}" for entry in self.models for warning in entry.warnings)
-        return (*own, *self._ties())
+        named = (Notice(w.code, f"{entry.name}: {w}") for entry in self.models for w in entry.warnings)
+        return (*named, *self._ties())
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `save` writes, as a dictionary."""
         rows = zip(self.models, self.log_bayes_factors, self.probabilities, strict=True)
         return to_entry(self) | {
             "models": [entry.to_dict() | {"log_bayes_factor": b, "probability": p} for entry, b, p in rows],
-            "warnings": self.warnings,
+            **warning_entries(self.warnings),
         }
 
     def save(self, path: PathLike) -> None:
@@ -158,7 +168,7 @@ class Comparison(Frozen):
         path
             The file to write. It is replaced if it exists.
         """
-        write_document(path, "comparison", self.to_dict())
+        write_document(path, "comparison", self.to_dict(), self._inputs())
 
     @classmethod
     def load(cls, path: PathLike) -> "Comparison":
@@ -175,6 +185,9 @@ class Comparison(Frozen):
     def __repr__(self) -> str:
         return text_table(self._rows())
 
+    def _inputs(self) -> list[str | None]:
+        return [path for entry in self.models for path in entry._inputs()]
+
     def _errors(self) -> list[float]:
         """The standard errors of the log Bayes factors."""
         return [0.0] + [math.hypot(entry.error, self.models[0].error) for entry in self.models[1:]]
@@ -187,10 +200,13 @@ class Comparison(Frozen):
             if a.log_evidence - b.log_evidence < 3 * math.hypot(a.error, b.error)
         ]
 
-    def _ties(self) -> list[str]:
+    def _ties(self) -> list[Notice]:
         return [
-            f"{a.name} and {b.name} cannot be told apart: their log evidences differ by "
-            f"{a.log_evidence - b.log_evidence:.2f} ± {math.hypot(a.error, b.error):.2g}."
+            Notice(
+                "schemes-tied",
+                f"{a.name} and {b.name} cannot be told apart: their log evidences differ by "
+                f"{a.log_evidence - b.log_evidence:.2f} ± {math.hypot(a.error, b.error):.2g}.",
+            )
             for a, b in self._close_pairs()
         ]
 

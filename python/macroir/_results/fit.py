@@ -1,6 +1,7 @@
 """The result of a fit."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,19 +10,23 @@ import numpy as np
 
 from .. import _checks as check
 from .._algorithms.modes import Mode
-from .._errors import InputError
+from .._data.named import distinct_names
+from .._errors import InputError, Notice, within
 from .._files import PathLike, reading_document, write_document
 from .._frozen import Frozen
-from .._likelihood.likelihood import Data, Likelihood
+from .._likelihood.compiled import CompiledLikelihood, Data
+from .._likelihood.likelihood import Likelihood, as_list, compiled, public
+from .._likelihood.options import METHODS, make_options
 from .._likelihood.slots import Slots
+from .._likelihood.term import Trait
 from .._model.model import Model
+from .._model.parameter import split_copy
 from .._printing import counted, text_table
-from . import tables
+from . import fitted_data, tables
+from .fitted_data import FittedRecording
 from .stored import NOT_STORED, mode_from_entry, mode_to_entry, restore, to_entry
 
 _MODE_KEYS = ("loglik", "log_posterior", "found", "values")
-# The words that open the warning which comes before everything else. Stored results contain them.
-MISSES_THE_DATA = "The fitted scheme's own mean current misses the data"
 _MEAN = ", for which the number of channels and their current count only as a product"
 
 
@@ -106,7 +111,7 @@ class Fit(Frozen):
         For each parameter that was profiled, the `drops` of the log posterior at several `values`, and the
         interval `low` to `high`.
     warnings
-        The diagnostics, in words.
+        The diagnostics, in words. Each has a `code`.
     level
         The confidence level of all the intervals.
     method, options, priors, seed
@@ -127,6 +132,9 @@ class Fit(Frozen):
     least_squares_rms
         The least such error that the free parameters were found to reach, within their bounds and without
         their priors. It is never above `mean_rms`.
+    recordings
+        The `name`, `cell`, `labels`, `lowpass` and `sample_rate` of each recording or dwell list, in the
+        order of the copies of a local parameter. An older result has them only once it is given its data.
     """
 
     model: Model
@@ -139,7 +147,7 @@ class Fit(Frozen):
     modes: tuple[Mode, ...]
     undetermined: tuple[str, ...]
     profiles: Mapping[str, Profile]
-    warnings: tuple[str, ...]
+    warnings: tuple[Notice, ...]
     level: float
     method: str
     options: Mapping[str, Any]
@@ -155,6 +163,7 @@ class Fit(Frozen):
     least_squares_rms: float | None = None
     _least_squares_values: Mapping[str, float] | None = None
     _sweeps: Sequence[int] = ()  # the number in each recording
+    recordings: tuple[FittedRecording, ...] = ()
 
     @property
     def values(self) -> dict[str, float]:
@@ -167,14 +176,10 @@ class Fit(Frozen):
 
         The list has just one if no free parameter is local.
         """
-        values = self.values
-        copies = [name.partition("[")[0] for name in values if name.endswith("]")]
-        if not copies:
-            return [self.model]
-        # Older results do not say how many sweeps there were, but none has a parameter for each sweep.
-        slots = Slots(self.model, self._sweeps or [1] * copies.count(copies[0]))
-        rows = slots.vector(values)[rows_of_models(slots)]
-        return [self.model.with_values(dict(zip(self.model.parameters, row, strict=True))) for row in rows]
+        slots = self._slots()
+        return [
+            self.model.with_values(slots.values_of(row)) for row in slots.vector(self.values)[slots.by_model]
+        ]
 
     @property
     def correlation(self) -> np.ndarray:
@@ -200,6 +205,7 @@ class Fit(Frozen):
             "derived": {name: to_entry(estimate) for name, estimate in self.derived.items()},
             "modes": [mode_to_entry(mode, _MODE_KEYS) for mode in self.modes],
             "profiles": {name: to_entry(profile) for name, profile in self.profiles.items()},
+            "recordings": [recording.to_dict() for recording in self.recordings],
             "correlation": self.correlation,
             "aic": self.aic,
             "bic": self.bic,
@@ -213,7 +219,7 @@ class Fit(Frozen):
         path
             The file to write. It is replaced if it exists, unless it is the model's or the data's file.
         """
-        write_document(path, "fit", self.to_dict(), self.likelihood._files() if self.likelihood else ())
+        write_document(path, "fit", self.to_dict(), self._inputs())
 
     def save_table(self, path: PathLike) -> None:
         """Write the estimates and the derived quantities as a CSV table, rounded to suit their errors.
@@ -223,7 +229,7 @@ class Fit(Frozen):
         path
             The file to write. It is replaced if it exists, unless it is the model's or the data's file.
         """
-        tables.write_csv(path, self._rows(), self.likelihood._files() if self.likelihood else ())
+        tables.write_csv(path, self._rows(), self._inputs())
 
     @classmethod
     def load(cls, path: PathLike, data: Data | Sequence[Data] | None = None) -> "Fit":
@@ -234,16 +240,14 @@ class Fit(Frozen):
         path
             The JSON file, which may come from an earlier release.
         data
-            The data that were fitted, prepared in the same way. With them the result can be plotted and
-            reported. By default it is loaded without data.
+            The data that were fitted, prepared in the same way but in any order. They get the fit's low-pass
+            filter if they state none. With them the result can be plotted and reported. By default it is
+            loaded without data.
         """
         with reading_document(path, "fit") as body:
             result = cls._from_dict(body)
-            return (
-                result
-                if data is None
-                else result._attached(Likelihood(result.model, data, result.method, **result.options))
-            )
+        with within(path):
+            return result if data is None else result._attached(data)
 
     @classmethod
     def _from_dict(cls, body: dict[str, Any]) -> "Fit":
@@ -251,13 +255,14 @@ class Fit(Frozen):
             return np.array(rows, dtype=float).reshape(2 * [len(body["parameters"])])
 
         def estimates(entries: dict[str, Any]) -> dict[str, Estimate]:
-            return {name: restore(Estimate, own) for name, own in entries.items()}
+            return {name: restore(Estimate, entry) for name, entry in entries.items()}
 
         def optional_number(value: Any) -> float | None:
             return None if value is None else check.number(value, "a root mean square error")
 
         for key in ("loglik", "log_posterior", "level"):
             check.number(body[key], key)
+        check.choice(body["method"], "method", METHODS)
         return restore(
             cls,
             body,
@@ -268,21 +273,57 @@ class Fit(Frozen):
             least_squares_rms=optional_number,
             _least_squares_values=lambda values: None if values is None else dict(values),
             modes=lambda entries: [mode_from_entry(entry, required=_MODE_KEYS) for entry in entries],
-            profiles=lambda entries: {name: restore(Profile, own) for name, own in entries.items()},
+            profiles=lambda entries: {name: restore(Profile, entry) for name, entry in entries.items()},
+            recordings=fitted_data.from_entries,
             covariance=matrix,
             sandwich_covariance=matrix,
         )
 
-    def _attached(self, like: Likelihood) -> "Fit":
-        """A copy that holds this likelihood, which must be the one that was fitted."""
-        if like._data_fingerprint() != self._data_fingerprint:
-            raise InputError(
-                "this result was made from other data, or from these chosen, blanked or binned in another way"
-            )
-        ours, theirs = (without_free_values(model) for model in (self.model, like.model))
-        if (ours, self.method, self.options) != (theirs, like.method, like._options.changed):
+    def _attached(self, data: Likelihood | Data | Sequence[Data]) -> "Fit":
+        """A copy that holds the likelihood of these data, which must be those that were fitted."""
+        model, given = (
+            (data.model, data.data) if isinstance(data, Likelihood) else (self.model, as_list(data))
+        )
+        found = fitted_data.as_fitted(self._data_fingerprint, self.recordings, given)
+        options = make_options(self.method, dict(self.options), len(model.states))
+        same_options = not isinstance(data, Likelihood) or compiled(data).options == options
+        if not same_options or without_free_values(self.model) != without_free_values(model):
             raise InputError("this result was made with another model or method")
-        return self._with(likelihood=like)
+        return self._with(
+            likelihood=public(CompiledLikelihood(model, found, options)),
+            recordings=self.recordings or fitted_data.describe(found),
+            _sweeps=list(map(len, found)),
+        )
+
+    def _inputs(self) -> list[str | None]:
+        return compiled(self.likelihood).files if self.likelihood else []
+
+    def _slots(self) -> Slots:
+        # The first release did not store the numbers of sweeps, but had no parameter for each sweep either.
+        copies = max(split_copy(name)[1] or 0 for name in self.parameters) + 1
+        return Slots(self.model, self._sweeps or [1] * copies)
+
+    def _owners(self, copies: int) -> list[str]:
+        """The name of the recording, or of the sweep, that each of so many copies belongs to."""
+        sweeps = self._sweeps or [1] * copies
+        names = distinct_names(self.recordings) or [f"recording {index}" for index in range(len(sweeps))]
+        if copies == len(names):
+            return names
+        return [f"{name}, sweep {s}" for name, count in zip(names, sweeps, strict=True) for s in range(count)]
+
+    def _with_owners(self, rows: list[list[str]]) -> list[list[str]]:
+        """A table of parameters with a column that says whose each local one is, if the data have names."""
+        keys = [split_copy(row[0]) for row in rows[1:]]
+        counts = Counter(name for name, copy in keys if copy is not None)
+        if not counts or not any(recording.name for recording in self.recordings):
+            return rows
+        owners = {count: self._owners(count) for count in counts.values()}
+        column = ["recording", *("" if copy is None else owners[counts[name]][copy] for name, copy in keys)]
+        return [[*row, cell] for row, cell in zip(rows, column, strict=True)]
+
+    @property
+    def _is_least_squares(self) -> bool:
+        return Trait.LEAST_SQUARES in METHODS[self.method]
 
     def __repr__(self) -> str:
         return (
@@ -293,7 +334,11 @@ class Fit(Frozen):
     def __str__(self) -> str:
         first, others = split_warnings(self.warnings)
         return "\n\n".join(
-            [*(f"Warning: {own}" for own in first), self._summary(), *(f"Warning: {own}" for own in others)]
+            [
+                *(f"Warning: {text}" for text in first),
+                self._summary(),
+                *(f"Warning: {text}" for text in others),
+            ]
         )
 
     def _rows(self) -> list[list[str]]:
@@ -301,15 +346,15 @@ class Fit(Frozen):
         level = f"{100 * self.level:g}%"
         rows = [["parameter", "value", "unit", f"{level} low", f"{level} high"]]
         rows[0] += ["sandwich low", "sandwich high", "profile low", "profile high"]
-        for name, own in {**self.parameters, **self.derived}.items():
-            value, interval = own._cells()
-            robust = tables.interval_cells(own.value, own.sandwich_low, own.sandwich_high)
-            if self.method == "mean" or interval[0] == tables.NOT_DETERMINED:
+        for name, estimate in {**self.parameters, **self.derived}.items():
+            value, interval = estimate._cells()
+            robust = tables.interval_cells(estimate.value, estimate.sandwich_low, estimate.sandwich_high)
+            if self._is_least_squares or interval[0] == tables.NOT_DETERMINED:
                 robust = ["", ""]
             profile = self.profiles.get(name)
-            ends = tables.interval_cells(own.value, profile.low, profile.high) if profile else ["", ""]
+            ends = tables.interval_cells(estimate.value, profile.low, profile.high) if profile else ["", ""]
             rows.append([name, value, tables.unit_of(self.model, name), *interval, *robust, *ends])
-        return tables.without_empty_columns(rows, optional=[2, 5, 6, 7, 8])
+        return self._with_owners(tables.without_empty_columns(rows, optional=[2, 5, 6, 7, 8]))
 
     def _facts(self) -> list[tuple[str, str]]:
         if self.ascents:
@@ -317,7 +362,7 @@ class Fit(Frozen):
         else:
             search = ", from an earlier result"
         return [
-            ("model", f"{self.model.name}, by the method {self.method}" + _MEAN * (self.method == "mean")),
+            ("model", f"{self.model.name}, by the method {self.method}" + _MEAN * self._is_least_squares),
             ("observations", f"{self.observed:,}"),
             (
                 "units",
@@ -333,22 +378,16 @@ class Fit(Frozen):
     def _error_of_the_mean(self) -> list[tuple[str, str]]:
         if self.mean_rms is None or self.least_squares_rms is None:
             return []
-        own = f"{self.mean_rms:.4g} {self.model.units['current']} rms from the data"
-        return [("its own mean", f"{own}; least squares reaches {self.least_squares_rms:.4g}")]
+        error = f"{self.mean_rms:.4g} {self.model.units['current']} rms from the data"
+        return [("its own mean", f"{error}; least squares reaches {self.least_squares_rms:.4g}")]
 
     def _summary(self) -> str:
         return f"{text_table(self._facts())}\n\n{text_table(self._rows())}"
 
 
-def rows_of_models(slots: Slots) -> np.ndarray:
-    """The slots of each of a fit's `models`."""
-    local = {slots.parameters[name].local for name in slots.names if name.endswith("]")}
-    return slots.by_sweep if "sweep" in local else slots.by_recording if local else slots.by_recording[:1]
-
-
-def split_warnings(warnings: Sequence[str]) -> tuple[list[str], list[str]]:
+def split_warnings(warnings: Sequence[Notice]) -> tuple[list[Notice], list[Notice]]:
     """The warnings that should be read before any number, and the others."""
-    first = [warning for warning in warnings if MISSES_THE_DATA in warning]
+    first = [warning for warning in warnings if warning.code == "misses-the-data"]
     return first, [warning for warning in warnings if warning not in first]
 
 

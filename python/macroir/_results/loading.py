@@ -14,7 +14,31 @@ _KINDS: dict[str, Any] = {"macroir fit": Fit, "macroir evidence": Evidence, "mac
 
 
 def load_result(path: PathLike) -> Any:
-    """A `Fit`, an `Evidence`, a `Comparison` or the draws of `sample`, according to the file's content."""
+    """Read a stored result of any kind, from this release or an earlier one.
+
+    Parameters
+    ----------
+    path
+        A file such as ``fit.json``, ``comparison.json`` or ``posterior.nc``.
+
+    Returns
+    -------
+    Fit, Evidence, Comparison or ArviZ data
+        Whichever the file holds. `report` takes it together with its data.
+
+    See Also
+    --------
+    save_result : Write a result's files in a folder.
+
+    Examples
+    --------
+    >>> model = macroir.Model.load("two_state")
+    >>> jumps = macroir.Protocol({"agonist": "uM"}).hold(0.01, agonist=0).hold(0.03, agonist=[2, 20])
+    >>> data = macroir.simulate(model, jumps.hold(0.03, agonist=0).sample(1e-3), seed=1)
+    >>> macroir.fit(macroir.Likelihood(model, data), effort=0).save("fit.json")
+    >>> macroir.load_result("fit.json").model.name
+    'two-state'
+    """
     with within(path):
         if read_bytes(as_path(path), head=len(_HDF5)) == _HDF5:
             return _load_draws(path)
@@ -29,12 +53,11 @@ def load_result(path: PathLike) -> Any:
 
 
 def _load_draws(path: PathLike) -> Any:
-    """The posterior group of a netCDF file, which holds the draws and our attributes."""
     xarray = optional("xarray", "bayes")
     try:
         # The draws are read into memory, so that the file does not stay open.
-        with xarray.open_dataset(path, group="posterior", engine="h5netcdf") as posterior:
-            groups = {"posterior": posterior.load()}
+        names = ("posterior", "sample_stats")
+        groups = {name: xarray.load_dataset(path, group=name, engine="h5netcdf") for name in names}
     except (OSError, ValueError, LookupError, RuntimeError) as error:
         raise InputError(f"this is not a saved posterior, or it is cut short or damaged ({error})") from None
     draws = container(groups)

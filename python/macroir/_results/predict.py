@@ -1,19 +1,21 @@
 """`predict`: the model's own current, with the band that the uncertainty of its parameters gives."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from .. import _checks as check
+from .. import _legacy
 from .._data.recording import Recording
 from .._errors import InputError, listed, warn
-from .._likelihood.likelihood import Data
 from .._likelihood.macroscopic.prediction import PredictedCurrent, Predictor
-from .._likelihood.stimuli import unused_stimuli
+from .._likelihood.stimuli import warn_of_ignored_stimuli
 from .._model.model import Model
-from . import draws
+from . import draws, fitted_data
 from .fit import Fit
 from .propagation import Coordinates
 
@@ -53,8 +55,10 @@ def predict(
 
     Notes
     -----
-    A result's copies of a local parameter are used in order if the data need just as many. Otherwise every
-    sweep gets their average, with a warning.
+    A result knows its recordings again by their names, or else by their samples, however those were binned,
+    blanked or chosen. Each gets its own copy of a local parameter, and the fit's low-pass filter if it states
+    none. Other recordings get the average of the copies, with a warning; just as many recordings without
+    names or currents get them in order.
 
     See Also
     --------
@@ -71,8 +75,8 @@ def predict(
     if isinstance(model, Model):
         if level is not None:
             raise InputError("a model has no band, so level needs the result of fit or sample")
-        predictor = _predictor(model, data)
-        return predictor.prediction(predictor.like._slots.vector(values))
+        predictor = Predictor(model, _checked(model, data))
+        return predictor.prediction(predictor.like.slots.vector(values))
     if not isinstance(model, Fit) and not draws.is_draws(model):
         raise InputError(
             f"model must be a macroir.Model or what fit or sample returned, not {type(model).__name__}"
@@ -80,35 +84,86 @@ def predict(
     if values is not None:
         raise InputError("values cannot replace those of a result; pass the result's model in its place")
     fit = model if isinstance(model, Fit) else draws.stored_fit(model)
-    level = fit.level if level is None else check.number(level, "level")
-    if not 0 < level < 1:
-        raise InputError(f"level must be between 0 and 1, not {level:g}")
+    level = fit.level if level is None else check.probability(level, "level")
     if data is None and fit.likelihood is not None:
-        predictor = Predictor(fit.model, fit.likelihood.data)
+        transfer = Transfer(fit, Predictor(fit.model, fit.likelihood.data))
     else:
-        predictor = _predictor(fit.model, data)
-    if model is fit:
-        return from_fit(fit, predictor, level)
-    return from_draws(fit, draws.values_of(model), predictor, level)
+        recordings, fitted = _checked(fit.model, data), fit.recordings
+        if not fitted and (found := _legacy.find_data(fit._data_fingerprint, recordings)):
+            fitted = fitted_data.describe(found)
+        sweeps = [fitted_data.find_sweeps(fitted, recording) for recording in recordings]
+        recordings = list(map(partial(fitted_data.with_fitted_instrument, fitted), recordings, sweeps))
+        # Recordings with other names than the fit's are of other cells.
+        are_others = any(r.name for r in fitted) and any(r.name and r._has_current for r in recordings)
+        transfer = Transfer(
+            fit, Predictor(fit.model, recordings), list(chain(*sweeps)), by_order=not are_others
+        )
+    return from_fit(transfer, level) if model is fit else from_draws(transfer, draws.values_of(model), level)
 
 
-def _predictor(model: Model, data: Data | Sequence[Data] | None) -> Predictor:
-    if data is None or (isinstance(data, list | tuple) and not data):
+def _checked(model: Model, data: Any) -> list[Recording]:
+    recordings = [] if data is None else list(data) if isinstance(data, list | tuple) else [data]
+    if not recordings:
         raise InputError("there is nothing to predict: give a recording, or a protocol.sample(step)")
-    recordings = tuple(data) if isinstance(data, list | tuple) else (data,)
-    for own in recordings:
-        check.instance(own, Recording, "data")
-        if ignored := [name for name, varies in unused_stimuli(model, own).items() if varies]:
-            warn(f"{model.name} has no stimulus {listed(ignored)}, so the prediction ignores its changes")
-    return Predictor(model, recordings)
+    for recording in recordings:
+        check.instance(recording, Recording, "data")
+        warn_of_ignored_stimuli(model, recording)
+    return recordings
 
 
-def from_fit(fit: Fit, predictor: Predictor, level: float) -> PredictedCurrent:
+class Transfer:
+    """Takes a fit's parameters to a predictor's data, which may need other copies of a local one.
+
+    For each sweep of those data, `sources` lists the fitted sweeps that it may be, or none if it is not
+    known. By default the data are the fit's. If `by_order`, data of which none is known may take the copies
+    in order.
+    """
+
+    def __init__(
+        self, fit: Fit, predictor: Predictor, sources: list[list[int]] | None = None, by_order: bool = False
+    ) -> None:
+        self.fit, self.predictor, self.coordinates = fit, predictor, Coordinates.of(fit.model, fit.values)
+        ours, theirs = fit._slots(), predictor.like.slots
+        self._weights = np.eye(len(ours.free))
+        if sources is None:
+            return
+        weights, ordered, averaged = np.zeros((len(theirs.defaults), len(ours.defaults))), [], []
+        for column, (name, parameter) in enumerate(fit.model.parameters.items()):
+            copies, wanted = np.unique(ours.by_sweep[:, column]), np.unique(theirs.by_sweep[:, column])
+            if by_order and not any(sources) and len(copies) == len(wanted) > 1:
+                weights[wanted, copies] = 1
+                ordered += [] if parameter.fixed else [name]
+                continue
+            for slot, sweeps in zip(theirs.by_sweep[:, column], sources, strict=True):
+                weights[slot, ours.by_sweep[sweeps, column] if sweeps else copies] = 1
+            if not parameter.fixed and weights[wanted].sum(axis=1).max() > 1:
+                averaged.append(name)
+        self._weights = (weights / weights.sum(axis=1, keepdims=True))[np.ix_(theirs.free, ours.free)]
+        if ordered:
+            warn(
+                "local-values-in-order",
+                f"neither names nor samples show which of the fitted recordings these are, so they get the "
+                f"copies of {listed(ordered)} in order. To be sure, give each its `name`",
+            )
+        if averaged:
+            warn(
+                "local-values-averaged",
+                f"the result has copies of {listed(averaged)} for other recordings or sweeps than these, "
+                "so their average is used. A recording of a fitted cell gets its copy if it has that `name`",
+            )
+
+    def vector(self, point: np.ndarray) -> np.ndarray:
+        """The predictor's vector for a point in the fit's coordinates."""
+        logarithmic = self._weights @ self.coordinates.logarithmic > 0
+        mixed = self._weights @ point
+        return self.predictor.like.slots.vector(np.exp(mixed, out=mixed, where=logarithmic))
+
+
+def from_fit(transfer: Transfer, level: float) -> PredictedCurrent:
     """The prediction at the estimates. Its band is from the covariance behind the fit's `low` and `high`."""
-    coordinates = Coordinates.of(fit.model, fit.values)
-    transfer = _Transfer(coordinates, predictor)
+    fit, predictor, coordinates = transfer.fit, transfer.predictor, transfer.coordinates
     found = predictor.prediction(transfer.vector(coordinates.point))
-    covariance = fit.sandwich_covariance if fit.method == "mean" else fit.covariance
+    covariance = fit.sandwich_covariance if fit._is_least_squares else fit.covariance
     slopes = coordinates.jacobian(lambda point: predictor.mean(transfer.vector(point)), fit.covariance)
     half_width = special.ndtri((1 + level) / 2) * np.sqrt(
         np.abs(np.sum(covariance @ slopes * slopes, axis=0))
@@ -118,21 +173,18 @@ def from_fit(fit: Fit, predictor: Predictor, level: float) -> PredictedCurrent:
     )
 
 
-def from_draws(
-    fit: Fit, values: Mapping[str, np.ndarray], predictor: Predictor, level: float
-) -> PredictedCurrent:
-    """The posterior predictive mean and spread, from evenly spaced draws. `fit` is that of the best mode."""
-    coordinates = Coordinates.of(fit.model, fit.values)
-    transfer = _Transfer(coordinates, predictor)
+def from_draws(transfer: Transfer, values: Mapping[str, np.ndarray], level: float) -> PredictedCurrent:
+    """The posterior predictive mean and spread, from evenly spaced draws."""
+    fit, predictor, coordinates = transfer.fit, transfer.predictor, transfer.coordinates
     best = predictor.prediction(transfer.vector(coordinates.point))
     rows = np.column_stack([values[name] for name in fit.parameters])
     count = min(len(rows), _MOST_DRAWS, max(40, _MOST_NUMBERS // len(best.mean)))
     means, variance, occupancy = [], np.zeros(best.mean.shape), np.zeros(best.occupancy.shape)
     for row in rows[np.linspace(0, len(rows) - 1, count).astype(int)]:
-        own = predictor.prediction(transfer.vector(coordinates.point_of(row)))
-        means.append(own.mean)
-        variance += own.sd**2 / count
-        occupancy += own.occupancy / count
+        drawn = predictor.prediction(transfer.vector(coordinates.point_of(row)))
+        means.append(drawn.mean)
+        variance += drawn.sd**2 / count
+        occupancy += drawn.occupancy / count
     low, high = np.quantile(means, [(1 - level) / 2, (1 + level) / 2], axis=0)
     return best._with(
         mean=np.mean(means, axis=0),
@@ -142,31 +194,3 @@ def from_draws(
         high=high,
         level=level,
     )
-
-
-class _Transfer:
-    """Takes a result's parameters to those of other data, which may need other copies of a local one."""
-
-    def __init__(self, coordinates: Coordinates, predictor: Predictor) -> None:
-        self.coordinates, self.slots = coordinates, predictor.like._slots
-        ours, theirs = np.array(coordinates.names), np.array(self.slots.names)
-        our_bases, their_bases = (np.char.partition(names, "[")[:, 0] for names in (ours, theirs))
-        self.weights = (their_bases[:, None] == our_bases).astype(float)
-        averaged = []
-        for base in dict.fromkeys(our_bases.tolist()):
-            sources, targets = our_bases == base, their_bases == base
-            if sources.sum() == targets.sum():
-                self.weights[np.ix_(targets, sources)] = np.eye(sources.sum())
-            elif sources.sum() > 1:
-                averaged.append(base)
-        self.weights /= self.weights.sum(axis=1, keepdims=True)
-        if averaged:
-            warn(
-                f"the result has copies of {listed(averaged)} for other recordings or sweeps than these, "
-                "so their average is used"
-            )
-
-    def vector(self, point: np.ndarray) -> np.ndarray:
-        logarithmic = self.weights @ self.coordinates.logarithmic > 0
-        mixed = self.weights @ point
-        return self.slots.vector(np.exp(mixed, out=mixed, where=logarithmic))

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._model.model import Model
+from .._model.parameter import split_copy
 
 Function = Callable[[np.ndarray], np.ndarray]
 
@@ -24,7 +25,7 @@ class Coordinates:
     @classmethod
     def of(cls, model: Model, values: Mapping[str, float]) -> "Coordinates":
         """The coordinates of the free parameters' `values`, whose names may be those of local copies."""
-        parameters = [model.parameters[name.partition("[")[0]] for name in values]
+        parameters = [model.parameters[split_copy(name)[0]] for name in values]
         logarithmic = np.array([parameter.scale == "log" for parameter in parameters])
         bounds = np.array([parameter.bounds or (-np.inf, np.inf) for parameter in parameters])
         rows = np.array([list(values.values()), *bounds.T], dtype=float)
@@ -80,6 +81,8 @@ class Coordinates:
                 variance = slope @ covariance @ slope
             if np.isfinite(variance):
                 radius = z * covariance @ slope / (np.sqrt(abs(variance)) or 1)
-                along = [function(self.point + part * radius)[index] for part in (-1, -0.5, 0, 0.5, 1)]
+                along = [
+                    function(self.point + fraction * radius)[index] for fraction in (-1, -0.5, 0, 0.5, 1)
+                ]
                 low[index], high[index] = np.min(along), np.max(along)
         return low, high

@@ -150,7 +150,8 @@ def open_probability(model: Model, stimuli: Mapping[str, ArrayLike] | None = Non
     """
     check.instance(model, Model, "model")
     given = {
-        name: check.floats(own, name) for name, own in check.table(stimuli, "stimuli", model.stimuli).items()
+        name: check.floats(levels, name)
+        for name, levels in check.table(stimuli, "stimuli", model.stimuli).items()
     }
     try:
         levels = np.broadcast(0, *given.values())
@@ -158,8 +159,8 @@ def open_probability(model: Model, stimuli: Mapping[str, ArrayLike] | None = Non
         raise InputError(f"stimuli: the levels of {listed(given)} differ in number") from None
     found = []
     for _, *level in levels:
-        own = dict(zip(given, level, strict=True))
-        found.append(_limit(model.rate_matrix(own), _initial_occupancy(model, own)) @ conducting(model))
+        at = dict(zip(given, level, strict=True))
+        found.append(_limit(model.rate_matrix(at), _initial_occupancy(model, at)) @ conducting(model))
     return np.reshape(found, levels.shape)
 
 

@@ -6,11 +6,13 @@ field is stored without its leading underscore.
 """
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import MISSING, Field, fields
 from typing import Any, TypeVar
 
+from .. import _legacy
 from .._algorithms.modes import Mode
+from .._errors import Notice
 from .._frozen import FrozenDict
 
 Kind = TypeVar("Kind")
@@ -24,7 +26,17 @@ def _stored_fields(kind: Any) -> dict[str, Field]:
 
 def to_entry(result: Any) -> dict[str, Any]:
     """The stored fields of a dataclass."""
-    return {key: getattr(result, field.name) for key, field in _stored_fields(result).items()}
+    entry = {key: getattr(result, field.name) for key, field in _stored_fields(result).items()}
+    return entry | warning_entries(entry["warnings"]) if "warnings" in entry else entry
+
+
+def warning_entries(warnings: Sequence[Notice]) -> dict[str, Any]:
+    return {"warnings": warnings, "warning_codes": [warning.code for warning in warnings]}
+
+
+def _warnings(entry: Mapping[str, Any]) -> list[Notice]:
+    codes = entry.get("warning_codes") or map(_legacy.warning_code, entry["warnings"])
+    return [Notice(code, text) for code, text in zip(codes, entry["warnings"], strict=True)]
 
 
 def restore(
@@ -48,7 +60,7 @@ def restore(
         has_default = field.default is not MISSING or field.default_factory is not MISSING
         if has_default and key not in required and key not in entry:
             continue
-        value = entry[key]
+        value = _warnings(entry) if key == "warnings" else entry[key]
         if value is None and field.type is float:
             value = math.nan  # JSON stores a number that is not finite as null.
         values[field.name] = decoders[field.name](value) if field.name in decoders else value

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Sequence
 
 from .._files import PathLike, csv_header, write_table
 from .._model.model import Model
+from .._model.parameter import split_copy
 
 NOT_DETERMINED = "not determined"
 _WIDEST = 1e4  # An interval whose ends differ by a larger factor says nothing.
@@ -12,7 +13,7 @@ _WIDEST = 1e4  # An interval whose ends differ by a larger factor says nothing.
 
 def unit_of(model: Model, name: str) -> str:
     """The unit that a parameter, or a copy of one, states. It is empty if there is none."""
-    parameter = model.parameters.get(name.partition("[")[0])
+    parameter = model.parameters.get(split_copy(name)[0])
     return (parameter.unit or "") if parameter else ""
 
 

@@ -10,10 +10,12 @@ from typing import Any
 from .. import _checks as check
 from .. import _units
 from .._diagnostics.dwells import require_same_resolutions
-from .._errors import InputError, warn, within
+from .._errors import InputError, within
 from .._files import PathLike
+from .._likelihood.compiled import CompiledLikelihood
 from .._likelihood.likelihood import Likelihood
 from .._likelihood.stimuli import units_assumed
+from .._likelihood.term import Trait
 from .._results.evidence import Comparison, Evidence
 from .earlier import earlier_for_each, is_result
 from .evidence import estimate_evidence
@@ -91,10 +93,10 @@ def compare(
     for job in jobs:
         job.target.space.require_priors()
         with within(job.target.name):
-            _require_comparable(job.like, likes[0])
+            _require_comparable(job, jobs[0])
     calls = [
-        partial(estimate_evidence, job, algorithm=algorithm, draws=draws, start=own, effort=effort)
-        for job, own in zip(jobs, _start_of_each(likes, start), strict=True)
+        partial(estimate_evidence, job, algorithm=algorithm, draws=draws, start=its_start, effort=effort)
+        for job, its_start in zip(jobs, _start_of_each([job.like for job in jobs], start), strict=True)
     ]
     with pool or nullcontext():
         found = [call() for call in calls] if executor is None else _all_at_once(calls, jobs)
@@ -105,11 +107,11 @@ def compare(
             found[index] = found[index]._with(name=f"{name} ({like.model._source or index})")
     result = Comparison(tuple(sorted(found, key=lambda entry: -entry.log_evidence)))
     for warning in result.warnings:
-        warn(warning)
+        warning.warn()
     return result
 
 
-def _start_of_each(likes: Sequence[Likelihood], start: Start) -> list[Start]:
+def _start_of_each(likes: Sequence[CompiledLikelihood], start: Start) -> list[Start]:
     results = list(start) if isinstance(start, list | tuple) else [start]
     if results and all(map(is_result, results)):
         return [earlier or "model" for earlier in earlier_for_each(likes, results)]
@@ -129,30 +131,31 @@ def _all_at_once(calls: Sequence[Callable[[], Evidence]], jobs: Sequence[Job]) -
                 job.runner.stop()
 
 
-def _require_comparable(like: Likelihood, first: Likelihood) -> None:
+def _require_comparable(job: Job, first_job: Job) -> None:
+    like, first = job.like, first_job.like
     require_same_resolutions(like, first)
-    if like._data_fingerprint() != first._data_fingerprint():
+    if job.data_fingerprint != first_job.data_fingerprint:
         raise InputError(
             "its data differ from the first scheme's, and evidences of different data cannot be compared"
         )
     # A likelihood is a density, so its value depends on the unit of what is observed.
-    for kind in ["current"] * bool(like._recordings) + ["time"] * (len(like._recordings) < len(like.data)):
+    for kind in sorted({"current" if Trait.MEAN_CURRENT in term.traits else "time" for term in like.terms}):
         if _units.factor(like.model.units[kind], first.model.units[kind]) != 1:
             raise InputError(
                 f"its unit of {kind} is {like.model.units[kind]}, "
                 f"but the first scheme's is {first.model.units[kind]}; give them the same"
             )
     for data in like.data:
-        ours, theirs = (units_assumed(own.model, data) for own in (like, first))
+        ours, theirs = (units_assumed(model, data) for model in (like.model, first.model))
         for name in ours.keys() & theirs.keys():
             if not _units.same(ours[name], theirs[name]):
                 raise InputError(
                     f"the data state no unit of {name}, so it reads them in {ours[name]} and the first "
                     f"scheme in {theirs[name]}; give the data one"
                 )
-    if (like._options.ends, like._options.score_rejected) != (
-        first._options.ends,
-        first._options.score_rejected,
+    if (like.options.ends, like.options.score_rejected) != (
+        first.options.ends,
+        first.options.score_rejected,
     ):
         raise InputError(
             "its first_dwell, last_dwell or score_rejected differs from the first scheme's, "

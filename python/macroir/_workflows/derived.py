@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._likelihood.likelihood import Likelihood
+from .._likelihood.compiled import CompiledLikelihood
 
 
 class Derived:
@@ -16,8 +16,8 @@ class Derived:
         For each name, a mask of the free parameters that the quantity depends on.
     """
 
-    def __init__(self, like: Likelihood) -> None:
-        self.model, self.slots = like.model, like._slots
+    def __init__(self, like: CompiledLikelihood) -> None:
+        self.model, self.slots = like.model, like.slots
         self.names: list[str] = []
         self.uses: list[np.ndarray] = []
         self._slots_of_rows = np.unique(self.slots.by_sweep, axis=0)
@@ -25,8 +25,8 @@ class Derived:
         for name, register in self.model._scheme.derived.items():
             behind = self.model._scheme.parameters_behind(np.array([register]))
             copies: dict[tuple[int, ...], int] = {}
-            for row, own in enumerate(self._slots_of_rows):
-                copies.setdefault(tuple(np.intersect1d(own[behind], self.slots.free)), row)
+            for row, slots in enumerate(self._slots_of_rows):
+                copies.setdefault(tuple(np.intersect1d(slots[behind], self.slots.free)), row)
             for copy, (used, row) in enumerate(copies.items()):
                 self.names.append(name if len(copies) == 1 else f"{name}[{copy}]")
                 self.uses.append(np.isin(self.slots.free, used))
@@ -38,5 +38,5 @@ class Derived:
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """The quantities, for one value of each free parameter."""
         vector = self.slots.vector(values)
-        registers = np.array([self.model._steady(vector[own]) for own in self._slots_of_rows[self._rows]])
+        registers = np.array([self.model._steady(vector[slots]) for slots in self._slots_of_rows[self._rows]])
         return registers[self._row_of_each, self._registers]

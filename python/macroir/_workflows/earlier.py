@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .._errors import InputError, listed, shown, within
-from .._likelihood.likelihood import Likelihood
+from .._errors import InputError, Notice, listed, shown, within
+from .._likelihood.compiled import CompiledLikelihood
 from .._model.model import Model
 from .._results import draws
 from .._results.evidence import Comparison, Evidence
@@ -34,7 +34,7 @@ class Earlier:
 
     name: str
     modes: Sequence[Mapping[str, float]]
-    warnings: Sequence[str]
+    warnings: Sequence[Notice]
     model: Model | None
     data_fingerprint: str | None
     may_lack_modes: bool = False
@@ -46,28 +46,28 @@ def is_result(start: Any) -> bool:
     return isinstance(start, Fit | Evidence | Comparison) or draws.is_draws(start)
 
 
-def earlier_for(like: Likelihood, result: Any) -> Earlier:
+def earlier_for(like: CompiledLikelihood, result: Any) -> Earlier:
     """The search of this likelihood's scheme in a result. It is an error if the result has none."""
     (found,) = earlier_for_each([like], [result])
     assert found is not None
     return found
 
 
-def earlier_for_each(likes: Sequence[Likelihood], results: Sequence[Any]) -> list[Earlier | None]:
+def earlier_for_each(likes: Sequence[CompiledLikelihood], results: Sequence[Any]) -> list[Earlier | None]:
     """The search of each likelihood's scheme, or None. It is an error if some result serves none of them."""
     searches = []
     with within("start"):
         for result in results:
-            own = _searches(result)
-            differences = [(search, like, _difference(search, like)) for search in own for like in likes]
+            held = _searches(result)
+            differences = [(search, like, _difference(search, like)) for search in held for like in likes]
             if all(difference for _, _, difference in differences):
                 reasons = [
                     f"{shown(search.name)} is not {shown(like.model.name)}, because {difference}"
                     for search, like, difference in differences
                 ]
                 raise InputError(f"this result is of another model: {'; '.join(reasons[:3])}")
-            searches += own
-    return [_closest([own for own in searches if not _difference(own, like)], like) for like in likes]
+            searches += held
+    return [_closest([s for s in searches if not _difference(s, like)], like) for like in likes]
 
 
 def _searches(result: Any) -> list[Earlier]:
@@ -85,7 +85,7 @@ def _searches(result: Any) -> list[Earlier]:
     return searches
 
 
-def _of_fit(fit: Fit, warnings: Sequence[str], may_lack_modes: bool) -> Earlier:
+def _of_fit(fit: Fit, warnings: Sequence[Notice], may_lack_modes: bool) -> Earlier:
     modes = [mode.values for mode in fit.modes]
     return Earlier(
         fit.model.name,
@@ -104,7 +104,7 @@ def _of_evidence(evidence: Evidence) -> Earlier:
     return Earlier(evidence.name, modes, evidence.warnings, model, evidence._data_fingerprint)
 
 
-def _difference(search: Earlier, like: Likelihood) -> str | None:
+def _difference(search: Earlier, like: CompiledLikelihood) -> str | None:
     """Why a search is of another scheme, or None. Values, priors, bounds, data and method may differ."""
     for values in search.modes:
         if missing := [name for name in like.names if name not in values]:
@@ -121,7 +121,7 @@ def _difference(search: Earlier, like: Likelihood) -> str | None:
     return f"they differ in {listed(differing)}" if differing else None
 
 
-def _closest(searches: Sequence[Earlier], like: Likelihood) -> Earlier | None:
+def _closest(searches: Sequence[Earlier], like: CompiledLikelihood) -> Earlier | None:
     """Among searches of one scheme, prefer that with the same priors and fixed values, then the same name."""
 
     def likeness(search: Earlier) -> tuple[bool, bool]:

@@ -10,7 +10,7 @@ from .._algorithms.nested import nested_sample
 from .._diagnostics.data import channel_noise_warnings, data_warnings, density_warnings
 from .._diagnostics.sampling import integration_warnings, nested_warnings
 from .._diagnostics.search import integral_warnings
-from .._errors import warn
+from .._errors import Notice
 from .._files import PathLike
 from .._frozen import FrozenDict
 from .._likelihood.likelihood import Likelihood
@@ -90,7 +90,7 @@ def evidence(
     job = Job(like, seed=seed, threads=threads, executor=executor, checkpoint=checkpoint, progress=progress)
     result = estimate_evidence(job, algorithm=algorithm, draws=draws, start=start, effort=effort)
     for warning in result.warnings:
-        warn(warning)
+        warning.warn()
     return result
 
 
@@ -111,7 +111,7 @@ def estimate_evidence(
     return Evidence(
         name=like.model.name,
         algorithm=algorithm,
-        method=like.method,
+        method=like.options.method,
         seed=job.seed,
         evaluations=job.evaluations - before,
         warnings=(
@@ -122,14 +122,15 @@ def estimate_evidence(
             *(data_warnings(like, best.values, misses_the_data=bool(misses)) if best else ()),
         ),
         _model_text=str(like.model),
-        _data_fingerprint=like._data_fingerprint(),
+        _data_fingerprint=job.data_fingerprint,
+        _recordings=job.recordings,
         _fit=best,
         **estimates,
     )
 
 
 # Each algorithm gives its fields of an Evidence, its own warnings, and the fit of its best mode.
-_Outcome = tuple[dict[str, Any], list[str], Fit | None]
+_Outcome = tuple[dict[str, Any], list[Notice], Fit | None]
 
 
 def _by_importance_sampling(job: Job, *, draws: int, start: Start, effort: float) -> _Outcome:
@@ -169,7 +170,7 @@ def _by_nested_sampling(job: Job, *, live_points: int) -> _Outcome:
     start, effort = ("model", 1) if estimate.best is None else (job.target.space.named(estimate.best), 0)
     best = (
         make_fit(job, find_modes(job, start, effort, all_modes=False), level=0.9)
-        if job.like._observed
+        if job.like.observed
         else None
     )
     return estimates, nested_warnings(estimate), best

@@ -18,10 +18,12 @@ from .._diagnostics.estimates import (
 )
 from .._diagnostics.own_mean import own_mean_warnings
 from .._diagnostics.search import optimum_warnings
-from .._errors import InputError, unknown, warn
+from .._errors import unknown
 from .._files import PathLike
 from .._frozen import FrozenDict
-from .._likelihood.likelihood import Likelihood
+from .._likelihood.compiled import CompiledLikelihood
+from .._likelihood.likelihood import Likelihood, public
+from .._likelihood.term import Trait
 from .._results.fit import Estimate, Fit, Profile
 from .._results.propagation import Coordinates
 from .derived import Derived
@@ -117,21 +119,17 @@ def fit(
         checkpoint=checkpoint,
         progress=progress,
     )
-    level, profiled = probability(level, "level"), [profile] if isinstance(profile, str) else list(profile)
+    level, profiled = (
+        check.probability(level, "level"),
+        [profile] if isinstance(profile, str) else list(profile),
+    )
     for name in profiled:
         if name not in like.names:
             raise unknown("free parameter", name, like.names)
     result = make_fit(job, find_modes(job, start, effort, all_modes=False), level=level, profiled=profiled)
     for warning in result.warnings:
-        warn(warning)
+        warning.warn()
     return result
-
-
-def probability(value: float, what: str) -> float:
-    """A checked argument that must lie strictly between 0 and 1."""
-    if not 0 < check.number(value, what) < 1:
-        raise InputError(f"{what} must be between 0 and 1, not {value:g}")
-    return float(value)
 
 
 def make_fit(job: Job, found: Found, *, level: float, profiled: Sequence[str] = ()) -> Fit:
@@ -141,16 +139,16 @@ def make_fit(job: Job, found: Found, *, level: float, profiled: Sequence[str] = 
     values, covariance = space.named(best.point), best.measured.covariance
     sandwich = sandwich_covariance(target, best)
     # Least squares takes channel noise for white noise, so its curvature says little about its errors.
-    reported = sandwich if like.method == "mean" else covariance
+    reported = sandwich if like.has(Trait.LEAST_SQUARES) else covariance
     low, high = _interval(space, best.point, reported, level)
     sandwich_low, sandwich_high = _interval(space, best.point, sandwich, level)
     undetermined = find_undetermined(target, best, like)
     misses = own_mean_warnings(like, values, error)
     curves = _profiles(job, best, profiled, level)
     modes = tuple(_reported(space, mode) for mode in search.modes)
-    first_recording = like._slots.vector(values)[like._slots.by_recording[0]]
+    first_recording = like.slots.vector(values)[like.slots.by_recording[0]]
     return Fit(
-        model=like.model.with_values(dict(zip(like.model.parameters, first_recording, strict=True))),
+        model=like.model.with_values(like.slots.values_of(first_recording)),
         parameters={
             name: Estimate(
                 value=values[name],
@@ -179,16 +177,17 @@ def make_fit(job: Job, found: Found, *, level: float, profiled: Sequence[str] = 
             *data_warnings(like, values, misses_the_data=bool(misses)),
         ),
         level=level,
-        method=like.method,
-        options=like._options.changed,
+        method=like.options.method,
+        options=like.options.changed,
         priors=target.uses_priors,
         seed=job.seed,
-        observed=like._observed,
+        observed=like.observed,
         ascents=search.ascents,
         evaluations=search.evaluations,
-        _data_fingerprint=like._data_fingerprint(),
+        _data_fingerprint=job.data_fingerprint,
+        recordings=job.recordings,
         _sweeps=[len(data) for data in like.data],
-        likelihood=like,
+        likelihood=public(like),
         derived=_derived(like, values, best, undetermined, reported=reported, sandwich=sandwich, level=level),
         mean_rms=error.rms if error else None,
         least_squares_rms=error.least_rms if error else None,
@@ -204,7 +203,7 @@ def _interval(
 
 
 def _derived(
-    like: Likelihood,
+    like: CompiledLikelihood,
     values: Mapping[str, float],
     best: Mode,
     undetermined: Undetermined,
@@ -223,7 +222,7 @@ def _derived(
         return derived(coordinates.natural(point))
 
     slopes = coordinates.jacobian(function, best.measured.covariance)
-    own, robust, from_data_alone = (
+    plain, robust, from_data_alone = (
         np.transpose(coordinates.intervals(function, slopes, covariance, z)).tolist()
         for covariance, z in [
             (reported, profiles.z_score(level)),
@@ -234,7 +233,7 @@ def _derived(
     vague = np.isin(like.names, list(undetermined.names))
     estimates = {}
     for index, value in enumerate(derived(np.array(list(values.values()))).tolist()):
-        (low, high), (sandwich_low, sandwich_high) = own[index], robust[index]
+        (low, high), (sandwich_low, sandwich_high) = plain[index], robust[index]
         too_vague = (derived.uses[index] & vague).any() and is_vague(value, *from_data_alone[index])
         estimates[derived.names[index]] = Estimate(
             value, low, high, sandwich_low, sandwich_high, determined=not too_vague

@@ -2,19 +2,23 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
 from .. import _checks as check
+from .. import _legacy
 from .._algorithms.target import Target
 from .._algorithms.tasks import Progress, Result, Task, TaskMap
 from .._execution.checkpoint import Checkpoint
 from .._execution.runner import Runner
 from .._files import PathLike
-from .._likelihood.likelihood import Likelihood
+from .._fingerprint import fingerprint
+from .._likelihood.likelihood import Likelihood, compiled
 from .._printing import printable
+from .._results import fitted_data
 from .target import LikelihoodTarget, counter
 
 _COUNT = "counted_evaluations"
@@ -37,17 +41,35 @@ class Job(TaskMap):
         checkpoint: PathLike | None = None,
         progress: bool | None = None,
     ) -> None:
-        check.instance(like, Likelihood, "like")
-        self.like, self.target = like, LikelihoodTarget(like, check.flag(priors, "priors"))
+        self.like = compiled(like)
+        self.target = LikelihoodTarget(self.like, check.flag(priors, "priors"))
         self.seed = check.seed_value(seed)
         # Given None, tqdm shows a bar only if standard error is a terminal.
         self._hide_bars = None if progress is None else not progress
         saved = None
         if checkpoint is not None:
             probe = self.target.value(self.target.model_point)
-            saved = Checkpoint(checkpoint, fingerprint=like._fingerprint(priors), probe=probe)
+            model, options = like.model, self.like.options
+            mark = fingerprint(
+                model=model._canonical(),
+                data=self.data_fingerprint,
+                method=options.method,
+                options=options.changed,
+                priors=priors,
+            )
+            earlier = _legacy.checkpoint_digests(model, like.data, options, priors)
+            saved = Checkpoint(checkpoint, fingerprint=mark, earlier=earlier, probe=probe)
         self.runner = Runner(self.target, threads, executor, saved)
         self._evaluations_in_tasks = 0
+
+    @cached_property
+    def recordings(self) -> tuple[fitted_data.FittedRecording, ...]:
+        """What a result remembers of the data."""
+        return fitted_data.describe(self.like.data)
+
+    @property
+    def data_fingerprint(self) -> str:
+        return fitted_data.joint_fingerprint(self.recordings)
 
     @property
     def evaluations(self) -> int:

@@ -17,6 +17,7 @@ from .._algorithms.search import Ends, Hop, step_scales
 from .._algorithms.target import Target
 from .._algorithms.tasks import Task
 from .._diagnostics.own_mean import MeanError
+from .._likelihood.term import Trait
 from .job import Job
 from .target import LikelihoodTarget, SquaredError
 
@@ -28,7 +29,9 @@ _BUDGET = 4e9  # for those starts, in the units of `Hints.cost`
 def is_worth_a_search(job: Job, search: Search) -> bool:
     """Whether a global search was made, and for something other than least squares."""
     scheme = job.like.model._scheme
-    is_least_squares = job.like.method == "mean" and not len(scheme.slow_noise) + len(scheme.rising_noise)
+    is_least_squares = (
+        job.like.has(Trait.LEAST_SQUARES) and not scheme.slow_noise.size + scheme.rising_noise.size
+    )
     return search.ascents > 1 and not is_least_squares
 
 
@@ -58,7 +61,7 @@ def find_least_squares(job: Job, search: Search, starts: Sequence[np.ndarray]) -
                 for chain in range(_TASKS_PER_ROUND)
             ]
             results = job(job.target, [_OnSquaredError(hop) for hop in hops], progress.advance)
-            ends = max(results, key=lambda own: own.values[0])
+            ends = max(results, key=lambda ends: ends.values[0])
             idle = 0 if ends.values[0] > best.log_posterior + 10 * _tolerance(errors) else idle + 1
             if not idle:
                 best = _descend(errors, ends.points[0], scales, -math.inf)
@@ -88,9 +91,9 @@ def with_ascent_from(job: Job, search: Search, start: np.ndarray) -> Search:
 def mean_error(target: LikelihoodTarget, best: Mode, least: Mode) -> MeanError:
     """Compare the own mean of the polished `best` mode with that of the least-squares point."""
     errors = target.squared_error
-    own, lowest = errors.rms(best.point), errors.rms(least.point)
+    rms, lowest = errors.rms(best.point), errors.rms(least.point)
     # Polishing may have taken the mode below the point that was found from its rough position.
-    return MeanError(own, min(own, lowest), target.space.named(least.point if lowest < own else best.point))
+    return MeanError(rms, min(rms, lowest), target.space.named(least.point if lowest < rms else best.point))
 
 
 def _height(mode: Mode) -> float:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from .. import _checks as check
 from .._errors import InputError
 from .._frozen import Frozen
-from .._likelihood.likelihood import Likelihood
+from .._likelihood.likelihood import Likelihood, compiled
 from .._printing import counted
 from .target import LikelihoodTarget
 
@@ -41,17 +41,17 @@ class Posterior(Frozen):
     True
     """
 
+    _like: Likelihood
     _target: LikelihoodTarget
 
     def __init__(self, like: Likelihood) -> None:
-        check.instance(like, Likelihood, "like")
-        self._set(_target=LikelihoodTarget(like))
+        self._set(_like=like, _target=LikelihoodTarget(compiled(like)))
         self._target.space.require_priors()
 
     @property
     def names(self) -> list[str]:
         """The name of the parameter in each coordinate."""
-        return self._target.like.names
+        return self._like.names
 
     def point(self, values: Mapping[str, float] | None = None) -> np.ndarray:
         """Return the point for the model's values.
@@ -61,7 +61,7 @@ class Posterior(Frozen):
         values
             Values by name that replace the model's. By default there are none.
         """
-        slots = self._target.like._slots
+        slots = self._target.like.slots
         return self._target.space.checked_point(slots.vector(values)[slots.free])
 
     def values(self, u: ArrayLike) -> dict[str, float]:
@@ -103,7 +103,7 @@ class Posterior(Frozen):
         u
             A point, with one coordinate for each of `names`.
         """
-        return self._target.like(self._target.space.natural(self._checked(u)))
+        return self._like(self._target.space.natural(self._checked(u)))
 
     def log_posterior(self, u: ArrayLike) -> float:
         """Return `log_prior` plus `loglik`, which is the log posterior density up to a constant.
@@ -139,7 +139,7 @@ class Posterior(Frozen):
         return self.value_and_grad(u)[1]
 
     def __repr__(self) -> str:
-        return f"<Posterior of {self._target.like.model.name!r}: {counted(len(self.names), 'parameter')}>"
+        return f"<Posterior of {self._like.model.name!r}: {counted(len(self.names), 'parameter')}>"
 
     def _checked(self, u: ArrayLike) -> np.ndarray:
         point = check.numeric(u, "the point").astype(float)

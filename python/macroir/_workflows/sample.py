@@ -13,14 +13,15 @@ from .._algorithms.modes import Search
 from .._diagnostics.data import channel_noise_warnings, data_warnings, density_warnings
 from .._diagnostics.sampling import chain_warnings, share_warnings
 from .._diagnostics.search import integral_warnings
-from .._errors import optional, warn
+from .._errors import Notice, optional
 from .._files import PathLike
+from .._likelihood.compiled import CompiledLikelihood
 from .._likelihood.likelihood import Likelihood
 from .._results.draws import Marginal, ModeShare, Quantity, Summary, to_arviz
 from .._results.fit import split_warnings
 from .._version import __version__
 from .derived import Derived
-from .fit import make_fit, probability
+from .fit import make_fit
 from .job import Job
 from .search import Start, find_modes
 
@@ -110,9 +111,9 @@ def sample(
     space.require_priors()
     for module in ("nutpie", "arviz"):
         optional(module, "bayes")
-    level = probability(level, "level")
+    level = check.probability(level, "level")
     settings = ChainSettings(
-        target_accept=probability(target_accept, "target_accept"),
+        target_accept=check.probability(target_accept, "target_accept"),
         tune=check.integer(tune, "tune", 20),
         chains=check.integer(chains, "chains", 2),
         draws=None if draws is None else check.integer(draws, "draws", 10),
@@ -130,16 +131,16 @@ def sample(
     misses = split_warnings(best.warnings)[0]
     warnings = [
         *misses,
-        *channel_noise_warnings(like),
+        *channel_noise_warnings(job.like),
         *chain_warnings(found, space.names),
-        *(density_warnings(like) if len(search.polished) > 1 else ()),
+        *(density_warnings(job.like) if len(search.polished) > 1 else ()),
         *share_warnings(found, weighted),
         *modes.inherited,
         *integral_warnings(target, search, found.shares),
-        *data_warnings(like, best.values, misses_the_data=bool(misses)),
+        *data_warnings(job.like, best.values, misses_the_data=bool(misses)),
     ]
     for warning in warnings:
-        warn(warning)
+        warning.warn()
     values = space.natural(found.draws.points)
     return to_arviz(
         dict(zip(space.names, values.transpose(2, 0, 1), strict=True)),
@@ -152,7 +153,7 @@ def sample(
 
 
 def _summary(
-    job: Job, search: Search, found: PosteriorSample, *, level: float, warnings: list[str]
+    job: Job, search: Search, found: PosteriorSample, *, level: float, warnings: list[Notice]
 ) -> Summary:
     space = job.target.space
     values = space.natural(found.draws.points)
@@ -177,11 +178,11 @@ def _summary(
     )
 
 
-def _derived(like: Likelihood, rows: np.ndarray, level: float) -> dict[str, Quantity]:
+def _derived(like: CompiledLikelihood, rows: np.ndarray, level: float) -> dict[str, Quantity]:
     """The median and the credible interval of each derived quantity, over these draws of the parameters."""
     derived = Derived(like)
     if not derived.names:
         return {}
     with np.errstate(invalid="ignore"):
         found = np.quantile([derived(row) for row in rows], [0.5, (1 - level) / 2, (1 + level) / 2], axis=0)
-    return {name: Quantity(*own) for name, own in zip(derived.names, found.T.tolist(), strict=True)}
+    return {name: Quantity(*row) for name, row in zip(derived.names, found.T.tolist(), strict=True)}

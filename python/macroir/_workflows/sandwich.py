@@ -19,9 +19,8 @@ from .._algorithms.modes import Mode
 from .._data.dwells import Dwells
 from .._diagnostics.estimates import ENOUGH_SWEEPS
 from .._errors import InputError
-from .._likelihood.likelihood import Likelihood
-from .._likelihood.macroscopic.prediction import filtered_columns
-from .._likelihood.macroscopic.term import CurrentTerm
+from .._likelihood.compiled import CompiledLikelihood
+from .._likelihood.term import Trait
 from .run_off import with_way_back
 from .target import LikelihoodTarget
 
@@ -34,7 +33,7 @@ def sandwich_covariance(target: LikelihoodTarget, mode: Mode) -> np.ndarray:
     starts = _block_starts(like, cut_for_locals=True)
     if len(starts) > len(mode.point):
         try:
-            if like.method == "mean":
+            if like.has(Trait.LEAST_SQUARES):
                 return with_way_back(target, mode, _jackknife(target, mode))
             return _plain(target, mode, starts)
         except InputError:
@@ -42,16 +41,18 @@ def sandwich_covariance(target: LikelihoodTarget, mode: Mode) -> np.ndarray:
     return np.full_like(covariance, np.nan)
 
 
-def sweeps_are_blocks(like: Likelihood) -> bool:
+def sweeps_are_blocks(like: CompiledLikelihood) -> bool:
     """Whether there are at least twenty sweeps, and two for each parameter that they share."""
     sweeps = sum(map(len, _sweep_sizes(like)))
-    counted = np.sum(~_is_local(like)) if like.method == "mean" else len(like.names)
+    counted = np.sum(~_is_local(like)) if like.has(Trait.LEAST_SQUARES) else len(like.names)
     return bool(sweeps >= max(ENOUGH_SWEEPS, 2 * counted))
 
 
 def _plain(target: LikelihoodTarget, mode: Mode, starts: np.ndarray) -> np.ndarray:
     def block_logliks(vector: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(np.concatenate(target.like._each("parts", vector)), starts)
+        return np.add.reduceat(
+            np.concatenate([found["loglik"] for found in target.like.predict(vector)]), starts
+        )
 
     gradients = np.array(list(_derivatives(target, mode, block_logliks)))
     spread, covariance = np.atleast_2d(np.cov(gradients)) * len(starts), mode.measured.covariance
@@ -62,7 +63,7 @@ def _jackknife(target: LikelihoodTarget, mode: Mode) -> np.ndarray:
     like, curvature = target.like, mode.measured
     coarse, fine = (_block_starts(like, cut_for_locals=cut) for cut in (False, True))
     edges = np.union1d(coarse, fine)
-    sd = np.sqrt(_columns(like, like._slots.vector(target.space.natural(mode.point)))[2])
+    sd = np.sqrt(_columns(like, like.slots.vector(target.space.natural(mode.point)))[2])
     gradients, slopes = [], []
     for loglik, mean, _ in _derivatives(target, mode, lambda vector: _columns(like, vector)):
         gradients.append(np.add.reduceat(loglik, edges))
@@ -94,19 +95,16 @@ def _jackknife(target: LikelihoodTarget, mode: Mode) -> np.ndarray:
     return covariance
 
 
-def _columns(like: Likelihood, vector: np.ndarray) -> np.ndarray:
+def _columns(like: CompiledLikelihood, vector: np.ndarray) -> np.ndarray:
     """The log-likelihood, mean and variance of each observation. Dwells and gaps have a constant mean."""
-    filtered = iter(filtered_columns(like, vector))
-    parts = []
-    for term, slots in like._terms:
-        if isinstance(term, CurrentTerm):
-            own = next(filtered)
-            seen = ~np.isnan(np.concatenate([data.current for data in term.recordings]))
-            parts.append([own["loglik"], np.where(seen, own["mean"], 0), np.where(seen, own["variance"], 1)])
-        else:
-            (loglik,) = like._with(_terms=((term, slots),))._each("parts", vector)
-            parts.append([loglik, np.zeros(len(loglik)), np.ones(len(loglik))])
-    return np.concatenate(parts, axis=1)
+    columns = []
+    for term, found in zip(like.terms, like.predict(vector), strict=True):
+        seen = np.zeros(len(found["loglik"]), dtype=bool)
+        if Trait.MEAN_CURRENT in term.traits:
+            seen = ~np.isnan(np.concatenate([data.current for data in term.data]))
+        mean, variance = np.where(seen, found.get("mean", 0), 0), np.where(seen, found.get("variance", 1), 1)
+        columns.append([found["loglik"], mean, variance])
+    return np.concatenate(columns, axis=1)
 
 
 def _derivatives(
@@ -117,30 +115,29 @@ def _derivatives(
     steps = np.minimum(1e-2 / np.sqrt(precisions + 1e-300), 1e-4 * target.hints.scales)
     for index, shift in enumerate(np.diag(steps)):
         ends = target.clip(mode.point - shift), target.clip(mode.point + shift)
-        below, above = (function(target.like._slots.vector(target.space.natural(end))) for end in ends)
+        below, above = (function(target.like.slots.vector(target.space.natural(end))) for end in ends)
         yield (above - below) / (ends[1] - ends[0])[index]
 
 
-def _is_local(like: Likelihood) -> np.ndarray:
-    return np.array(["[" in name for name in like.names])
+def _is_local(like: CompiledLikelihood) -> np.ndarray:
+    return np.array([like.slots.is_local(name) for name in like.names])
 
 
-def _sweep_sizes(like: Likelihood) -> list[np.ndarray]:
+def _sweep_sizes(like: CompiledLikelihood) -> list[np.ndarray]:
     """The number of observations in each sweep of each recording.
 
     A dwell list with a resolution counts as one sweep. Its own sweeps mostly end at unusable dwells, so they
     are of very unequal size, and a few of them would decide the whole estimate.
     """
-    by_sweep = any(like._slots.parameters[name].local == "sweep" for name in like.names)
     return [
         np.array([len(data.duration)])
-        if isinstance(data, Dwells) and data.resolution is not None and not by_sweep
+        if isinstance(data, Dwells) and data.resolution is not None and not like.slots.varies_by_sweep
         else np.array(data._sizes())
         for data in like.data
     ]
 
 
-def _block_starts(like: Likelihood, *, cut_for_locals: bool) -> np.ndarray:
+def _block_starts(like: CompiledLikelihood, *, cut_for_locals: bool) -> np.ndarray:
     """The index of the first observation of each block.
 
     With enough sweeps, each is a block. Fewer sweeps are cut into about forty blocks in all, and at least
@@ -153,9 +150,9 @@ def _block_starts(like: Likelihood, *, cut_for_locals: bool) -> np.ndarray:
     else:
         blocks = max(40, 3 * len(like.names)) * sizes / sizes.sum()
     # A local parameter affects only its own recording or sweep, which therefore needs twenty blocks.
-    if cut_for_locals and not like._slots.shared:
+    if cut_for_locals and not like.slots.shared:
         blocks = np.maximum(blocks, np.concatenate([20 * n / n.sum() * (len(n) < 20) for n in by_recording]))
-        if any(like._slots.parameters[name].local == "sweep" for name in like.names):
+        if like.slots.varies_by_sweep:
             blocks = np.maximum(blocks, 20)
     starts = [
         np.linspace(first, first + size, math.ceil(count), endpoint=False)

@@ -13,9 +13,11 @@ from .._algorithms.polish import polish
 from .._algorithms.search import basin_hopping, from_points
 from .._diagnostics import search as diagnostics
 from .._diagnostics.own_mean import MeanError
-from .._errors import InputError, unknown, warn
+from .._errors import InputError, Notice, unknown, warn
+from .._likelihood.term import Trait
 from .._results.evidence import Comparison, Evidence
 from .._results.fit import Fit
+from .._results.fitted_data import is_same_data
 from .earlier import Earlier, earlier_for, is_result
 from .job import Job
 from .least_squares import find_least_squares, is_worth_a_search, mean_error, with_ascent_from
@@ -33,7 +35,7 @@ class Found:
     """
 
     search: Search
-    inherited: list[str]
+    inherited: list[Notice]
     mean_error: MeanError | None
 
 
@@ -44,12 +46,12 @@ def find_modes(job: Job, start: Start, effort: float, *, all_modes: bool) -> Fou
     """
     target = job.target
     target.space.require_free_parameters()
-    if not job.like._observed:
+    if not job.like.observed:
         raise InputError("the data hold no observation to fit")
     effort = check.not_negative(effort, "effort")
     if is_result(start):
         if effort > 1:
-            warn("effort has no effect when the modes come from an earlier result, since no search is made")
+            warn("idle-option", "effort has no effect when the modes come from an earlier result")
         start = earlier_for(job.like, start)
     if isinstance(start, Earlier):
         rough, inherited = _from_earlier(job, start, all_modes)
@@ -57,7 +59,7 @@ def find_modes(job: Job, start: Start, effort: float, *, all_modes: bool) -> Fou
     else:
         point, inherited = _starting_point(target, start), []
         # Least squares has fewer modes than the other likelihoods, so its ascents may agree sooner.
-        per_task = 2 if job.like.method == "mean" else 4
+        per_task = 2 if job.like.has(Trait.LEAST_SQUARES) else 4
         rough = basin_hopping(
             target,
             point,
@@ -69,21 +71,21 @@ def find_modes(job: Job, start: Start, effort: float, *, all_modes: bool) -> Fou
         )
         known = [point]
     least = None
-    if any(own.observed for own in job.like._recordings):
+    if job.like.only(Trait.MEAN_CURRENT).observed:
         least = find_least_squares(job, rough, known)
         if is_worth_a_search(job, rough):
             rough = with_ascent_from(job, rough, least.point)
     if all_modes or effort > 1:
         rough = search_nearby(target, rough, effort=effort, seed=job.seed, task_map=job)
     search = polish(target, rough, all_modes=all_modes, task_map=job)
-    if isinstance(start, Earlier) and not diagnostics.was_complete(start.warnings):
+    if isinstance(start, Earlier) and any(warning.code == "too-many-modes" for warning in start.warnings):
         search = replace(search, complete=False)
     return Found(search, inherited, None if least is None else mean_error(target, search.best, least))
 
 
 def _starting_point(target: LikelihoodTarget, start: Any) -> np.ndarray:
     """The point for "model", "prior" or a mapping of values."""
-    space, slots = target.space, target.like._slots
+    space, slots = target.space, target.like.slots
     if isinstance(start, str):
         if check.choice(start, "start", ("model", "prior")) == "model":
             return target.model_point
@@ -102,12 +104,13 @@ def _points(target: LikelihoodTarget, modes: Sequence[Mapping[str, float]]) -> n
     return space.point(np.clip(values, *space.bounds.T))
 
 
-def _from_earlier(job: Job, earlier: Earlier, all_modes: bool) -> tuple[Search, list[str]]:
+def _from_earlier(job: Job, earlier: Earlier, all_modes: bool) -> tuple[Search, list[Notice]]:
     """The rough modes of an earlier result, and the warnings that they bring."""
+    stored = earlier.data_fingerprint
     warnings = diagnostics.inherited_warnings(
         earlier.warnings,
         all_modes=all_modes,
-        other_data=earlier.data_fingerprint not in (None, job.like._data_fingerprint()),
+        other_data=stored is not None and not is_same_data(stored, job.like.data),
         may_lack_modes=earlier.may_lack_modes,
     )
     return from_points(job.target, _points(job.target, earlier.modes)), warnings

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from .._errors import InputError
-from .._model.parameter import Parameter, prior_of
+from .._model.parameter import Parameter, prior_of, split_copy
 
 _LOG_LIMIT = 300.0  # This keeps a log-scale parameter and its square finite.
 
@@ -118,7 +118,7 @@ class Space:
         self.require_free_parameters()
         lines = {}
         for i in np.flatnonzero(~self.has_prior):
-            name, value = self.names[i].partition("[")[0], self.values[i]
+            name, value = split_copy(self.names[i])[0], self.values[i]
             if self.log_scale[i]:
                 keys = f"prior = {{ median = {value:g}, gsd = 10 }}"
             else:

@@ -14,9 +14,9 @@ from .._data.recording import Recording
 from .._diagnostics.own_mean import current_variance
 from .._errors import Failure
 from .._execution.runner import check_stop, stop_signal
-from .._likelihood.likelihood import Likelihood
-from .._likelihood.macroscopic.term import CurrentTerm
+from .._likelihood.compiled import CompiledLikelihood
 from .._likelihood.options import Options
+from .._likelihood.term import Trait
 from .._model.model import Model
 from .space import Space
 
@@ -39,10 +39,10 @@ class LikelihoodTarget(Target):
     Each evaluation runs on one thread, because the algorithms run their tasks in parallel.
     """
 
-    def __init__(self, like: Likelihood, priors: bool = True) -> None:
+    def __init__(self, like: CompiledLikelihood, priors: bool = True) -> None:
         self.like, self.uses_priors = like, priors
         self.name = like.model._source or like.model.name
-        parameters = {name: like._slots.parameters[name] for name in like.names}
+        parameters = {name: like.slots.parameters[name] for name in like.names}
         self.prior = self.space = space = Space(parameters, self.name, priors)
         self.low, self.high = (space.point(bound) for bound in space.bounds.T)
         self.hints = Hints(
@@ -52,9 +52,9 @@ class LikelihoodTarget(Target):
             multimodal=_affects(like, like.model._scheme.transitions[:, 2]),
             # Nothing in the model file says how large such a parameter is.
             unscaled=~space.log_scale & ~space.has_prior & (space.values == 0),
-            observations=like._observed,
-            cost=like._work,
-            exact_gradient=like.method != "logit",
+            observations=like.observed,
+            cost=sum(term.work for term in like.terms),
+            exact_gradient=not like.has(Trait.GRADIENT_BY_DIFFERENCES),
         )
 
     @property
@@ -63,18 +63,18 @@ class LikelihoodTarget(Target):
         return self.clip(self.space.point(self.space.values))
 
     def logliks(self, points: np.ndarray) -> np.ndarray:
-        return np.concatenate([self.like.batch(values, threads=1) for values in self._parts(points)])
+        return np.concatenate([self.like.batch(rows) for rows in self._batches(points)])
 
     def logliks_and_gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        parts = [self.like.batch_value_and_grad(values, threads=1) for values in self._parts(points)]
-        logliks, gradients = map(np.concatenate, zip(*parts, strict=True))
+        found = [self.like.batch_gradient(rows) for rows in self._batches(points)]
+        logliks, gradients = map(np.concatenate, zip(*found, strict=True))
         return logliks, self._chain_rule(gradients.reshape(points.shape), self.space.natural(points))
 
     def loglik_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         check_stop()
         counter.evaluations += 1
         values = self.space.natural(point)
-        loglik, gradient = self.like._value_and_gradient(self.like._slots.vector(values))
+        loglik, gradient = self.like.value_and_gradient(self.like.slots.vector(values))
         return loglik, self._chain_rule(gradient, values)
 
     @property
@@ -84,30 +84,29 @@ class LikelihoodTarget(Target):
 
     @cached_property
     def _cheaper(self) -> "LikelihoodTarget | None":
-        like, options = self.like, self.like._options
-        if like.method == "logit":
+        like, options = self.like, self.like.options
+        if is_costly := like.has(Trait.GRADIENT_BY_DIFFERENCES):
             options = Options(**options.ends)
-        large = len(like.model.states) >= _LEAST_FOR_EIGENBASIS and like._recordings
-        if large and options.method in ("clamp", "covariance"):
+        if len(like.model.states) >= _LEAST_FOR_EIGENBASIS and (is_costly or like.has(Trait.EIGENBASIS)):
             options = replace(options, rough=True)
-        if options == like._options:
+        if options == like.options:
             return None
-        return LikelihoodTarget(Likelihood._of(like.model, like.data, options), self.uses_priors)
+        return LikelihoodTarget(CompiledLikelihood(like.model, like.data, options), self.uses_priors)
 
     def stiffness(self, point: np.ndarray) -> float:
         """The fastest rate at the extremes of each stimulus, or infinity if some rate is invalid."""
         like, fastest = self.like, 0.0
-        vector = like._slots.vector(self.space.natural(point))
-        for term, slots in like._terms:
+        vector = like.slots.vector(self.space.natural(point))
+        for term in like.terms:
             extremes = term.levels[[0, *term.levels.argmin(axis=0), *term.levels.argmax(axis=0)]]
             try:
-                fastest = max(fastest, like.model._rate_matrices(vector[slots], extremes).max())
+                fastest = max(fastest, like.model._rate_matrices(vector[term.slots], extremes).max())
             except Failure:
                 return math.inf
         return fastest
 
     def why_not_finite(self, point: np.ndarray) -> str | None:
-        return self.like.why(self.space.natural(point))
+        return self.like.why(self.like.slots.vector(self.space.natural(point)))
 
     def cancellation_check(self) -> Callable[[], None]:
         return partial(check_stop, stop_signal())
@@ -117,13 +116,13 @@ class LikelihoodTarget(Target):
         """The target of a least-squares fit of the same scheme to the same currents."""
         return SquaredError(self.like)
 
-    def _parts(self, points: np.ndarray) -> Iterator[np.ndarray]:
-        """The parameters' values, in batches of about a second, between which a task can be cancelled."""
+    def _batches(self, points: np.ndarray) -> Iterator[np.ndarray]:
+        """The likelihood's vectors, in batches of about a second, between which a task can be cancelled."""
         count = max(1, min(len(points) // 8, int(len(points) * self.hints.cost / 1e9)))
-        for part in np.array_split(points, count):
+        for batch in np.array_split(points, count):
             check_stop()
-            counter.evaluations += len(part)
-            yield self.space.natural(part)
+            counter.evaluations += len(batch)
+            yield self.like.slots.rows(self.space.natural(batch))
 
     def _chain_rule(self, gradients: np.ndarray, values: np.ndarray) -> np.ndarray:
         """From derivatives by the parameters to derivatives by the coordinates."""
@@ -139,15 +138,14 @@ class SquaredError(LikelihoodTarget):
     error as the method mean's log-likelihood, for a copy of the model whose only noise is a constant one.
     """
 
-    def __init__(self, like: Likelihood) -> None:
-        self._variance, self._count = current_variance(like), sum(own.observed for own in like._recordings)
+    def __init__(self, like: CompiledLikelihood) -> None:
+        self._variance, self._count = current_variance(like), like.only(Trait.MEAN_CURRENT).observed
         description = like.model.to_dict()
         kept = {key: value for key, value in like.model.recording.items() if key in ("channels", "baseline")}
         model = Model._restore(description | {"recording": kept | {"constant_noise": self._variance}})
-        data = tuple(_unweighted(own) if isinstance(own, Recording) else own for own in like.data)
-        whole = Likelihood._of(model, data, Options(method="mean", **like._options.ends))
-        terms = tuple(pair for pair in whole._terms if isinstance(pair[0], CurrentTerm))
-        super().__init__(whole._with(_terms=terms, _observed=self._count), priors=False)
+        data = tuple(_unweighted(item) if isinstance(item, Recording) else item for item in like.data)
+        whole = CompiledLikelihood(model, data, Options(method="mean", **like.options.ends))
+        super().__init__(whole.only(Trait.MEAN_CURRENT), priors=False)
         scheme = model._scheme
         registers = [scheme.transitions[:, 2], scheme.currents, scheme.occupancy]
         self.affects_mean = _affects(whole, np.concatenate([*registers, [scheme.channels, scheme.baseline]]))
@@ -182,10 +180,10 @@ class SquaredError(LikelihoodTarget):
 
 def _unweighted(data: Recording) -> Recording:
     """The recording as if no sweep were an average, which would count for more than the others."""
-    return data._with(_acquisitions=[replace(own, averaged=1) for own in data._acquisitions])
+    return data._with(_acquisitions=[replace(a, averaged=1) for a in data._acquisitions])
 
 
-def _affects(like: Likelihood, registers: np.ndarray) -> np.ndarray:
+def _affects(like: CompiledLikelihood, registers: np.ndarray) -> np.ndarray:
     """Which free parameters these registers of the rate program depend on."""
     used = like.model._scheme.parameters_behind(registers.astype(int))
-    return np.isin(like._slots.free, like._slots.by_sweep[:, used])
+    return np.isin(like.slots.free, like.slots.by_sweep[:, used])

@@ -402,7 +402,8 @@ def idealize(
         _ideal_sweeps=sweeps,
         _smoothing=smoothing,
         _source=recording._source,
-        _file=recording._file,
+        _files=recording._files,
+        _identity=recording._identity,
     )
     _warn_of_problems(recording, result, step)
     return result

@@ -83,6 +83,7 @@ class ApparentRecord:
         else:
             text = (
                 f"the rates{at} are so fast that almost no {'opening' if failure.index else 'shutting'} "
-                f"lasts as long as the resolution, {self.dwells._time(self.resolution / self.time_factor)}"
+                "lasts as long as the resolution, "
+                f"{self.dwells._format_time(self.resolution / self.time_factor)}"
             )
         return Failure(failure.cause, failure.value, text=text)

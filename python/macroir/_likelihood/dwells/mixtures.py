@@ -117,7 +117,7 @@ def fit_mixture(lengths: np.ndarray, start: float) -> Mixture:
             (np.append(taus * half, 2 * taus[k]), np.append(areas * half, areas[k] / 2))
             for k, half in enumerate(halves)
         ]
-        larger = max((maximised(*own) for own in starts), key=lambda found: found[0])
+        larger = max((maximised(*start) for start in starts), key=lambda found: found[0])
         if larger[0] - best[0] < np.log(len(lengths) + 1):
             break
         best = larger

@@ -43,7 +43,7 @@ def as_model(
         )
     if not isinstance(classes, Mapping):
         labels = [class_label(label) for label in classes]
-        classes = {label: [i for i, own in enumerate(labels) if own == label] for label in labels}
+        classes = {label: [i for i, of_state in enumerate(labels) if of_state == label] for label in labels}
     fractions = None if initial is None else check.occupancy(initial, "initial", len(Q))
     return Model(
         name="the rate matrix",
@@ -64,8 +64,9 @@ def without_resolution(dwells: Dwells) -> Dwells:
     if dwells._stored is None:
         return dwells
     warn(
+        "missed-events",
         f"{dwells._source or 'the list'} has a resolution, but smooth does not correct for missed events. "
-        "It uses the dwells as they were stored, and its log-likelihood is the uncorrected one"
+        "It uses the dwells as they were stored, and its log-likelihood is the uncorrected one",
     )
     return dwells._stored
 
@@ -81,7 +82,7 @@ def class_states(model: Model, dwells: Dwells, label: str, dwell: int) -> np.nda
     """The mask of the states that a label allows. An error points to `dwell`, which has that label."""
     known = class_sets(model)
     # A label may differ from the model's in letter case, unless two classes differ only in that.
-    folded = {own.casefold(): allowed for own, allowed in known.items()}
+    folded = {label.casefold(): allowed for label, allowed in known.items()}
     if label not in known and (label.casefold() not in folded or len(folded) < len(known)):
         raise InputError(
             f"{dwells._place(dwell)}: {unknown('class', label, model.classes)}; "

@@ -80,7 +80,8 @@ def smooth(
         raise scheme._error(failure, record.levels) from None
     if solver.stiffness > 1e10:
         warn(
+            "round-off",
             f"the fastest rate times the longest dwell is {solver.stiffness:.2g}, "
-            f"so round-off gives the results a relative error of about {solver.stiffness * 1e-16:.0e}"
+            f"so round-off gives the results a relative error of about {solver.stiffness * 1e-16:.0e}",
         )
     return Smoothed(solver)

@@ -101,9 +101,9 @@ class Support:
         """Go backward, and return each dwell's subset of the states on some path through the whole sweep."""
 
         def step_back(key: int) -> int:
-            after, own = self.subsets[key // count], key % count
-            exits = (self.record.link(self.Q, self.subsets[own].kind, after.kind) > 0) @ after.states
-            return self._leading_to(own, exits)
+            after, index = self.subsets[key // count], key % count
+            exits = (self.record.link(self.Q, self.subsets[index].kind, after.kind) > 0) @ after.states
+            return self._leading_to(index, exits)
 
         count, reachable, preceding = len(self.subsets), self.reachable.tolist(), _Memo(step_back)
         found: list[int] = []
@@ -111,18 +111,20 @@ class Support:
             found.append(subset := self._leading_to(reachable[end - 1], last))
             if not self.subsets[subset].states.any():
                 raise self.record.impossible(end - 1, at_end=True)
-            found += [subset := preceding[subset * count + own] for own in reachable[first : end - 1][::-1]]
+            found += [
+                subset := preceding[subset * count + index] for index in reachable[first : end - 1][::-1]
+            ]
         return np.array(found[::-1])
 
     def able_to_jump(self) -> np.ndarray:
         """Each dwell's subset of the reachable states that can lead to the jump, if any, that ends it."""
 
         def restrict(key: int) -> int:
-            own, next_kind = divmod(key, self._kind_count)
-            kind = self.subsets[own].kind
+            index, next_kind = divmod(key, self._kind_count)
+            kind = self.subsets[index].kind
             if (self.record.sets[kind] & self.record.sets[next_kind]).any():
-                return own
-            return self._leading_to(own, self.record.link(self.Q, kind, next_kind).sum(axis=1) > 0)
+                return index
+            return self._leading_to(index, self.record.link(self.Q, kind, next_kind).sum(axis=1) > 0)
 
         # No jump follows a sweep's last dwell, which is expressed by having its own kind follow it.
         next_kinds = np.where(self.record.last, self.record.kind, np.roll(self.record.kind, -1))

@@ -19,6 +19,8 @@ from .record import Record
 class DwellTerm(Term):
     """Hands one dwell list to the core."""
 
+    kind = "dwells"
+
     def __init__(self, model: Model, dwells: Dwells, options: Options) -> None:
         self.record: Record | ApparentRecord
         compiled, states = model._scheme, len(model.states)
@@ -35,7 +37,7 @@ class DwellTerm(Term):
             self.work = (
                 len(self.record.duration) * (150 + 6 * float(sizes.prod())) + len(self.record.levels) * tables
             )
-        super().__init__(model, self.record.levels)
+        super().__init__(model, [dwells], self.record.levels)
         # Currents and noises do not affect dwells, so a gradient by differences can skip their parameters.
         self.uses = compiled.parameters_behind(np.append(compiled.transitions[:, 2], compiled.occupancy))
         # Without a resolution, the core leaves out the paths through a rate that is exactly zero. Their
@@ -50,22 +52,18 @@ class DwellTerm(Term):
         except Failure as failure:
             raise self.record.explained(failure) from None
 
-    def check(self, x: np.ndarray) -> None:
-        self.value(x)
-
     def value(self, x: np.ndarray, threads: int = 1) -> tuple:
         return Tally(self._explaining(self.core.value, x))
 
     def batch(self, rows: np.ndarray, threads: int) -> np.ndarray:
         return self.core.batch(rows, False, threads)[0]
 
-    def parts(self, x: np.ndarray) -> np.ndarray:
-        scored = self._explaining(self.core.by_dwell, x)
-        if isinstance(self.record, Record):
-            return scored
-        parts = np.zeros(len(self.record.dwells.duration))
-        parts[self.record.rows] = scored
-        return parts
+    def predict(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        logliks = scored = self._explaining(self.core.by_dwell, x)
+        if isinstance(self.record, ApparentRecord):
+            logliks = np.zeros(len(self.record.dwells.duration))
+            logliks[self.record.rows] = scored
+        return {"loglik": logliks}
 
     def value_and_gradient(self, x: np.ndarray, threads: int = 1) -> tuple[float, np.ndarray]:
         if not x[self._differenced_at_zero].all():

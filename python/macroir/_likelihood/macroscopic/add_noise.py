@@ -111,7 +111,7 @@ def add_noise(
 def _measure(model: Model, data: Recording | Sequence[Recording | Dwells]) -> _Scales:
     given: list[Any] = list(data) if isinstance(data, list | tuple) else [data]
     changes, variances, intervals, samples, lengths = [], [], [], [], []
-    for recording in (own for own in given if not isinstance(own, Dwells)):
+    for recording in (item for item in given if not isinstance(item, Dwells)):
         check.instance(recording, Recording, "data")
         to_current, to_time = (
             _units.factor(recording.units.get(key), model.units[key]) for key in ("current", "time")

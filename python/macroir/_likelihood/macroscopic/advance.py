@@ -3,9 +3,10 @@
 from typing import Any
 
 from ... import _checks as check
+from ... import _legacy
 from ..._data.recording import Recording
-from ..._errors import Failure, InputError, warn
-from ..._fingerprint import fields_in_use, fingerprint
+from ..._errors import Failure, InputError
+from ..._fingerprint import fingerprint
 from ..._model.model import Model
 from ..instrument import split_by_instrument
 from ..options import make_options
@@ -53,32 +54,34 @@ def advance(
     settings = make_options(method, options, len(model.states))
     ((instrument, _),) = split_by_instrument(model, data)
     mark = fingerprint(
-        model, settings.method, settings.changed, *fields_in_use(instrument=instrument.content())
+        model=model._canonical(),
+        method=settings.method,
+        options=settings.changed,
+        lowpass=sorted((lowpass.cutoff_hz, lowpass.poles) for lowpass in instrument.lowpass),
+        sample_interval=f"{instrument.sample_interval:.6g}",
+        averaged=instrument.averaged,
     )
     carried, loglik, intervals = None, 0.0, 0
     if belief is not None:
         check.instance(belief, Belief, "belief")
-        own = (
-            ()
-            if belief._instrument_mean is None
-            else (belief._instrument_mean, belief._instrument_covariance)
-        )
-        sizes = len(belief.occupancy), len(belief._instrument_mean if own else ())  # type: ignore[arg-type]
-        if belief._fingerprint != mark or sizes != (len(model.states), instrument.states(model)):
+        is_legacy = _legacy.is_legacy(belief._fingerprint)
+        expected = _legacy.belief_digest(model, settings, instrument) if is_legacy else mark
+        if not belief._continues(
+            expected, states=len(model.states), instrument_states=instrument.states(model)
+        ):
             raise InputError(
                 "the belief was made with another model, other values or another method, "
                 "or from a chunk with another low-pass filter or sampling rate "
                 "(state that with sample_rate if a chunk holds only a gap)"
             )
-        carried = belief.occupancy, belief._unconditioned, belief.covariance, *own
-        loglik, intervals = belief.loglik, belief.intervals
+        carried, loglik, intervals = belief._arrays(), belief.loglik, belief.intervals
     term = CurrentTerm(model, [data], settings, instrument)
     try:
         tally, (occupancy, unconditioned, covariance, *states) = term.core.advance(model._vector(), carried)
     except Failure as failure:
         raise model._error(failure, term.levels) from None
-    for concern in Tally(*tally).concerns(data.observed).values():
-        warn(concern)
+    for concern in Tally(*tally).concerns(data.observed):
+        concern.warn()
     return Belief(
         loglik + tally[0], intervals + data.intervals, occupancy, covariance, unconditioned, mark, *states
     )

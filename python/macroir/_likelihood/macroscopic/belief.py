@@ -76,5 +76,14 @@ class Belief(Frozen):
                 *instrument,
             )
 
+    def _arrays(self) -> tuple[np.ndarray, ...]:
+        """The arrays of the core's PlainBelief."""
+        instrument = self._instrument_mean, self._instrument_covariance
+        return self.occupancy, self._unconditioned, self.covariance, *(a for a in instrument if a is not None)
+
+    def _continues(self, fingerprint: str, *, states: int, instrument_states: int) -> bool:
+        sizes = len(self.occupancy), 0 if self._instrument_mean is None else len(self._instrument_mean)
+        return (self._fingerprint, *sizes) == (fingerprint, states, instrument_states)
+
     def __repr__(self) -> str:
         return f"<Belief after {counted(self.intervals, 'interval')}: log-likelihood {self.loglik:.4f}>"

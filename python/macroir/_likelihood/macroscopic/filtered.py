@@ -23,10 +23,11 @@ class Filtered(Frozen):
     mean, variance
         The mean and variance of the current, as predicted from the observations before it.
     gating_variance, open_channel_variance, instrument_variance
-        The three parts of `variance`. With a low-pass filter or coloured noise, each includes what its source
-        has left uncertain from earlier intervals.
+        The three components of `variance`. With a low-pass filter or coloured noise, each includes what its
+        source has left uncertain from earlier intervals.
     sample_noise_variance, slow_noise_variance, rising_noise_variance
-        The parts of `instrument_variance` that are due to these noises. The rest is white and constant noise.
+        The components of `instrument_variance` that are due to these noises. The rest is white and constant
+        noise.
     loglik
         The interval's term of the log-likelihood, which is zero if it was not observed.
     occupancy
@@ -67,7 +68,7 @@ class Filtered(Frozen):
 
     @property
     def gating_variance(self) -> np.ndarray:
-        """The part of `variance` that is due to the channels' opening and closing."""
+        """The component of `variance` that is due to the channels' opening and closing."""
         return np.maximum(self.variance - self.open_channel_variance - self.instrument_variance, 0)
 
     @property

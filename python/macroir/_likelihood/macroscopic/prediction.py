@@ -9,16 +9,17 @@ import numpy as np
 from ... import _native, _units
 from ..._data.recording import Recording
 from ..._data.schedule import Sweep
-from ..._errors import Failure, InputError
+from ..._errors import InputError
 from ..._files import PathLike, csv_header, csv_rows, write_table
 from ..._frozen import Frozen
 from ..._model.model import Model
 from ..._printing import counted
+from ..compiled import CompiledLikelihood, Data, concatenated
 from ..instrument import split_by_instrument
-from ..likelihood import Data, Likelihood
 from ..options import Options
 from ..stimuli import find_stimuli
-from .term import CurrentTerm
+from ..term import Trait
+from .term import in_model_units
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,17 +69,17 @@ class PredictedCurrent(Frozen):
 
     @property
     def open_probability(self) -> np.ndarray:
-        """The part of `occupancy` that is in the states that carry a current."""
+        """The sum of `occupancy` over the states that carry a current."""
         return self.occupancy @ conducting(self.model)
 
     @property
     def stimuli(self) -> dict[str, np.ndarray]:
         """Each of the model's stimuli, averaged over each interval."""
-        parts = []
+        levels = []
         for data in self.recordings:
             columns, factors = find_stimuli(self.model, data._names, data.units)
-            parts += [sweep.schedule.mean_levels()[:, columns] * factors for sweep in data._sweeps]
-        return dict(zip(self.model.stimuli, np.concatenate(parts).T, strict=True))
+            levels += [sweep.schedule.mean_levels()[:, columns] * factors for sweep in data._sweeps]
+        return dict(zip(self.model.stimuli, np.concatenate(levels).T, strict=True))
 
     def save(self, path: PathLike) -> None:
         """Write a CSV table with a row for each interval.
@@ -103,7 +104,7 @@ class PredictedCurrent(Frozen):
             yield csv_header(_units.with_unit(name, unit) for name, unit, _ in columns)
             yield from csv_rows(values for _, _, values in columns)
 
-        inputs = [file for data in self.recordings for file in (data._file, *data._other_files)]
+        inputs = [file for data in self.recordings for file in data._files]
         write_table(path, text(), [self.model._file, *inputs])
 
     def __repr__(self) -> str:
@@ -115,11 +116,11 @@ class PredictedCurrent(Frozen):
         return list(map(slice, edges[:-1], edges[1:]))
 
     def _of_recording(self, index: int) -> "PredictedCurrent":
-        """The part that belongs to one of the recordings."""
+        """The rows that belong to one of the recordings."""
         first = sum(map(len, self.recordings[:index]))
         sweeps = slice(first, first + len(self.recordings[index]))
         rows = slice(*np.searchsorted(self.sweep, [sweeps.start, sweeps.stop]))
-        arrays = {name: own[rows] for name, own in vars(self).items() if isinstance(own, np.ndarray)}
+        arrays = {name: a[rows] for name, a in vars(self).items() if isinstance(a, np.ndarray)}
         arrays |= {"sweep": self.sweep[rows] - first, "_vectors": self._vectors[sweeps]}
         return self._with(recordings=(self.recordings[index],), **arrays)
 
@@ -140,63 +141,38 @@ class Predictor:
     """
 
     def __init__(self, model: Model, data: Sequence[Data]) -> None:
-        self.recordings = tuple(own for own in data if isinstance(own, Recording))
+        is_recording = [isinstance(item, Recording) for item in data]
+        self.data, self.recordings = data, tuple(item for item in data if isinstance(item, Recording))
         if not self.recordings:
             raise InputError("the data are all dwell lists, and have no current to predict")
-        for own in self.recordings:
-            list(
-                split_by_instrument(model, own)
-            )  # This checks the sampling, which it skips where unobserved.
-        unobserved = tuple(_unobserved(own) if isinstance(own, Recording) else own for own in data)
-        self.like = Likelihood._of(model, unobserved, Options(method="independent"))
-        self._of_currents = np.repeat([isinstance(own, Recording) for own in data], list(map(len, data)))
+        for recording in self.recordings:
+            list(split_by_instrument(model, recording))  # It checks the sampling only where that is observed.
+        unobserved = [_unobserved(item) if isinstance(item, Recording) else item for item in data]
+        self.like = CompiledLikelihood(model, unobserved, Options("independent")).only(Trait.MEAN_CURRENT)
+        self._slots_of_sweeps = self.like.slots.by_sweep[np.repeat(is_recording, list(map(len, data)))]
 
     def mean(self, vector: np.ndarray) -> np.ndarray:
         """The mean current alone, for a vector of the likelihood's slots."""
-        return np.concatenate([part["mean"] for part in filtered_columns(self.like, vector)])
+        return np.concatenate([columns["mean"] for columns in self.like.predict(vector)])
 
     def prediction(self, vector: np.ndarray) -> PredictedCurrent:
         """The whole prediction, for a vector of the likelihood's slots."""
-        parts = filtered_columns(self.like, vector)
-        mean, variance, occupancy = (
-            np.concatenate([part[key] for part in parts]) for key in ("mean", "variance", "occupancy")
+        found, data = (
+            concatenated(self.like.predict(vector)),
+            in_model_units(self.like.model, self.recordings),
         )
-        duration = self._converted("duration", "time")
-        sizes = [size for own in self.recordings for size in own._sizes()]
         return PredictedCurrent(
             model=self.like.model,
             recordings=self.recordings,
-            mean=np.where(duration > 0, mean, np.nan),
-            sd=np.sqrt(np.where(duration > 0, variance, np.nan)),
-            occupancy=occupancy,
-            current=self._converted("current", "current"),
-            duration=duration,
-            time=self._converted("time", "time"),
-            sweep=np.repeat(np.arange(len(sizes)), sizes),
-            _vectors=vector[self.like._slots.by_sweep[self._of_currents]],
+            mean=np.where(data["duration"] > 0, found["mean"], np.nan),
+            sd=np.sqrt(np.where(data["duration"] > 0, found["variance"], np.nan)),
+            occupancy=found["occupancy"],
+            _vectors=vector[self._slots_of_sweeps],
+            **data,
         )
-
-    def _converted(self, attribute: str, kind: str) -> np.ndarray:
-        unit = self.like.model.units[kind]
-        return np.concatenate(
-            [
-                getattr(own, attribute) * np.float64(_units.factor(own.units.get(kind), unit))
-                for own in self.recordings
-            ]
-        )
-
-
-def filtered_columns(like: Likelihood, vector: np.ndarray) -> list[dict[str, np.ndarray]]:
-    """The core's arrays for each term of currents, without the costly division of the variance by source."""
-    parts = []
-    for term, slots in like._terms:
-        if isinstance(term, CurrentTerm):
-            try:
-                parts.append(term.core.filter(vector[slots], False, False)[1])
-            except Failure as failure:
-                raise like.model._error(term.located(failure), term.levels) from None
-    return parts
 
 
 def _unobserved(data: Recording) -> Recording:
-    return data._of(Sweep(own.schedule, np.full(own.schedule.intervals, np.nan)) for own in data._sweeps)
+    return data._of(
+        Sweep(sweep.schedule, np.full(sweep.schedule.intervals, np.nan)) for sweep in data._sweeps
+    )

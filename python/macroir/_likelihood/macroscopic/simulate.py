@@ -86,13 +86,13 @@ def _record(
     paths: list[tuple] | None,
 ) -> Recording:
     vector, seed, currents = model._vector(values), check.seed_value(seed), []
-    for index, (instrument, part) in enumerate(split_by_instrument(model, data)):
-        layout = make_layout(model, [part], instrument)
-        # The core numbers each part's sweeps from zero, so the parts need different seeds.
-        own_seed = (seed + index * 0x9E3779B97F4A7C15) % 2**64
+    for index, (instrument, run) in enumerate(split_by_instrument(model, data)):
+        layout = make_layout(model, [run], instrument)
+        # The core numbers each run's sweeps from zero, so the runs need different seeds.
+        run_seed = (seed + index * 0x9E3779B97F4A7C15) % 2**64
         try:
             currents.append(
-                _native.core.simulate(scheme_for(model, instrument), layout, vector, own_seed, threads, paths)
+                _native.core.simulate(scheme_for(model, instrument), layout, vector, run_seed, threads, paths)
             )
         except Failure as failure:
             raise model._error(failure, layout.levels) from None
@@ -100,10 +100,6 @@ def _record(
     assumed = {name: unit for name, unit in units_assumed(model, data).items() if unit}
     units = {**model.units, **assumed, **data.units}
     current *= _units.factor(model.units["current"], units["current"])
-    parts = np.split(current, np.cumsum(data._sizes())[:-1])
-    return data._of(
-        (Sweep(s.schedule, part) for s, part in zip(data._sweeps, parts, strict=True)),
-        units=units,
-        _source=None,
-        _recorded_lowpass=(),
-    )
+    by_sweep = np.split(current, np.cumsum(data._sizes())[:-1])
+    sweeps = [Sweep(s.schedule, samples) for s, samples in zip(data._sweeps, by_sweep, strict=True)]
+    return data._with_other_currents(sweeps, units=units, _source=None, _recorded_lowpass=())

@@ -1,6 +1,7 @@
 """The likelihood of macroscopic recordings that share one set of parameter values."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,8 +11,9 @@ from ..._errors import InputError, listed
 from ..._model.model import Model
 from ..instrument import Instrument, scheme_for
 from ..layout import Layout, make_layout
-from ..options import Options
-from ..term import Term
+from ..options import METHODS, Options
+from ..term import Term, Trait
+from .simulate import simulate
 
 
 def _work(model: Model, layout: Layout, options: Options, instrument: Instrument) -> float:
@@ -21,7 +23,7 @@ def _work(model: Model, layout: Layout, options: Options, instrument: Instrument
         sum(sweep.intervals for sweep in layout.sweeps),
         len(layout.piece_level),
     )
-    states, poles = instrument.states(model), sum(own.poles for own in instrument.lowpass)
+    states, poles = instrument.states(model), sum(lowpass.poles for lowpass in instrument.lowpass)
     if options.method == "mean":
         step, piece = K**2 / 10 + 20 + (states**3 / 10 + 200) * (states > 0), 2 * (K**3 / 10 + 60)
     elif states:
@@ -35,6 +37,8 @@ def _work(model: Model, layout: Layout, options: Options, instrument: Instrument
 
 class CurrentTerm(Term):
     """Hands the recordings to the core's filter. Only the method logit has no reverse pass there."""
+
+    kind = "current"
 
     def __init__(
         self, model: Model, recordings: Sequence[Recording], options: Options, instrument: Instrument
@@ -52,8 +56,9 @@ class CurrentTerm(Term):
                 "use the method 'clamp' or 'covariance'"
             )
         layout = make_layout(model, recordings, instrument)
-        super().__init__(model, layout.levels)
-        self.recordings, self.options = recordings, options
+        super().__init__(model, recordings, layout.levels)
+        self.traits = Trait.MEAN_CURRENT | Trait.KALMAN_FILTER | METHODS[options.method]
+        self._has_reverse_pass = Trait.GRADIENT_BY_DIFFERENCES not in self.traits
         self.work = _work(model, layout, options, instrument)
         self.core = _native.core.Likelihood(scheme_for(model, instrument), layout, options)
 
@@ -66,36 +71,36 @@ class CurrentTerm(Term):
     def batch(self, rows: np.ndarray, threads: int) -> np.ndarray:
         return self.core.batch(rows, threads)
 
-    def parts(self, x: np.ndarray) -> np.ndarray:
-        return self.core.filter(x, False, False)[1]["loglik"]
+    def predict(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        return self.core.filter(x, False, False)[1]  # This skips the costly components of the variance.
+
+    def simulate(self, x: np.ndarray, rng: "np.random.Generator") -> Iterator[Recording]:
+        values = dict(zip(self.model.parameters, x, strict=True))
+        return (simulate(self.model, data, int(rng.integers(2**32)), values=values) for data in self.data)
 
     def value_and_gradient(self, x: np.ndarray, threads: int = 1) -> tuple[float, np.ndarray]:
-        return (
-            super().value_and_gradient(x, threads)
-            if self.options.method == "logit"
-            else self.core.value_and_gradient(x, threads)
-        )
+        if self._has_reverse_pass:
+            return self.core.value_and_gradient(x, threads)
+        return super().value_and_gradient(x, threads)
 
     def batch_gradient(self, rows: np.ndarray, threads: int) -> tuple[np.ndarray, np.ndarray]:
-        if self.options.method == "logit":
-            return super().batch_gradient(rows, threads)
-        return self.core.batch_gradient(rows, threads)
+        if self._has_reverse_pass:
+            return self.core.batch_gradient(rows, threads)
+        return super().batch_gradient(rows, threads)
 
     def filter(self, x: np.ndarray, covariance: bool) -> tuple[tuple, dict[str, np.ndarray]]:
-        tally, found = self.core.filter(x, covariance, True)
-        return tally, found | self._data_columns()
+        return self.core.filter(x, covariance, True)
 
-    def _data_columns(self) -> dict[str, np.ndarray]:
-        """Each interval's current, duration and start, in the model's units."""
 
-        def converted(attribute: str, kind: str) -> np.ndarray:
-            factors = (_units.factor(r.units.get(kind), self.model.units[kind]) for r in self.recordings)
-            return np.concatenate(
-                [getattr(r, attribute) * np.float64(f) for r, f in zip(self.recordings, factors, strict=True)]
-            )
+def converted(model: Model, recordings: Sequence[Recording], column: str) -> np.ndarray:
+    """The "current", the "duration" or the "time" of all the intervals, in the model's unit."""
+    kind = "current" if column == "current" else "time"
+    factors = (np.float64(_units.factor(data.units.get(kind), model.units[kind])) for data in recordings)
+    return np.concatenate([getattr(data, column) * f for data, f in zip(recordings, factors, strict=True)])
 
-        return {
-            "current": converted("current", "current"),
-            "duration": converted("duration", "time"),
-            "time": converted("time", "time"),
-        }
+
+def in_model_units(model: Model, recordings: Sequence[Recording]) -> dict[str, Any]:
+    """Each interval's current, duration and start, and its sweep as counted through all the recordings."""
+    sizes = [size for data in recordings for size in data._sizes()]
+    columns = {column: converted(model, recordings, column) for column in ("current", "duration", "time")}
+    return columns | {"sweep": np.repeat(np.arange(len(sizes)), sizes)}

@@ -1,0 +1,33 @@
+"""Write the report of a stored fit, posterior, evidence or comparison."""
+
+from argparse import ArgumentParser, Namespace
+
+from .._errors import within
+from .._files import note_inputs
+from .flags import add_data_options, load_all
+from .options import Output
+
+
+def configure(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "result", metavar="RESULT", help="a file such as fit.json, posterior.nc or comparison.json"
+    )
+    parser.add_argument(
+        "data",
+        metavar="DATA",
+        nargs="*",
+        help="the data that it was made from, with the same options; a comparison can do without them",
+    )
+    parser.add_argument("--out", required=True, metavar="FILE.html", help="the page to write")
+    add_data_options(parser)
+
+
+def run(arguments: Namespace) -> Output:
+    from .._report.page import report
+    from .._results.loading import load_result
+
+    note_inputs(arguments.result)
+    result, data = load_result(arguments.result), load_all(arguments) if arguments.data else None
+    with within(arguments.result):
+        report(result, arguments.out, data)
+    return {"out": arguments.out}, f"report: {arguments.out}"

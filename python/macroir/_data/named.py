@@ -1,0 +1,112 @@
+"""What recordings and dwell lists have in common: a name, labels, and the files that they came from."""
+
+import os
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import PurePath
+from typing import Any, Self
+
+from .. import _checks as check
+from .._errors import InputError, shown, warn
+from .._files import PathLike
+from .._frozen import Frozen
+
+Label = str | float | bool
+
+
+@dataclass(frozen=True)
+class Identity(Frozen):
+    """What the user has said of the data. None is unsaid."""
+
+    name: str | None = None
+    cell: str | None = None
+    labels: Mapping[str, Label] = field(default_factory=dict)
+
+
+class Named(Frozen):
+    """The base class of `Recording` and `Dwells`."""
+
+    units: Mapping[str, str]
+    _identity = Identity()
+    _source: str | None = None  # the path as the user gave it, for messages
+    _files: tuple[str, ...] = ()  # the absolute path of every input, so that none is ever overwritten
+    _as_released: Callable[[], Any] | None = None  # see `replayed` in _legacy.py
+
+    @property
+    def name(self) -> str | None:
+        """The name in reports and warnings. By default it is the file's stem, or None without a file."""
+        if self._identity.name or not self._source:
+            return self._identity.name
+        path = PurePath(self._source)
+        return PurePath(path.stem).stem if path.suffix.lower() == ".gz" else path.stem
+
+    @property
+    def cell(self) -> str | None:
+        """The cell or patch that was recorded. By default it is the same as `name`."""
+        return self._identity.cell or self.name
+
+    @property
+    def labels(self) -> Mapping[str, Label]:
+        """The conditions of the recording, such as its genotype or temperature."""
+        return self._identity.labels
+
+    def with_labels(self, /, name: str | None = None, cell: str | None = None, **labels: Label) -> Self:
+        """Return a copy with a name, a cell or labels. A fit's local values follow the name.
+
+        Parameters
+        ----------
+        name
+            The name in reports and warnings. By default it stays as it is.
+        cell
+            The cell or patch, which several recordings may share. By default it stays as it is.
+        **labels
+            Conditions such as ``genotype="WT"`` or ``temperature=37``, which are added to those it has.
+
+        Examples
+        --------
+        >>> data = macroir.Recording([1.0, 2.0], 0.1).with_labels(name="WT 1", genotype="WT")
+        >>> data.name, data.cell, data.labels
+        ('WT 1', 'WT 1', {'genotype': 'WT'})
+        """
+        for what, text in (("name", name), ("cell", cell)):
+            if text is not None and not check.text(text, what).strip():
+                raise InputError(f"{what} cannot be empty")
+        known = self._identity
+        checked = {key: _label(value, f"the label {shown(key)}") for key, value in labels.items()}
+        return self._with(
+            _identity=Identity(name or known.name, cell or known.cell, {**known.labels, **checked})
+        )
+
+    def _from_file(self, path: PathLike) -> Self:
+        return self._with(_source=str(path))._also_from(path)
+
+    def _also_from(self, *paths: PathLike | None) -> Self:
+        known = [*self._files, *(os.path.abspath(path) for path in paths if path is not None)]
+        return self._with(_files=tuple(dict.fromkeys(known)))
+
+    def _format_time(self, time: float) -> str:
+        return f"{time:g} {self.units.get('time', '')}".rstrip()
+
+    def _warn(self, code: str, problem: str) -> None:
+        place = self._identity.name or self._source
+        warn(code, f"{place}: {problem}" if place else problem)
+
+
+def _label(value: Any, what: str) -> Label:
+    if isinstance(value, str | bool):
+        return value
+    try:
+        number = check.number(value, what)
+    except InputError:
+        raise InputError(f"{what} must be text or a finite number, not {shown(value)}") from None
+    return int(number) if number.is_integer() else number
+
+
+def distinct_names(data: Sequence[Any]) -> list[str]:
+    """A name for each of several recordings. One that is missing or repeated is completed by its number."""
+    counts = Counter(item.name for item in data)
+    return [
+        f"recording {index}" if not item.name else item.name + f" ({index})" * (counts[item.name] > 1)
+        for index, item in enumerate(data)
+    ]

@@ -1,0 +1,254 @@
+"""A likelihood as the rest of the package uses it: a sum of terms, on vectors with a slot for each value."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from functools import cached_property
+from typing import Any, NamedTuple, Self, TypeVar
+
+import numpy as np
+
+from .._data.dwells import Dwells
+from .._data.named import distinct_names
+from .._data.recording import Recording
+from .._errors import Failure, InputError
+from .._model.model import Model
+from .._model.reasons import reason
+from .dwells.term import DwellTerm
+from .instrument import Instrument, split_by_instrument
+from .macroscopic.filtered import Filtered
+from .macroscopic.term import CurrentTerm, in_model_units
+from .options import Options
+from .slots import Slots
+from .tally import Tally
+from .term import Term, Trait
+
+Data = Recording | Dwells
+Result = TypeVar("Result")
+
+_LEAST_WORK = 1e7  # Less takes about as long as starting the threads.
+_MOST_WORK = 2e9  # A longer term divides itself, and stays on the calling thread, where Ctrl-C can end it.
+
+
+class CompiledLikelihood:
+    """The terms of some data, whose types and options were already checked. Threads may share it."""
+
+    _remote: Any = None
+
+    def __init__(self, model: Model, data: Sequence[Data], options: Options) -> None:
+        self.model, self.options = model, options
+        self.data: tuple[Any, ...] = tuple(data)
+        self.slots = Slots(model, [len(item) for item in data])
+        self.names = list(self.slots.names)
+        self.terms = list(_make_terms(model, data, options, self.slots))
+        self._whole: tuple[CompiledLikelihood, Trait | str] | None = None
+        self.each(lambda term, x: term.check(x), self.slots.defaults)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Only the inputs are pickled, so that each machine builds the core's objects for its own processor.
+        if self._whole:
+            return CompiledLikelihood.only, self._whole
+        return CompiledLikelihood, (self.model, self.data, self.options)
+
+    def has(self, trait: Trait) -> bool:
+        """Whether any term has this trait."""
+        return any(trait in term.traits for term in self.terms)
+
+    def only(self, which: Trait | str) -> Self:
+        """The sum of the terms that have this trait or are of this kind. It takes the same vectors."""
+        some = object.__new__(type(self))
+        vars(some).update({key: value for key, value in vars(self).items() if key != "observed"})
+        some.terms = [
+            t for t in self.terms if (which in t.traits if isinstance(which, Trait) else which == t.kind)
+        ]
+        types = {type(item) for term in some.terms for item in term.data}
+        some.data = tuple(item for item in self.data if type(item) in types)
+        some._whole, some._remote = (self, which), None
+        return some
+
+    @property
+    def kinds(self) -> list[str]:
+        """The kinds of term that it has."""
+        return sorted({term.kind for term in self.terms})
+
+    @cached_property
+    def observed(self) -> int:
+        # This reads every current, which a worker that has only a segment of a file to filter should not.
+        return sum(item.observed for item in self.data)
+
+    @property
+    def files(self) -> list[str | None]:
+        """The inputs, over which no result may be written."""
+        return [self.model._file, *(path for item in self.data for path in item._files)]
+
+    def each(self, function: Callable[[Any, np.ndarray], Result], vector: np.ndarray) -> list[Result]:
+        """Call a function of each term and its values, and raise InputError with the reason if one fails."""
+        results = []
+        for term in self.terms:
+            try:
+                results.append(function(term, vector[term.slots]))
+            except Failure as failure:
+                raise self.model._error(term.located(failure), term.levels) from None
+        return results
+
+    def predict(self, vector: np.ndarray) -> list[dict[str, np.ndarray]]:
+        """What each term predicts."""
+        return self.each(lambda term, x: term.predict(x), vector)
+
+    def why(self, vector: np.ndarray) -> str | None:
+        """The reason why the value or the gradient cannot be computed, or None if both can."""
+        for term in self.terms:
+            try:
+                term.value_and_gradient(vector[term.slots])
+            except Failure as failure:
+                return reason(term.located(failure), self.model, term.levels)
+        return None
+
+    def tally(self, vector: np.ndarray, threads: int = 1, executor: Any = None) -> tuple:
+        """The log-likelihood and its counts, as the fields of a Tally. Raises Failure as a term would."""
+        if executor is not None:
+            return _total(self.remote(executor).tallies(vector))
+        if len(self.terms) == 1:
+            return self.terms[0].value(vector[self.terms[0].slots], threads)
+        return _total(self._side_by_side("value", vector, threads))
+
+    def explained_tally(self, vector: np.ndarray, threads: int = 1, executor: Any = None) -> Tally:
+        """`tally`, with an InputError that gives the reason in place of a Failure."""
+        with suppress(Failure):
+            return Tally(*self.tally(vector, threads, executor))
+        return _total(self.each(lambda term, x: term.value(x, threads), vector))
+
+    def value_and_gradient(self, vector: np.ndarray, threads: int = 1) -> tuple[float, np.ndarray]:
+        """The log-likelihood and its derivative by each free parameter, or −inf and zeros."""
+        try:
+            if len(self.terms) == 1 and not self._whole:  # The term then uses all the slots, in order.
+                total, gradient = self.terms[0].value_and_gradient(vector, threads)
+                return total, gradient[self.slots.free]
+            total, gradient = 0.0, np.zeros(len(vector))
+            found = self._side_by_side("value_and_gradient", vector, threads)
+            for term, (value, slopes) in zip(self.terms, found, strict=True):
+                total += value
+                gradient[term.slots] += slopes
+        except Failure:
+            return -math.inf, np.zeros(len(self.slots.free))
+        return total, gradient[self.slots.free]
+
+    def batch(self, rows: np.ndarray, threads: int = 1, executor: Any = None) -> np.ndarray:
+        """The log-likelihood of each row, which is a vector."""
+        if executor is None or not len(rows):
+            found = [term.batch(rows[:, term.slots], threads) for term in self.terms]
+        else:
+            found = [logliks for logliks, _ in self.remote(executor).batch(rows, False)]
+        return sum(found[1:], found[0])
+
+    def batch_gradient(
+        self, rows: np.ndarray, threads: int = 1, executor: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`value_and_gradient` for each row."""
+        if executor is None or not len(rows):
+            found = [term.batch_gradient(rows[:, term.slots], threads) for term in self.terms]
+        else:
+            found = self.remote(executor).batch(rows, True)
+        logliks, gradients = np.zeros(len(rows)), np.zeros(rows.shape)
+        for term, (values, slopes) in zip(self.terms, found, strict=True):
+            logliks += values
+            gradients[:, term.slots] += slopes
+        gradients[np.isinf(logliks)] = 0
+        return logliks, gradients[:, self.slots.free]
+
+    def filter(self, vector: np.ndarray, covariance: bool = False) -> tuple[Filtered, Tally]:
+        """Run the Kalman filter of the terms that have one."""
+        filters = self.only(Trait.KALMAN_FILTER)
+        if not filters.terms:
+            raise InputError(
+                "the data are all dwell lists, which have no intervals to filter; use macroir.smooth"
+            )
+        tallies, found = zip(*filters.each(lambda term, x: term.filter(x, covariance), vector), strict=True)
+        columns = concatenated(found) | in_model_units(self.model, filters.data)
+        for key in ("mean", "variance"):
+            columns[key][columns["duration"] == 0] = np.nan  # An instant has no average.
+        return Filtered(self.model, filters.data, **columns), _total(tallies)
+
+    def remote(self, executor: Any) -> Any:
+        """The terms on an executor's workers, which keep the data for as long as the executor is the same."""
+        from .remote import Remote  # It is slow to import, and seldom needed.
+
+        if self._remote is None or not self._remote.runner.serves(executor):
+            self._remote = Remote(self, executor)
+        return self._remote
+
+    def _side_by_side(self, method: str, vector: np.ndarray, threads: int) -> list[tuple]:
+        """What the `method` of each term returns. With local parameters there are many, so threads help."""
+        works = [term.work for term in self.terms] if threads > 1 else []
+        if len(works) < 2 or sum(works) < _LEAST_WORK or max(works) > _MOST_WORK:
+            return [getattr(term, method)(vector[term.slots], threads) for term in self.terms]
+        from .._execution.runner import Runner  # It is slow to import, and seldom needed.
+
+        results: list[tuple] = [()] * len(works)
+        total = sum(works)
+
+        def evaluate(_: None, index: int) -> dict:
+            term = self.terms[index]
+            # A term that is most of the work divides itself among most of the threads.
+            share = max(1, round(threads * term.work / total))
+            results[index] = getattr(term, method)(vector[term.slots], share)
+            return {}
+
+        longest_first = sorted(range(len(works)), key=lambda index: -works[index])
+        Runner(None, threads).map(evaluate, [(index,) for index in longest_first])
+        return results
+
+
+def concatenated(tables: Sequence[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """The columns of the terms' tables, end to end. A single table is not copied."""
+    return {
+        key: np.concatenate([table[key] for table in tables]) if len(tables) > 1 else column
+        for key, column in tables[0].items()
+    }
+
+
+def _total(tallies: Sequence[tuple]) -> Tally:
+    return Tally(*map(sum, zip(*tallies, strict=True)))
+
+
+class _Sweeps(NamedTuple):
+    """Sweeps of one recording or dwell list that have the same parameter values and the same instrument."""
+
+    data: Any
+    instrument: Instrument | None  # None for dwells
+    slots: np.ndarray
+    name: str
+    first: int
+
+
+def _make_terms(model: Model, data: Sequence[Data], options: Options, slots: Slots) -> Iterator[Term]:
+    """Neighbouring recordings with the same values and instrument form one term, and so share its tables."""
+    runs = _runs_of_sweeps(model, data, slots)
+    for (instrument, _), neighbours in itertools.groupby(runs, lambda r: (r.instrument, r.slots.tobytes())):
+        for group in [list(neighbours)] if instrument else [[run] for run in neighbours]:
+            term = (
+                CurrentTerm(model, [run.data for run in group], options, instrument)
+                if instrument
+                else DwellTerm(model, group[0].data, options)
+            )
+            term.slots, term.name, term.first_sweep = group[0].slots, group[0].name, group[0].first
+            yield term
+
+
+def _runs_of_sweeps(model: Model, data: Sequence[Data], slots: Slots) -> Iterator[_Sweeps]:
+    done = 0
+    for whole, name in zip(data, distinct_names(data), strict=True):
+        first = 0
+        for instrument, run in (
+            [(None, whole)] if isinstance(whole, Dwells) else split_by_instrument(model, whole)
+        ):
+            rows = slots.by_sweep[done : done + len(run)]
+            if (rows == rows[0]).all():
+                yield _Sweeps(run, instrument, rows[0], name, first)
+            else:
+                for index, row in enumerate(rows):
+                    yield _Sweeps(
+                        run[index], instrument, row, f"{name}, sweep {first + index}", first + index
+                    )
+            first, done = first + len(run), done + len(run)

@@ -1,0 +1,100 @@
+"""The folder of files that is written for a result."""
+
+import os
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from .._errors import InputError, listed, warn
+from .._files import PathLike, as_path, protect, replacing, write_text
+from .._likelihood.compiled import Data
+from .._likelihood.likelihood import Likelihood
+from .._results import draws
+from .._results.evidence import Comparison, Evidence
+from .._results.fit import Fit
+from .._results.tables import write_csv
+
+DRAWS_FILES = ("posterior.nc", "parameters.csv")
+_RESULT = re.compile(r"(fit|evidence|comparison)\.json|parameters\.csv|fitted(-\d+)?\.toml|posterior\.nc")
+
+
+def save_result(
+    result: Any, folder: PathLike, like: Likelihood | Data | Sequence[Data] | None = None
+) -> None:
+    """Write a result and its report in a folder, as a command does with its output folder.
+
+    A fit gives ``fit.json``, ``parameters.csv`` and ``fitted.toml``, or with local parameters
+    ``fitted-0.toml`` and so on. Draws give ``posterior.nc`` and ``parameters.csv``, an evidence
+    ``evidence.json``, and a comparison ``comparison.json``. Each gives ``report.html``.
+
+    Parameters
+    ----------
+    result
+        What `fit`, `sample`, `evidence`, `compare` or `load_result` returned.
+    folder
+        It is made if it does not exist. Files of these names in it are replaced, unless they are inputs.
+    like
+        The data that the result came from, or their likelihood, where `report` needs them.
+
+    See Also
+    --------
+    load_result : Read the result again.
+
+    Examples
+    --------
+    >>> model = macroir.Model.load("two_state")
+    >>> jumps = macroir.Protocol({"agonist": "uM"}).hold(0.01, agonist=0).hold(0.03, agonist=[2, 20])
+    >>> data = macroir.simulate(model, jumps.hold(0.03, agonist=0).sample(1e-3), seed=1)
+    >>> macroir.save_result(macroir.fit(macroir.Likelihood(model, data), effort=0), "results")
+    """
+    from .page import input_files, make_page  # A command that writes no folder does not wait for matplotlib.
+
+    inputs = input_files(result, like)
+    if isinstance(result, Fit):
+        models = result.models
+        saved, table, *files = _paths(folder, fit_files(len(models)), inputs)
+        result.save(saved)
+        result.save_table(table)
+        for model, path in zip(models, files, strict=True):
+            model.save(path)
+    elif isinstance(result, Evidence | Comparison):
+        result.save(*_paths(folder, [f"{type(result).__name__.lower()}.json"], inputs))
+    else:
+        rows = draws.summary_rows(result)
+        saved, table = _paths(folder, DRAWS_FILES, inputs)
+        with replacing(saved) as temporary:
+            result.to_netcdf(str(temporary), engine="h5netcdf")
+        write_csv(table, rows, inputs)
+    # The report comes last, so that the numbers are safe whatever happens to it.
+    write_text(as_path(folder) / "report.html", make_page(result, like))
+
+
+def fit_files(models: int) -> list[str]:
+    """The files of a fit with so many fitted models."""
+    numbered = [f"fitted-{index}.toml" for index in range(models)]
+    return ["fit.json", "parameters.csv", *(numbered if models > 1 else ["fitted.toml"])]
+
+
+def prepare_folder(path: PathLike, names: Sequence[str], inputs: Iterable[PathLike | None]) -> Path:
+    """Make a result's folder, and check that these files and the report can be written in it."""
+    folder, inputs = as_path(path), list(inputs)
+    for name in (*names, "report.html"):
+        protect(folder / name, inputs)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: the folder cannot be made: {error.strerror}") from None
+    if not os.access(folder, os.W_OK):
+        raise InputError(f"{folder}: the folder cannot be written to")
+    if stale := sorted(name for name in os.listdir(folder) if _RESULT.fullmatch(name) and name not in names):
+        warn(
+            "stale-files",
+            f"{folder} holds {listed(stale)} from an earlier run, which this one does not update",
+        )
+    return folder
+
+
+def _paths(folder: PathLike, names: Sequence[str], inputs: Iterable[PathLike | None]) -> list[Path]:
+    prepared = prepare_folder(folder, names, inputs)
+    return [prepared / name for name in names]
