@@ -2,7 +2,7 @@
 
 Each subcommand is a module, whose docstring is its help. `configure(parser)` adds its options.
 `run(arguments)` returns its result twice: as a dict for --json, and as text. To add a subcommand, write such
-a module and list it in `_COMMANDS`.
+a module and list it in `_NAMES`.
 """
 
 import argparse
@@ -13,6 +13,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from functools import cache
+from importlib import import_module
 from typing import Any
 
 from .._errors import InputError, MacroirWarning, MissingExtra, respell_options
@@ -20,38 +21,10 @@ from .._files import plain, protecting_inputs
 from .._native import instruction_set
 from .._printing import printable
 from .._version import __version__
-from . import (
-    compare,
-    convert,
-    demo,
-    fit,
-    histograms,
-    idealize,
-    info,
-    loglik,
-    predict,
-    report,
-    sample,
-    simulate,
-    smooth,
-)
 from .flags import with_flags
 
-_COMMANDS = (
-    demo,
-    loglik,
-    simulate,
-    fit,
-    predict,
-    sample,
-    compare,
-    report,
-    idealize,
-    histograms,
-    smooth,
-    info,
-    convert,
-)
+_NAMES = "demo loglik simulate fit predict sample compare report idealize histograms smooth info convert"
+_COMMANDS = {name: import_module(f".{name}", __name__) for name in _NAMES.split()}
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -60,12 +33,9 @@ def make_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"macroir {__version__} ({instruction_set})")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for module in _COMMANDS:
+    for name, module in _COMMANDS.items():
         command = commands.add_parser(
-            module.__name__.rpartition(".")[2],
-            help=module.__doc__,
-            description=module.__doc__,
-            allow_abbrev=False,
+            name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
         )
         module.configure(command)
         command.add_argument("--json", action="store_true", help="print one JSON object instead of a table")
@@ -76,7 +46,7 @@ def make_parser() -> argparse.ArgumentParser:
 @cache
 def _all_flags() -> set[str]:
     parsers = [argparse.ArgumentParser() for _ in _COMMANDS]
-    for module, parser in zip(_COMMANDS, parsers, strict=True):
+    for module, parser in zip(_COMMANDS.values(), parsers, strict=True):
         module.configure(parser)
     return {flag for parser in parsers for flag in re.findall("--[a-z-]+", parser.format_usage())}
 

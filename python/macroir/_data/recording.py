@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .. import _units
+from .._docstrings import shared_parameters
 from .._errors import InputError, listed
 from .._files import PathLike, write_table
 from .._legacy import combined, replayed
@@ -20,6 +21,13 @@ from .base import RecordingBase, Time
 from .schedule import CHUNK, Sweep
 from .time_course import ProtocolBase, with_stimuli
 from .writing import recording_text
+
+_range_docs = shared_parameters("""
+    start
+        The start of the range. The default is the start of the sweep.
+    end
+        The end of the range. The default is the end of the sweep.
+    """)
 
 
 class Recording(RecordingBase):
@@ -284,6 +292,7 @@ class Recording(RecordingBase):
         return data
 
     @replayed
+    @_range_docs
     def crop(
         self, start: Time | None = None, end: Time | None = None, *, restart: bool = False
     ) -> "Recording":
@@ -291,10 +300,6 @@ class Recording(RecordingBase):
 
         Parameters
         ----------
-        start
-            The start of the range. The default is the start of the sweep.
-        end
-            The end of the range. The default is the end of the sweep.
         restart
             By default the time before the range stays as one unobserved interval, because its stimuli still
             affect the channels. If True it is dropped, and the sweep begins at the model's initial state.
@@ -303,16 +308,9 @@ class Recording(RecordingBase):
         return self._each(lambda sweep: prepare.crop(sweep, *span, restart=restart))
 
     @replayed
+    @_range_docs
     def blank(self, start: Time | None = None, end: Time | None = None) -> "Recording":
-        """Mark every interval that overlaps a range of time as unobserved, for example to hide an artefact.
-
-        Parameters
-        ----------
-        start
-            The start of the range. The default is the start of the sweep.
-        end
-            The end of the range. The default is the end of the sweep.
-        """
+        """Mark every interval that overlaps a range of time as unobserved, for example to hide an artefact."""
         starts, ends = np.array([self._range(start, end)]).T
         if not any(prepare.overlapping(sweep, starts, ends).any() for sweep in self._sweeps):
             raise InputError(f"no interval lies between {starts[0]:g} and {self._format_time(ends[0])}")
@@ -354,16 +352,9 @@ class Recording(RecordingBase):
         return blanked
 
     @replayed
+    @_range_docs
     def subtract_baseline(self, start: Time | None = None, end: Time | None = None) -> "Recording":
-        """Subtract from each sweep its own mean current over a range of time.
-
-        Parameters
-        ----------
-        start
-            The start of the range. The default is the start of the sweep.
-        end
-            The end of the range. The default is the end of the sweep.
-        """
+        """Subtract from each sweep its own mean current over a range of time."""
         span = self._range(start, end)
 
         def subtract(sweep: Sweep) -> Sweep:

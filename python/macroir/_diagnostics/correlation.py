@@ -7,6 +7,7 @@ and a missing state is not.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -79,22 +80,20 @@ def spectrum(filtered: Filtered, among: np.ndarray | None = None) -> Spectrum:
     )
 
 
-def unused_lowpass_warnings(recordings: tuple[Recording, ...]) -> list[Notice]:
+def unused_lowpass_warnings(recordings: tuple[Recording, ...]) -> Iterator[Notice]:
     """A warning if an amplifier's file records a filter that the likelihood was not given."""
     ignoring = [data for data in recordings if data._recorded_lowpass and not data.lowpass]
     if not ignoring:
-        return []
+        return
     filters = " and ".join(map(str, ignoring[0]._recorded_lowpass))
-    return [
-        Notice(
-            "ignored-filter",
-            f"{ignoring[0].name or 'The file'} records a low-pass filter ({filters}) that the fit ignores, "
-            "which biases rates that are not far slower. Add `with_lowpass('file')`.",
-        )
-    ]
+    yield Notice(
+        "ignored-filter",
+        f"{ignoring[0].name or 'The file'} records a low-pass filter ({filters}) that the fit ignores, "
+        "which biases rates that are not far slower. Add `with_lowpass('file')`.",
+    )
 
 
-def correlation_warnings(filtered: Filtered, traits: Trait) -> list[Notice]:
+def correlation_warnings(filtered: Filtered, traits: Trait) -> Iterator[Notice]:
     """A warning if a correlation is both statistically significant and large enough to matter."""
     # The instrument's noise shows best where the channels add little.
     quiet = np.isfinite(filtered.residual) & (filtered.gating_variance < 0.1 * filtered.variance)
@@ -105,15 +104,13 @@ def correlation_warnings(filtered: Filtered, traits: Trait) -> list[Notice]:
         finding = f"their means over {_BLOCK} intervals have {excess:.1f} times the variance that they should"
         advice = _cure_for_slow_correlation(filtered, quiet)
     else:
-        return []
+        return
     if Trait.NO_MEMORY in traits:
         advice = "The method 'independent' ignores the channels' memory; use 'clamp'."
-    return [
-        Notice(
-            "correlated-residuals",
-            f"The residuals are correlated ({finding}), so the intervals are not reliable. {advice}",
-        )
-    ]
+    yield Notice(
+        "correlated-residuals",
+        f"The residuals are correlated ({finding}), so the intervals are not reliable. {advice}",
+    )
 
 
 def _notable(filtered: Filtered, quiet: np.ndarray | None) -> tuple[str, np.ndarray, np.ndarray] | None:

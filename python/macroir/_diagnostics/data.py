@@ -1,7 +1,7 @@
 """Checks of whether the model, its priors and the method suit the data."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -14,34 +14,30 @@ from .dwells import dwell_warnings
 from .residuals import residual_warnings
 
 
-def density_warnings(like: CompiledLikelihood) -> list[Notice]:
+def density_warnings(like: CompiledLikelihood) -> Iterator[Notice]:
     """A warning if the likelihood cannot be integrated to give an evidence."""
-    if not like.has(Trait.NOT_A_DENSITY):
-        return []
-    return [
-        Notice(
+    if like.has(Trait.NOT_A_DENSITY):
+        yield Notice(
             "not-a-density",
             "The likelihood of the method 'trust' is not a density, so its evidence is not one either. "
             "Use 'clamp'.",
         )
-    ]
 
 
-def channel_noise_warnings(like: CompiledLikelihood) -> list[Notice]:
+def channel_noise_warnings(like: CompiledLikelihood) -> Iterator[Notice]:
     """A warning for a posterior or an evidence by least squares, which has no sandwich to repair it."""
-    if not like.has(Trait.LEAST_SQUARES):
-        return []
-    return [
-        Notice(
+    if like.has(Trait.LEAST_SQUARES):
+        yield Notice(
             "ignores-channel-noise",
             "The method 'mean' ignores channel noise, and so overrates how much the data say. Its "
             "posterior is too narrow, and its evidence favours larger schemes. Use 'clamp', or the "
             "intervals of a fit.",
         )
-    ]
 
 
-def _prior_warnings(like: CompiledLikelihood, values: Mapping[str, float], fit_is_poor: bool) -> list[Notice]:
+def _prior_warnings(
+    like: CompiledLikelihood, values: Mapping[str, float], fit_is_poor: bool
+) -> Iterator[Notice]:
     far = []
     for name, value in values.items():
         prior = prior_of(like.slots.parameters[name])
@@ -50,7 +46,7 @@ def _prior_warnings(like: CompiledLikelihood, values: Mapping[str, float], fit_i
             if abs(score) > 4:
                 far.append(name)
     if not far:
-        return []
+        return
     units = like.model.units
     currents = like.only(Trait.MEAN_CURRENT).data
     if any("time" not in data.units for data in like.data) or any("current" not in r.units for r in currents):
@@ -62,11 +58,9 @@ def _prior_warnings(like: CompiledLikelihood, values: Mapping[str, float], fit_i
         advice += "That is probably a symptom of the poor fit, so do not widen the prior to allow it."
     else:
         advice += "Widen the prior if such a value is plausible; otherwise doubt the scheme."
-    return [
-        Notice(
-            "far-from-prior", f"Over 4 standard deviations from the prior's centre: {listed(far)}. {advice}"
-        )
-    ]
+    yield Notice(
+        "far-from-prior", f"Over 4 standard deviations from the prior's centre: {listed(far)}. {advice}"
+    )
 
 
 def data_warnings(
@@ -78,7 +72,7 @@ def data_warnings(
     """
     vector = like.slots.vector(values)
     found = [w for kind in like.kinds for w in _CHECKS[kind](like.only(kind), vector, misses_the_data)]
-    return _prior_warnings(like, values, misses_the_data or _are_correlated(found)) + found
+    return [*_prior_warnings(like, values, misses_the_data or _are_correlated(found)), *found]
 
 
 def _are_correlated(warnings: list[Notice]) -> bool:
@@ -87,7 +81,7 @@ def _are_correlated(warnings: list[Notice]) -> bool:
 
 def _current_warnings(like: CompiledLikelihood, vector: np.ndarray, misses_the_data: bool) -> list[Notice]:
     filtered, tally = like.filter(vector)
-    residuals = residual_warnings(filtered, like.terms[0].traits)
+    residuals = list(residual_warnings(filtered, like.terms[0].traits))
     found = [*unused_lowpass_warnings(like.data), *residuals, *tally.concerns(like.observed)]
     channels, in_each_sweep = min(
         (count * min(data.averaged.min() for data in term.data), count)

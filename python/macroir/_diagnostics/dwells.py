@@ -1,6 +1,7 @@
 """Checks of a fit to dwell lists: missed events, the fit of the histograms, and the approximation."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -34,7 +35,7 @@ def prediction_for(model: Model, vector: np.ndarray, dwells: Dwells) -> Predicte
     return None if dwells.resolution is None and is_short else predicted
 
 
-def _histogram_warning(name: str, predicted: Predicted, has_resolution: bool) -> list[Notice]:
+def _histogram_warning(name: str, predicted: Predicted, has_resolution: bool) -> Iterator[Notice]:
     misfits = {word: find_misfit(predicted, word == "open") for word in ("open", "shut")}
     dwells = predicted.dwells
     places = [
@@ -44,46 +45,41 @@ def _histogram_warning(name: str, predicted: Predicted, has_resolution: bool) ->
         if found
     ]
     if not places:
-        return []
+        return
     advice = "the resolution may be too short" if has_resolution else "brief events may be missing"
     if misfits["shut"] and dwells.critical_time is None:
         advice += ". Long shut times may also need a critical time"
-    return [
-        Notice(
-            "histograms-misfit",
-            f"{name}: the scheme does not fit the dwell-time histograms. There are {', and '.join(places)}. "
-            f"So the rates and their intervals are not reliable. The scheme may lack states, or {advice}.",
-        )
-    ]
+    yield Notice(
+        "histograms-misfit",
+        f"{name}: the scheme does not fit the dwell-time histograms. There are {', and '.join(places)}. "
+        f"So the rates and their intervals are not reliable. The scheme may lack states, or {advice}.",
+    )
 
 
-def _approximation_warning(like: CompiledLikelihood, vector: np.ndarray) -> list[Notice]:
+def _approximation_warning(like: CompiledLikelihood, vector: np.ndarray) -> Iterator[Notice]:
     try:
         change = sum(like.each(lambda term, x: abs(term.approximation_error(x)), vector))
     except InputError:
         change = math.inf
-    if change <= 0.01:
-        return []
-    return [
-        Notice(
+    if not change <= 0.01:
+        yield Notice(
             "rates-beyond-resolution",
             "Some rates are so fast beside the resolution that the correction for missed events is only "
             f"approximate: with 20 terms in place of 12, the log-likelihood changes by {change:.2g}. Dwells "
             "this brief are hardly ever seen, so fix or bound the fastest rates, or use a shorter resolution "
             "if the record allows.",
         )
-    ]
 
 
 def dwell_warnings(like: CompiledLikelihood, vector: np.ndarray, _: bool = False) -> list[Notice]:
     """The warnings about a sum of dwell lists' terms, at this vector of all the parameters."""
-    found = []
+    found: list[Notice] = []
     for term in like.terms:
         (dwells,) = term.data
         if predicted := prediction_for(like.model, vector[term.slots], dwells):
             found += _histogram_warning(term.name, predicted, dwells.resolution is not None)
     uncorrected = any(dwells.resolution is None for dwells in like.data)
-    return found + _approximation_warning(like, vector) + [_MISSED_EVENTS] * uncorrected
+    return [*found, *_approximation_warning(like, vector)] + [_MISSED_EVENTS] * uncorrected
 
 
 def require_same_resolutions(like: CompiledLikelihood, first: CompiledLikelihood) -> None:

@@ -1,7 +1,7 @@
 """Checks of a fit's estimates: which of them the data do not determine, and which intervals are rough."""
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -142,74 +142,58 @@ def _ignored_by_method(like: CompiledLikelihood) -> Callable[[set[str]], bool]:
 
 def least_squares_warnings(
     like: CompiledLikelihood, sandwich: np.ndarray, *, sweeps_are_blocks: bool
-) -> list[Notice]:
+) -> Iterator[Notice]:
     """What a fit by the method mean cannot give."""
     if not like.has(Trait.LEAST_SQUARES):
-        return []
-    model, warnings = like.model, []
+        return
+    model = like.model
     count, size = roles.channels(model).free, roles.currents(model).free
     noise = [name for name in roles.open_noise(model).free if name not in (*size, *roles.rates(model).free)]
     if (count and size) or noise:
         product = f"the number of channels ({listed(count)}) and the unitary current count only as a product"
         effects = [product] * bool(count and size) + [f"{listed(noise)} has no effect"] * bool(noise)
         idle = count * bool(size) + noise
-        warnings.append(
-            Notice(
-                "idle-parameters",
-                f"The method 'mean' ignores channel noise, so {', and '.join(effects)}. Fix "
-                f"{'them' if len(idle) > 1 else 'it'} (`with_fixed({idle})`), "
-                "or use the method 'clamp' to learn from the fluctuations.",
-            )
+        yield Notice(
+            "idle-parameters",
+            f"The method 'mean' ignores channel noise, so {', and '.join(effects)}. Fix "
+            f"{'them' if len(idle) > 1 else 'it'} (`with_fixed({idle})`), "
+            "or use the method 'clamp' to learn from the fluctuations.",
         )
     if np.isnan(sandwich).any():
-        warnings.append(
-            Notice(
-                "no-intervals",
-                "There are no intervals: those of the method 'mean' come from the sandwich estimator, for "
-                "which the data are too few. Record more sweeps, or fix some parameters.",
-            )
+        yield Notice(
+            "no-intervals",
+            "There are no intervals: those of the method 'mean' come from the sandwich estimator, for "
+            "which the data are too few. Record more sweeps, or fix some parameters.",
         )
     elif not sweeps_are_blocks:
-        warnings.append(
-            Notice(
-                "few-sweeps",
-                "The sweeps are too few for the sandwich estimator to compare whole ones (it needs "
-                f"{ENOUGH_SWEEPS}, and two for each parameter), so it compares stretches of them. The "
-                "intervals are too narrow if the noise or the misfit outlasts a stretch.",
-            )
+        yield Notice(
+            "few-sweeps",
+            "The sweeps are too few for the sandwich estimator to compare whole ones (it needs "
+            f"{ENOUGH_SWEEPS}, and two for each parameter), so it compares stretches of them. The "
+            "intervals are too narrow if the noise or the misfit outlasts a stretch.",
         )
-    return warnings
 
 
 def estimate_warnings(
     undetermined: Undetermined, on_bound: Collection[str], profiles: Mapping[str, Profile]
-) -> list[Notice]:
+) -> Iterator[Notice]:
     """The warnings about a fit's intervals. `on_bound` names the parameters that lie on a bound."""
-    warnings = []
     if undetermined.unexpected:
-        warnings.append(
-            Notice(
-                "undetermined",
-                f"The data do not determine: {_few(undetermined.unexpected, '; ', '; ')}. "
-                "Their values come from the priors or are arbitrary, and if a rate has run off, the other "
-                "intervals are too narrow. Fix what is known from elsewhere (`with_fixed`), simplify the "
-                "scheme, or fit these data together with another experiment.",
-            )
+        yield Notice(
+            "undetermined",
+            f"The data do not determine: {_few(undetermined.unexpected, '; ', '; ')}. "
+            "Their values come from the priors or are arbitrary, and if a rate has run off, the other "
+            "intervals are too narrow. Fix what is known from elsewhere (`with_fixed`), simplify the "
+            "scheme, or fit these data together with another experiment.",
         )
     if len(on_bound):
-        warnings.append(
-            Notice(
-                "on-a-bound",
-                f"On a bound: {listed(on_bound)}. The intervals are rough there. Widen the "
-                "bounds, or fix the parameter if the bound is physical.",
-            )
+        yield Notice(
+            "on-a-bound",
+            f"On a bound: {listed(on_bound)}. The intervals are rough there. Widen the "
+            "bounds, or fix the parameter if the bound is physical.",
         )
     if higher := [name for name, curve in profiles.items() if min(curve.drops) < -0.1]:
-        warnings.append(
-            Notice(
-                "better-mode",
-                f"The profile of {listed(higher)} passed a better mode than the search found. Raise the "
-                "effort.",
-            )
+        yield Notice(
+            "better-mode",
+            f"The profile of {listed(higher)} passed a better mode than the search found. Raise the effort.",
         )
-    return warnings

@@ -1,6 +1,6 @@
 """The check of a fit's own mean current against that of a least-squares fit of the same scheme."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,17 +29,17 @@ def current_variance(like: CompiledLikelihood) -> float:
 
 def own_mean_warnings(
     like: CompiledLikelihood, values: Mapping[str, float], error: MeanError | None
-) -> list[Notice]:
+) -> Iterator[Notice]:
     """A warning if the own mean of the fit with these `values` has over twice the error of least squares."""
     if error is None or error.rms <= _MOST_RATIO * error.least_rms:
-        return []
+        return
     # Least squares passes through every point if they are few, and without noise both errors are round-off.
     observed = like.only(Trait.MEAN_CURRENT).observed
     if observed < 2 * len(like.names) or error.rms**2 < 1e-8 * current_variance(like):
-        return []
+        return
     filtered = like.filter(like.slots.vector(values))[0]
     if error.rms**2 < 0.01 * np.median(filtered.instrument_variance[~np.isnan(filtered.current)]):
-        return []  # The data lack the noise that the model states, beside which the error is nothing.
+        return  # The data lack the noise that the model states, beside which the error is nothing.
     if like.has(Trait.LEAST_SQUARES):
         cause = (
             "The fit gives little weight to what it misses, which it takes for noise, or else the "
@@ -52,10 +52,8 @@ def own_mean_warnings(
             'allow for drift (`add_noise("slow")`) or rundown (local = "sweep" for the number of channels).'
         )
     unit = like.model.units["current"]
-    return [
-        Notice(
-            "misses-the-data",
-            f"The fitted scheme's own mean current misses the data: its error is {error.rms:.3g} {unit} rms, "
-            f"and a least-squares fit of the same scheme reaches {error.least_rms:.3g} {unit}. {cause}",
-        )
-    ]
+    yield Notice(
+        "misses-the-data",
+        f"The fitted scheme's own mean current misses the data: its error is {error.rms:.3g} {unit} rms, "
+        f"and a least-squares fit of the same scheme reaches {error.least_rms:.3g} {unit}. {cause}",
+    )

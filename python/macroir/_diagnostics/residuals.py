@@ -1,6 +1,7 @@
 """Checks of the standardised residuals, which are white noise of unit variance if the model is right."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -16,49 +17,39 @@ from . import roles
 from .correlation import correlation_warnings
 
 
-def residual_warnings(filtered: Filtered, traits: Trait) -> list[Notice]:
+def residual_warnings(filtered: Filtered, traits: Trait) -> Iterator[Notice]:
     """A warning for each departure that is both statistically significant and large enough to matter."""
     z = filtered.residual[np.isfinite(filtered.residual)]
     # The residuals of least squares hold the channel noise, so they are neither white nor of one size.
     if len(z) < 10 or Trait.LEAST_SQUARES in traits:
-        return []
-    found = correlation_warnings(filtered, traits)
+        return
+    yield from correlation_warnings(filtered, traits)
     size = math.sqrt(z @ z / len(z))
     if abs(size - 1) > max(0.1, 3 / math.sqrt(len(z))):
-        found.append(
-            Notice(
-                "residual-size",
-                f"The residuals are {size:.2f} times the size that the model predicts. "
-                f"{_size_advice(filtered)}",
-            )
+        yield Notice(
+            "residual-size",
+            f"The residuals are {size:.2f} times the size that the model predicts. {_size_advice(filtered)}",
         )
     if abs(z.mean()) > max(0.1, 4 / math.sqrt(len(z))) and Trait.NO_MEMORY not in traits:
-        found.append(
-            Notice(
-                "residual-offset",
-                f"The residuals average {z.mean():.2f} standard deviations, not zero. "
-                f"{_offset_advice(filtered.model)}",
-            )
+        yield Notice(
+            "residual-offset",
+            f"The residuals average {z.mean():.2f} standard deviations, not zero. "
+            f"{_offset_advice(filtered.model)}",
         )
     if (outliers := int(np.sum(np.abs(z) > 6))) > 1e-6 * len(z):
         worst = int(np.nanargmax(np.abs(filtered.residual)))
-        found.append(
-            Notice(
-                "outliers",
-                f"There are outliers: {counted(outliers, 'residual')} beyond 6 standard deviations, the "
-                f"largest at {_place(filtered, worst)}. {_outlier_advice(filtered, worst)}",
-            )
+        yield Notice(
+            "outliers",
+            f"There are outliers: {counted(outliers, 'residual')} beyond 6 standard deviations, the "
+            f"largest at {_place(filtered, worst)}. {_outlier_advice(filtered, worst)}",
         )
     if Trait.CLAMPS in traits and (share := filtered.clamped.sum() / len(z)) > 0.25:
-        found.append(
-            Notice(
-                "often-clamped",
-                f"In {share:.0%} of the intervals some state's update was clamped to keep it from going "
-                "negative, so the Gaussian approximation is strained. Check that the method 'covariance' "
-                "gives similar estimates.",
-            )
+        yield Notice(
+            "often-clamped",
+            f"In {share:.0%} of the intervals some state's update was clamped to keep it from going "
+            "negative, so the Gaussian approximation is strained. Check that the method 'covariance' "
+            "gives similar estimates.",
         )
-    return found
 
 
 def _free_them(names: list[str]) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import _checks as check
 from .._data.dwells import Dwells
+from .._docstrings import shared_parameters
 from .._errors import Failure, InputError, listed, warn
 from .._frozen import Frozen
 from .._model.model import Model
@@ -19,6 +20,15 @@ from .slots import Values
 from .stimuli import warn_of_bare_times, warn_of_ignored_stimuli
 from .tally import Tally
 from .term import Trait
+
+_evaluation_docs = shared_parameters("""
+    values
+        Values that replace the model's: a mapping by name, or one number for each of `names`.
+    threads
+        How many threads to divide the data among; 1 by default, and None for one per core.
+    executor
+        A ``concurrent.futures`` executor or a Dask client, to divide them among in place of threads.
+    """)
 
 
 class Likelihood(Frozen):
@@ -99,18 +109,9 @@ class Likelihood(Frozen):
         """The name of the update rule."""
         return self._compiled.options.method
 
+    @_evaluation_docs
     def __call__(self, values: Values = None, *, threads: int | None = 1, executor: Any = None) -> float:
-        """The natural-log likelihood, or −inf where it cannot be computed; `why` gives the reason.
-
-        Parameters
-        ----------
-        values
-            Values that replace the model's: a mapping by name, or one number for each of `names`.
-        threads
-            How many threads to divide the data among; 1 by default, and None for one per core.
-        executor
-            A ``concurrent.futures`` executor or a Dask client, to divide them among in place of threads.
-        """
+        """The natural-log likelihood, or −inf where it cannot be computed; `why` gives the reason."""
         like, threads = self._compiled, 1 if threads == 1 else check.thread_count(threads)
         try:
             tally = like.tally(like.slots.vector(values), threads, executor)
@@ -120,21 +121,13 @@ class Likelihood(Frozen):
             self._warn_once(Tally(*tally))
         return tally[0]
 
+    @_evaluation_docs
     def value_and_grad(
         self, values: Values = None, *, threads: int | None = 1, executor: Any = None
     ) -> tuple[float, dict[str, float]]:
         """The log-likelihood, and its derivative with respect to each free parameter, by name.
 
         Where the log-likelihood is −inf, the derivatives are zero.
-
-        Parameters
-        ----------
-        values
-            Values that replace the model's: a mapping by name, or one number for each of `names`.
-        threads
-            How many threads to divide the data among; 1 by default, and None for one per core.
-        executor
-            A ``concurrent.futures`` executor or a Dask client, to divide them among in place of threads.
         """
         like, threads = self._compiled, 1 if threads == 1 else check.thread_count(threads)
         vector = like.slots.vector(values)
@@ -146,14 +139,9 @@ class Likelihood(Frozen):
         self._count_once(values, threads, executor)
         return value, dict(zip(like.names, gradient.tolist(), strict=True))
 
+    @_evaluation_docs
     def why(self, values: Values = None) -> str | None:
-        """The reason why the log-likelihood or its gradient cannot be computed, or None if both can.
-
-        Parameters
-        ----------
-        values
-            Values that replace the model's: a mapping by name, or one number for each of `names`.
-        """
+        """The reason why the log-likelihood or its gradient cannot be computed, or None if both can."""
         return self._compiled.why(self._compiled.slots.vector(values))
 
     def batch(self, values: Any, threads: int | None = None, *, executor: Any = None) -> np.ndarray:
@@ -191,6 +179,7 @@ class Likelihood(Frozen):
         """
         return self._compiled.batch_gradient(*self._checked_batch(values, threads, executor))
 
+    @_evaluation_docs
     def filter(self, values: Values = None, *, covariance: bool = False) -> Filtered:
         """Run the Kalman filter, and return the prediction, the belief and the score of every interval.
 
@@ -198,8 +187,6 @@ class Likelihood(Frozen):
 
         Parameters
         ----------
-        values
-            Values that replace the model's: a mapping by name, or one number for each of `names`.
         covariance
             Whether to keep each interval's covariance matrix as well, which takes K² numbers for each.
         """

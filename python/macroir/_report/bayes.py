@@ -16,7 +16,7 @@ from .._model.parameter import prior_of
 from .._results.draws import stored_fit, values_of
 from .._results.evidence import Comparison
 from . import canvas
-from .canvas import ACCENT, DATA, FAINT, MODEL, literal
+from .canvas import ACCENT, DATA, FAINT, MODEL, literal, plot_docs
 from .estimates import parameter_axis
 
 
@@ -26,17 +26,14 @@ def _draws_of(draws: Any, name: str) -> np.ndarray:
     return values[name]
 
 
+@plot_docs
 def posterior(draws: Any, name: str, ax: Axes | None = None) -> Axes:
     """Plot one parameter's posterior over its prior, each scaled to the same height.
 
     Parameters
     ----------
-    draws
-        The result of `sample`.
     name
         The name of the parameter.
-    ax
-        The axes to draw on. By default a new figure is made.
     """
     ax, values = canvas.axes(ax), _draws_of(draws, name)
     prior = prior_of(stored_fit(draws).model.parameters[name.partition("[")[0]])
@@ -64,19 +61,16 @@ def posterior(draws: Any, name: str, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@plot_docs
 def pair(draws: Any, x: str, y: str, ax: Axes | None = None) -> Axes:
     """Plot the draws of two parameters against each other. Divergent draws are orange.
 
     Parameters
     ----------
-    draws
-        The result of `sample`.
     x
         The name of the parameter on the horizontal axis.
     y
         The name of the parameter on the vertical axis.
-    ax
-        The axes to draw on. By default a new figure is made.
     """
     ax, across, up = canvas.axes(ax), _draws_of(draws, x), _draws_of(draws, y)
     diverged = draws.sample_stats["diverging"].values.ravel().astype(bool)
@@ -87,6 +81,7 @@ def pair(draws: Any, x: str, y: str, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@plot_docs
 def predictive(
     draws: Any, like: Likelihood, ax: Axes | None = None, *, count: int = 8, seed: int = 0, axis: str = "auto"
 ) -> Axes:
@@ -96,12 +91,8 @@ def predictive(
 
     Parameters
     ----------
-    draws
-        The result of `sample`.
     like
         The likelihood that was sampled.
-    ax
-        The axes to draw on. By default a new figure is made.
     count
         The number of simulations, 8 by default.
     seed
@@ -126,6 +117,7 @@ def predictive(
     return ax
 
 
+@plot_docs
 def bayes_factors(comparison: Comparison, ax: Axes | None = None) -> Axes:
     """Plot each scheme's log Bayes factor against the best.
 
@@ -135,8 +127,6 @@ def bayes_factors(comparison: Comparison, ax: Axes | None = None) -> Axes:
     ----------
     comparison
         The result of `compare`.
-    ax
-        The axes to draw on. By default a new figure is made.
     """
     check.instance(comparison, Comparison, "comparison")
     ax, factors = canvas.axes(ax), comparison.log_bayes_factors

@@ -6,11 +6,40 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .. import _checks as check
+from .._docstrings import shared_parameters
 
 DATA, MODEL, ACCENT, FAINT = "#333333", "#0072b2", "#d55e00", "#bbbbbb"
 # These can be told apart with any common form of colour blindness.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#8c6d31")
 MOST_POINTS = 4000  # A longer trace is thinned, since a figure has fewer pixels across than this.
+plot_docs = shared_parameters(
+    """
+    draws
+        The result of `sample`.
+    ax
+        The matplotlib axes to draw on. By default, a new figure is made.
+    axis
+        ``"time"``, or ``"interval"`` to give each interval the same width. The default, ``"auto"``, is time
+        unless the intervals are very uneven.
+    model
+        The scheme, such as the `model` of a fit.
+    dwells
+        A list of two classes, with or without a resolution. Only the dwells in its groups are used.
+    fit
+        The result of `fit`.
+    start
+        The first time to draw, in the model's unit. The default is 0.
+    end
+        The last time to draw. By default, about fifty dwells are drawn.
+    record
+        The result of `macroir.smooth`.
+    stimuli
+        A list of levels for one stimulus, and one level for each other, in the model's units.
+    filtered
+        The result of `Likelihood.filter`.
+    """,
+    returns="matplotlib.axes.Axes\n    The axes that were drawn on.",
+)
 
 
 def axes(ax: Axes | None) -> Axes:

@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import shortest_path
 
 from .. import _checks as check
 from .._model.model import Model
-from .canvas import ACCENT, axes, literal
+from .canvas import ACCENT, axes, literal, plot_docs
 from .parts import draw_parts
 
 
@@ -36,6 +36,7 @@ def _layout(linked: np.ndarray) -> np.ndarray:
     return xy * [-1 if xy[0, 0] > 0 else 1, 1]
 
 
+@plot_docs
 def scheme(model: Model, ax: Axes | None = None) -> Axes:
     """Draw a scheme's states and transitions. States that carry current are outlined in orange.
 
@@ -46,13 +47,6 @@ def scheme(model: Model, ax: Axes | None = None) -> Axes:
     ----------
     model
         The `Model` to draw.
-    ax
-        The matplotlib axes to draw on. By default, a new figure is made.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
     """
     check.instance(model, Model, "model")
     ax = axes(ax)

@@ -20,7 +20,7 @@ from .._diagnostics.histograms import (
 from .._likelihood.dwells.distributions import complete_dwells, ideal_mixture, lengths_of
 from .._model.model import Model
 from . import canvas
-from .canvas import ACCENT, DATA, FAINT, MODEL, literal
+from .canvas import ACCENT, DATA, FAINT, MODEL, literal, plot_docs
 
 
 def _label(text: str, dwells: Dwells) -> str:
@@ -47,6 +47,7 @@ def _ideal_density(predicted: Predicted, is_open: bool, times: np.ndarray) -> np
     return np.maximum(total, 0)
 
 
+@plot_docs
 def dwell_histogram(
     dwells: Dwells, ax: Axes | None = None, *, times: str = "shut", model: Model | None = None
 ) -> Axes:
@@ -59,18 +60,11 @@ def dwell_histogram(
     ----------
     dwells
         A list of two classes, with or without a resolution. Incomplete dwells are left out.
-    ax
-        The matplotlib axes to draw on. By default, a new figure is made.
     times
         ``"shut"`` (the default) or ``"open"``.
     model
         A scheme whose prediction is drawn over the histogram, such as ``fit.model``. With a resolution, a
         dashed line also shows its ideal distribution, in which no event is missed. By default there is none.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
     """
     check.instance(dwells, Dwells, "dwells")
     is_open = check.choice(times, "times", ("shut", "open")) == "open"
@@ -113,6 +107,7 @@ def dwell_histogram(
     return ax
 
 
+@plot_docs
 def adjacent_dwells(dwells: Dwells, ax: Axes | None = None, *, model: Model | None = None) -> Axes:
     """Plot the mean open time against the length of the neighbouring shut time, with standard errors.
 
@@ -120,17 +115,8 @@ def adjacent_dwells(dwells: Dwells, ax: Axes | None = None, *, model: Model | No
 
     Parameters
     ----------
-    dwells
-        A list of two classes, with or without a resolution. Only the dwells in its groups are used.
-    ax
-        The matplotlib axes to draw on. By default, a new figure is made.
     model
         A scheme whose prediction for the same ranges of shut times is drawn too. By default there is none.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
     """
     check.instance(dwells, Dwells, "dwells")
     found, ax = adjacent_openings(scored_dwells(dwells)), canvas.axes(ax)
@@ -149,23 +135,12 @@ def adjacent_dwells(dwells: Dwells, ax: Axes | None = None, *, model: Model | No
     return ax
 
 
+@plot_docs
 def stability(dwells: Dwells, ax: Axes | None = None) -> Axes:
     """Plot the mean open time, the mean shut time and the open probability along a record.
 
     Each point is the mean of a block of dwells. A trend or a step shows run-down or a change of mode, which a
     scheme at equilibrium may not describe.
-
-    Parameters
-    ----------
-    dwells
-        A list of two classes, with or without a resolution. Only the dwells in its groups are used.
-    ax
-        The matplotlib axes to draw on. By default, a new figure is made.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
     """
     check.instance(dwells, Dwells, "dwells")
     scored, ax = scored_dwells(dwells), canvas.axes(ax)

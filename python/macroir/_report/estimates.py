@@ -9,7 +9,7 @@ from .. import _checks as check
 from .._errors import unknown
 from .._results.fit import Fit
 from . import canvas
-from .canvas import FAINT, MODEL, literal
+from .canvas import FAINT, MODEL, literal, plot_docs
 
 
 def parameter_axis(ax: Axes, name: str, values: np.ndarray) -> None:
@@ -22,16 +22,9 @@ def parameter_axis(ax: Axes, name: str, values: np.ndarray) -> None:
     ax.set_xlabel(literal(name))
 
 
+@plot_docs
 def correlation(fit: Fit, ax: Axes | None = None) -> Axes:
-    """Plot the matrix of correlations between the estimates.
-
-    Parameters
-    ----------
-    fit
-        The result of `fit`.
-    ax
-        The axes to draw on. By default a new figure is made.
-    """
+    """Plot the matrix of correlations between the estimates."""
     check.instance(fit, Fit, "fit")
     ax = canvas.axes(ax)
     names = [literal(name, 20) for name in fit.parameters]
@@ -42,17 +35,14 @@ def correlation(fit: Fit, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@plot_docs
 def profile(fit: Fit, name: str, ax: Axes | None = None) -> Axes:
     """Plot one parameter's profile likelihood. Its interval is where the curve is above the line.
 
     Parameters
     ----------
-    fit
-        The result of `fit`.
     name
         The name of a parameter that was in the fit's `profile` argument.
-    ax
-        The axes to draw on. By default a new figure is made.
     """
     check.instance(fit, Fit, "fit")
     if name not in fit.profiles:

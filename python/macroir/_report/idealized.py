@@ -12,7 +12,7 @@ from .._data.idealize.idealize import Idealized, IdealSweep, filtered
 from .._data.recording import Recording
 from .._errors import InputError
 from . import canvas, figures
-from .canvas import ACCENT, DATA, MODEL, literal
+from .canvas import ACCENT, DATA, MODEL, literal, plot_docs
 
 _DWELLS_SHOWN = 16
 
@@ -27,6 +27,7 @@ def _typical_range(ideal: IdealSweep, half: int) -> tuple[float, float]:
     return ideal.edges[first] - spans[first] / 20, ideal.edges[first] + spans[first] * 1.05
 
 
+@plot_docs
 def idealized(
     result: Idealized,
     recording: Recording,
@@ -46,8 +47,6 @@ def idealized(
         What `macroir.idealize` returned.
     recording
         The recording that it was given.
-    ax
-        The matplotlib axes to draw on. By default, a new figure is made.
     sweep
         The sweep of the recording to draw. The default is the first, 0.
     start
@@ -55,11 +54,6 @@ def idealized(
         it is the start of the sweep.
     end
         The last time to draw. By default it is the end of the sweep.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
     """
     check.instance(result, Idealized, "result")
     check.instance(recording, Recording, "recording")

@@ -19,7 +19,7 @@ from .._likelihood.macroscopic.prediction import PredictedCurrent
 from .._likelihood.stimuli import find_stimuli
 from .._results.curves import find_family
 from . import canvas
-from .canvas import COLOURS, DATA, FAINT, MODEL, literal
+from .canvas import COLOURS, DATA, FAINT, MODEL, literal, plot_docs
 
 _MOST_TRACES = 200
 _MOST_LABELS = 7
@@ -155,6 +155,7 @@ class Overlay:
         ]
 
 
+@plot_docs
 def mean(
     prediction: PredictedCurrent, ax: Axes | None = None, *, stimulus: str | None = None, spread: bool = False
 ) -> Axes:
@@ -168,17 +169,10 @@ def mean(
     ----------
     prediction
         The result of `predict`.
-    ax
-        The matplotlib axes to draw on. By default, a new figure is made.
     stimulus
         The name of a stimulus to draw in the same colours. By default the current is drawn.
     spread
         Whether to shade two standard deviations of the current around the mean. The default is False.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
     """
     overlay = Overlay(prediction)
     return overlay.currents(ax, spread) if stimulus is None else overlay.levels(ax, stimulus)

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from .. import _checks as check
 from .._likelihood.dwells.smoothed import Smoothed
 from . import canvas
-from .canvas import DATA, literal
+from .canvas import DATA, literal, plot_docs
 
 
 def _window(record: Smoothed, start: float | None, end: float | None) -> tuple[float, float]:
@@ -18,27 +18,11 @@ def _window(record: Smoothed, start: float | None, end: float | None) -> tuple[f
     return start, end
 
 
+@plot_docs
 def dwells(
     record: Smoothed, ax: Axes | None = None, *, start: float | None = None, end: float | None = None
 ) -> Axes:
-    """Plot a single channel's observed class against time. A gap in the record is left empty.
-
-    Parameters
-    ----------
-    record
-        The result of `macroir.smooth`.
-    ax
-        The matplotlib axes to draw on. By default, a new figure is made.
-    start
-        The first time to draw, in the model's unit. The default is 0.
-    end
-        The last time to draw. By default, about fifty dwells are drawn.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
-    """
+    """Plot a single channel's observed class against time. A gap in the record is left empty."""
     check.instance(record, Smoothed, "record")
     ax = canvas.axes(ax)
     start, end = _window(record, start, end)
@@ -56,27 +40,11 @@ def dwells(
     return ax
 
 
+@plot_docs
 def smoothed(
     record: Smoothed, ax: Axes | None = None, *, start: float | None = None, end: float | None = None
 ) -> Axes:
-    """Plot the probability of each state against time, given the whole record, as stacked areas.
-
-    Parameters
-    ----------
-    record
-        The result of `macroir.smooth`.
-    ax
-        The matplotlib axes to draw on. By default, a new figure is made.
-    start
-        The first time to draw, in the model's unit. The default is 0.
-    end
-        The last time to draw. By default, about fifty dwells are drawn.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
-    """
+    """Plot the probability of each state against time, given the whole record, as stacked areas."""
     check.instance(record, Smoothed, "record")
     ax = canvas.axes(ax)
     start, end = _window(record, start, end)

@@ -13,7 +13,7 @@ from .._model.model import Model
 from .._results import relaxations as scheme
 from .._results.curves import Curve
 from . import canvas
-from .canvas import DATA, FAINT, MODEL, literal
+from .canvas import DATA, FAINT, MODEL, literal, plot_docs
 
 
 def _level_axis(ax: Axes, name: str, unit: str | None, levels: np.ndarray) -> None:
@@ -35,6 +35,7 @@ def _level_axis(ax: Axes, name: str, unit: str | None, levels: np.ndarray) -> No
         ax.xaxis.set_major_formatter("{x:g}")
 
 
+@plot_docs
 def curve(curve: Curve, ax: Axes | None = None) -> Axes:
     """Plot a summary against the stimulus: the data's as a point for each sweep, and the model's as a line.
 
@@ -42,8 +43,6 @@ def curve(curve: Curve, ax: Axes | None = None) -> Axes:
     ----------
     curve
         One of the results of `curves`.
-    ax
-        The matplotlib axes to draw on. By default, a new figure is made.
     """
     check.instance(curve, Curve, "curve")
     ax = canvas.axes(ax)
@@ -73,18 +72,9 @@ def _varied(model: Model, stimuli: Mapping[str, ArrayLike]) -> tuple[str, np.nda
     return varied[0], levels, {name: float(values) for name, values in given.items()}
 
 
+@plot_docs
 def open_probability(model: Model, stimuli: Mapping[str, ArrayLike], ax: Axes | None = None) -> Axes:
-    """Plot a scheme's open probability at equilibrium against a stimulus.
-
-    Parameters
-    ----------
-    model
-        The scheme, such as the `model` of a fit.
-    stimuli
-        A list of levels for one stimulus, and one level for each other, in the model's units.
-    ax
-        The matplotlib axes to draw on. By default, a new figure is made.
-    """
+    """Plot a scheme's open probability at equilibrium against a stimulus."""
     name, levels, others = _varied(model, stimuli)
     ax = canvas.axes(ax)
     ax.plot(levels, scheme.open_probability(model, {name: levels, **others}), color=MODEL)
@@ -94,6 +84,7 @@ def open_probability(model: Model, stimuli: Mapping[str, ArrayLike], ax: Axes | 
     return ax
 
 
+@plot_docs
 def time_constants(
     model: Model,
     stimuli: Mapping[str, ArrayLike],
@@ -105,12 +96,6 @@ def time_constants(
 
     Parameters
     ----------
-    model
-        The scheme, such as the `model` of a fit.
-    stimuli
-        A list of levels for one stimulus, and one level for each other, in the model's units.
-    ax
-        The matplotlib axes to draw on. By default, a new figure is made.
     before
         The levels before each step, as in `relaxations`. By default every stimulus is zero.
     """

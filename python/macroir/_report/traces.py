@@ -16,7 +16,7 @@ from .._errors import InputError, unknown
 from .._likelihood.macroscopic.filtered import Filtered
 from .._likelihood.stimuli import find_stimuli
 from . import canvas
-from .canvas import ACCENT, COLOURS, DATA, FAINT, MODEL, literal
+from .canvas import ACCENT, COLOURS, DATA, FAINT, MODEL, literal, plot_docs
 from .parts import draw_occupancies_by
 
 
@@ -27,6 +27,7 @@ def _axes_and_positions(filtered: Filtered, ax: Axes | None, axis: str) -> tuple
     return ax, canvas.abscissa(ax, filtered.duration, filtered.sweep, filtered.model.units["time"], axis)
 
 
+@plot_docs
 def recording(
     data: Recording, ax: Axes | None = None, *, stimulus: str | None = None, axis: str = "auto"
 ) -> Axes:
@@ -36,18 +37,8 @@ def recording(
     ----------
     data
         The `Recording`. If it has over 200 sweeps, the longest 200 are drawn.
-    ax
-        The matplotlib axes to draw on. By default, a new figure is made.
     stimulus
         The name of a stimulus to draw. By default the current is drawn.
-    axis
-        ``"time"``, or ``"interval"`` to give each interval the same width. The default, ``"auto"``, is time
-        unless the intervals are very uneven.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
     """
     check.instance(data, Recording, "data")
     ax = canvas.axes(ax)
@@ -64,6 +55,7 @@ def recording(
     return ax
 
 
+@plot_docs
 def stimulus(
     filtered: Filtered, ax: Axes | None = None, *, name: str | None = None, axis: str = "auto"
 ) -> Axes:
@@ -71,20 +63,8 @@ def stimulus(
 
     Parameters
     ----------
-    filtered
-        The result of `Likelihood.filter`.
-    ax
-        The matplotlib axes to draw on. By default, a new figure is made.
     name
         The stimulus to draw. By default it is the model's first.
-    axis
-        ``"time"``, or ``"interval"`` to give each interval the same width. The default, ``"auto"``, is time
-        unless the intervals are very uneven.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
     """
     check.instance(filtered, Filtered, "filtered")
     model = filtered.model
@@ -107,25 +87,11 @@ def stimulus(
     return ax
 
 
+@plot_docs
 def prediction(filtered: Filtered, ax: Axes | None = None, *, axis: str = "auto") -> Axes:
     """Plot the current, with each interval's prediction and a band of two standard deviations.
 
     Each prediction uses the currents before it, so it follows the fluctuations as well as the mean.
-
-    Parameters
-    ----------
-    filtered
-        The result of `Likelihood.filter`.
-    ax
-        The matplotlib axes to draw on. By default, a new figure is made.
-    axis
-        ``"time"``, or ``"interval"`` to give each interval the same width. The default, ``"auto"``, is time
-        unless the intervals are very uneven.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
     """
     ax, x = _axes_and_positions(filtered, ax, axis)
     mean = np.where(np.isnan(filtered.current), np.nan, filtered.mean)
@@ -142,22 +108,11 @@ def prediction(filtered: Filtered, ax: Axes | None = None, *, axis: str = "auto"
     return ax
 
 
+@plot_docs
 def responses(filtered: Filtered, ax: Axes | None = None) -> Axes:
     """Plot the responses to each onset of a stimulus, superimposed on a logarithmic time axis.
 
     Dots are the data and lines the predictions. At most 40 responses are drawn.
-
-    Parameters
-    ----------
-    filtered
-        The result of `Likelihood.filter`.
-    ax
-        The matplotlib axes to draw on. By default, a new figure is made.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
     """
     check.instance(filtered, Filtered, "filtered")
     ax = canvas.axes(ax)
@@ -186,24 +141,9 @@ def responses(filtered: Filtered, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@plot_docs
 def residuals(filtered: Filtered, ax: Axes | None = None, *, axis: str = "auto") -> Axes:
-    """Plot the standardised residuals. If the model is right, about 95% lie between the two lines.
-
-    Parameters
-    ----------
-    filtered
-        The result of `Likelihood.filter`.
-    ax
-        The matplotlib axes to draw on. By default, a new figure is made.
-    axis
-        ``"time"``, or ``"interval"`` to give each interval the same width. The default, ``"auto"``, is time
-        unless the intervals are very uneven.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
-    """
+    """Plot the standardised residuals. If the model is right, about 95% lie between the two lines."""
     ax, x = _axes_and_positions(filtered, ax, axis)
     canvas.points(ax, x, filtered.residual, color=DATA)
     for height in (-2, 2):
@@ -212,6 +152,7 @@ def residuals(filtered: Filtered, ax: Axes | None = None, *, axis: str = "auto")
     return ax
 
 
+@plot_docs
 def autocorrelation(filtered: Filtered, ax: Axes | None = None, *, lags: int = 30) -> Axes:
     """Plot the autocorrelation of the residuals.
 
@@ -219,17 +160,8 @@ def autocorrelation(filtered: Filtered, ax: Axes | None = None, *, lags: int = 3
 
     Parameters
     ----------
-    filtered
-        The result of `Likelihood.filter`.
-    ax
-        The matplotlib axes to draw on. By default, a new figure is made.
     lags
         The longest lag, counted in intervals. The default is 30.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
     """
     check.instance(filtered, Filtered, "filtered")
     ax = canvas.axes(ax)
@@ -241,6 +173,7 @@ def autocorrelation(filtered: Filtered, ax: Axes | None = None, *, lags: int = 3
     return ax
 
 
+@plot_docs
 def spectrum(filtered: Filtered, ax: Axes | None = None) -> Axes:
     """Plot the power spectrum of the standardised residuals.
 
@@ -253,13 +186,6 @@ def spectrum(filtered: Filtered, ax: Axes | None = None) -> Axes:
     filtered
         The result of `Likelihood.filter`. The frequency is in Hz if its observed intervals are even, and
         otherwise in cycles per interval.
-    ax
-        The matplotlib axes to draw on. By default, a new figure is made.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
     """
     check.instance(filtered, Filtered, "filtered")
     ax, found = canvas.axes(ax), diagnostics.spectrum(filtered)
@@ -287,52 +213,27 @@ def spectrum(filtered: Filtered, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@plot_docs
 def occupancy(filtered: Filtered, ax: Axes | None = None, *, axis: str = "auto", by: str = "auto") -> Axes:
     """Plot the estimated fraction of the channels in each state, or of each part in its conformations.
 
     Parameters
     ----------
-    filtered
-        The result of `Likelihood.filter`.
-    ax
-        The matplotlib axes to draw on. By default, a new figure is made.
-    axis
-        ``"time"``, or ``"interval"`` to give each interval the same width. The default, ``"auto"``, is time
-        unless the intervals are very uneven.
     by
         ``"state"`` for stacked areas, or ``"part"`` for a line for each conformation but the resting ones.
         The default, ``"auto"``, is by part if the model has parts.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
     """
     ax, x = _axes_and_positions(filtered, ax, axis)
     draw_occupancies_by(ax, *canvas.means(x, filtered.occupancy), filtered.model, by)
     return ax
 
 
+@plot_docs
 def variance(filtered: Filtered, ax: Axes | None = None, *, axis: str = "auto") -> Axes:
     """Plot the parts of the predicted variance: from gating, open-channel noise and the instrument.
 
     If the model has sample, slow or rising noise, the instrument's part is divided into those and the white
     noise, which includes any constant noise.
-
-    Parameters
-    ----------
-    filtered
-        The result of `Likelihood.filter`.
-    ax
-        The matplotlib axes to draw on. By default, a new figure is made.
-    axis
-        ``"time"``, or ``"interval"`` to give each interval the same width. The default, ``"auto"``, is time
-        unless the intervals are very uneven.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
     """
     ax, x = _axes_and_positions(filtered, ax, axis)
     parts = {

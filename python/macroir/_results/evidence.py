@@ -16,7 +16,16 @@ from .._frozen import Frozen
 from .._printing import text_table
 from . import fitted_data
 from .fit import Fit
-from .stored import NOT_STORED, mode_from_entry, mode_to_entry, restore, to_entry, warning_entries
+from .stored import (
+    NOT_STORED,
+    load_docs,
+    mode_from_entry,
+    mode_to_entry,
+    restore,
+    save_docs,
+    to_entry,
+    warning_entries,
+)
 
 _MODE_KEYS = ("share", "log_posterior", "values")
 
@@ -80,25 +89,15 @@ class Evidence(Frozen):
             "recordings": [recording.to_dict() for recording in self._recordings],
         }
 
+    @save_docs
     def save(self, path: PathLike) -> None:
-        """Write the result as JSON.
-
-        Parameters
-        ----------
-        path
-            The file to write. It is replaced if it exists.
-        """
+        """Write the result as JSON."""
         write_document(path, "evidence", self.to_dict(), self._inputs())
 
     @classmethod
+    @load_docs
     def load(cls, path: PathLike) -> "Evidence":
-        """Read a result that `save` wrote.
-
-        Parameters
-        ----------
-        path
-            The JSON file, which may come from an earlier release.
-        """
+        """Read a result that `save` wrote."""
         with reading_document(path, "evidence") as body:
             return _from_dict(body)
 
@@ -160,25 +159,15 @@ class Comparison(Frozen):
             **warning_entries(self.warnings),
         }
 
+    @save_docs
     def save(self, path: PathLike) -> None:
-        """Write the result as JSON.
-
-        Parameters
-        ----------
-        path
-            The file to write. It is replaced if it exists.
-        """
+        """Write the result as JSON."""
         write_document(path, "comparison", self.to_dict(), self._inputs())
 
     @classmethod
+    @load_docs
     def load(cls, path: PathLike) -> "Comparison":
-        """Read a result that `save` wrote.
-
-        Parameters
-        ----------
-        path
-            The JSON file, which may come from an earlier release.
-        """
+        """Read a result that `save` wrote."""
         with reading_document(path, "comparison") as body:
             return restore(cls, body, models=lambda entries: tuple(map(_from_dict, entries)))
 

@@ -24,7 +24,7 @@ from .._model.parameter import split_copy
 from .._printing import counted, text_table
 from . import fitted_data, tables
 from .fitted_data import FittedRecording
-from .stored import NOT_STORED, mode_from_entry, mode_to_entry, restore, to_entry
+from .stored import NOT_STORED, mode_from_entry, mode_to_entry, restore, save_docs, to_entry
 
 _MODE_KEYS = ("loglik", "log_posterior", "found", "values")
 _MEAN = ", for which the number of channels and their current count only as a product"
@@ -211,24 +211,14 @@ class Fit(Frozen):
             "bic": self.bic,
         }
 
+    @save_docs
     def save(self, path: PathLike) -> None:
-        """Write the result as JSON.
-
-        Parameters
-        ----------
-        path
-            The file to write. It is replaced if it exists, unless it is the model's or the data's file.
-        """
+        """Write the result as JSON."""
         write_document(path, "fit", self.to_dict(), self._inputs())
 
+    @save_docs
     def save_table(self, path: PathLike) -> None:
-        """Write the estimates and the derived quantities as a CSV table, rounded to suit their errors.
-
-        Parameters
-        ----------
-        path
-            The file to write. It is replaced if it exists, unless it is the model's or the data's file.
-        """
+        """Write the estimates and the derived quantities as a CSV table, rounded to suit their errors."""
         tables.write_csv(path, self._rows(), self._inputs())
 
     @classmethod

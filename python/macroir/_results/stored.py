@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 from .. import _legacy
 from .._algorithms.modes import Mode
+from .._docstrings import shared_parameters
 from .._errors import Notice
 from .._frozen import FrozenDict
 
@@ -75,3 +76,13 @@ def mode_to_entry(mode: Mode, keys: Collection[str]) -> dict[str, Any]:
 def mode_from_entry(entry: Mapping[str, Any], *, required: Collection[str]) -> Mode:
     """The inverse of `mode_to_entry`. `required` are the keys that this kind of result has always had."""
     return restore(Mode, entry, required=required, values=FrozenDict)
+
+
+save_docs = shared_parameters("""
+    path
+        The file to write. It is replaced if it exists, unless it is the model's or the data's file.
+    """)
+load_docs = shared_parameters("""
+    path
+        The JSON file, which may come from an earlier release.
+    """)

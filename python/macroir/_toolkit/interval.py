@@ -10,11 +10,28 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .. import _native
+from .._docstrings import shared_parameters
 from .._errors import Failure, InputError, within
 from .._frozen import Frozen
 from .._likelihood.options import Options, make_options
 from . import arguments
 from .arguments import Belief, Observation
+
+_interval_docs = shared_parameters("""
+    occupancy
+        μ, the mean fraction of the channels in each state at the interval's start, of shape (K,).
+    covariance
+        Σ, the covariance per channel, of shape (K, K). None stands for independent channels, for which Σ =
+        diag μ − μμᵀ.
+    tables
+        The interval's `Tables`.
+    channels
+        N, the number of channels.
+    noise
+        The variance that the instrument adds to this interval's current, ε²/t + ν². The default is 0.
+    baseline
+        The current without any channels. The default is 0.
+    """)
 
 
 def _transition_matrix(value: ArrayLike) -> np.ndarray:
@@ -155,6 +172,7 @@ class Contractions(Frozen):
     backward: np.ndarray
 
 
+@_interval_docs
 def contract(
     occupancy: ArrayLike, covariance: ArrayLike | None, P: ArrayLike, U: ArrayLike, W: ArrayLike | None = None
 ) -> Contractions:
@@ -166,11 +184,6 @@ def contract(
 
     Parameters
     ----------
-    occupancy
-        μ, the mean fraction of the channels in each state at the interval's start, of shape (K,).
-    covariance
-        Σ, the covariance per channel, of shape (K, K). None stands for independent channels, for which Σ =
-        diag μ − μμᵀ.
     P
         The interval's transition probabilities, of shape (K, K).
     U
@@ -269,6 +282,7 @@ def _state_count(table: Tables) -> int:
     return len(table.P)
 
 
+@_interval_docs
 def predict(
     occupancy: ArrayLike,
     covariance: ArrayLike | None,
@@ -287,19 +301,6 @@ def predict(
 
     Parameters
     ----------
-    occupancy
-        μ, the mean fraction of the channels in each state at the interval's start, of shape (K,).
-    covariance
-        Σ, the covariance per channel, of shape (K, K). None stands for independent channels, for which Σ =
-        diag μ − μμᵀ.
-    tables
-        The interval's `Tables`.
-    channels
-        N, the number of channels.
-    noise
-        The variance that the instrument adds to this interval's current, ε²/t + ν². The default is 0.
-    baseline
-        The current without any channels. The default is 0.
     unconditioned
         m, the occupancy given no data. If it is given, the prediction is that of the method ``covariance``.
 
@@ -324,6 +325,7 @@ def predict(
     return Prediction(**{field.name: getattr(step, field.name) for field in fields(Prediction)})
 
 
+@_interval_docs
 def update(
     occupancy: ArrayLike,
     covariance: ArrayLike | None,
@@ -345,21 +347,8 @@ def update(
 
     Parameters
     ----------
-    occupancy
-        μ, the mean fraction of the channels in each state at the interval's start, of shape (K,).
-    covariance
-        Σ, the covariance per channel, of shape (K, K). None stands for independent channels, for which Σ =
-        diag μ − μμᵀ.
-    tables
-        The interval's `Tables`.
     current
         y, the observed average current. NaN stands for an unobserved interval, which is only predicted.
-    channels
-        N, the number of channels.
-    noise
-        The variance that the instrument adds to this interval's current, ε²/t + ν². The default is 0.
-    baseline
-        The current without any channels. The default is 0.
     unconditioned
         For the method ``covariance``: the previous step's `unconditioned`. By default it is `occupancy`,
         which is right at the start of a sweep. The other methods ignore it.

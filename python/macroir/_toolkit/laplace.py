@@ -12,9 +12,27 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .. import _native
+from .._docstrings import shared_parameters
 from .._errors import InputError
 from .._frozen import Frozen
 from . import arguments
+
+_sample_docs = shared_parameters("""
+    current
+        y, the observed current.
+    currents
+        γ, the current of each state, of shape (K,).
+    channels
+        N, the number of channels.
+    noise
+        The variance that the instrument adds to the current.
+    variances
+        σ², the variance of one channel's current in each state, or one number for all. The default is 0.
+    baseline
+        The current without any channels. The default is 0.
+    iterations
+        The largest number of Newton steps. The default is 200.
+    """)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +128,7 @@ def _require_finite(*results: np.ndarray | float) -> None:
         raise InputError("the variance of the current is zero or the numbers overflow; give some noise")
 
 
+@_sample_docs
 def data_term(
     occupancy: ArrayLike,
     current: float,
@@ -130,18 +149,6 @@ def data_term(
     ----------
     occupancy
         p, the fraction of the channels in each state, of shape (K,).
-    current
-        y, the observed current.
-    currents
-        γ, the current of each state, of shape (K,).
-    channels
-        N, the number of channels.
-    noise
-        The variance that the instrument adds to the current.
-    variances
-        σ², the variance of one channel's current in each state, or one number for all. The default is 0.
-    baseline
-        The current without any channels. The default is 0.
 
     Returns
     -------
@@ -218,6 +225,7 @@ def _laplace(
     )
 
 
+@_sample_docs
 def macrologit(
     mean: ArrayLike,
     covariance: ArrayLike | None,
@@ -246,18 +254,6 @@ def macrologit(
     covariance
         The prior's covariance: Σ per channel, or S if `prior` is ``"logits"``. In place of Σ, None stands for
         independent channels.
-    current
-        y, the observed current.
-    currents
-        γ, the current of each state, of shape (K,).
-    channels
-        N, the number of channels.
-    noise
-        The variance that the instrument adds to the current.
-    variances
-        σ², the variance of one channel's current in each state, or one number for all. The default is 0.
-    baseline
-        The current without any channels. The default is 0.
     prior
         What `mean` and `covariance` describe: ``"occupancy"`` (the default) or ``"logits"``.
     curvature
@@ -268,8 +264,6 @@ def macrologit(
         occupancy at the mode.
     tolerance
         The minimisation ends when no logit would move by more than this. The default is 1e-9.
-    iterations
-        The largest number of Newton steps. The default is 200.
 
     Returns
     -------
@@ -300,6 +294,7 @@ def macrologit(
     return _laplace(sample, prior, centre, spread, tolerance, iterations, exact=exact, order=order)
 
 
+@_sample_docs
 def macrotaylor(
     occupancy: ArrayLike,
     covariance: ArrayLike | None,
@@ -324,22 +319,8 @@ def macrotaylor(
     covariance
         Σ, the covariance per channel, of shape (K, K). None stands for independent channels, for which Σ =
         diag μ − μμᵀ.
-    current
-        y, the observed current.
-    currents
-        γ, the current of each state, of shape (K,).
-    channels
-        N, the number of channels.
-    noise
-        The variance that the instrument adds to the current.
-    variances
-        σ², the variance of one channel's current in each state, or one number for all. The default is 0.
-    baseline
-        The current without any channels. The default is 0.
     tolerance
         The minimisation ends when a Newton step would be smaller than this. The default is 1e-12.
-    iterations
-        The largest number of Newton steps. The default is 200.
 
     Returns
     -------

@@ -19,10 +19,11 @@ from .._likelihood.term import Trait
 from .._results.evidence import Comparison, Evidence
 from .earlier import earlier_for_each, is_result
 from .evidence import estimate_evidence
-from .job import Job
+from .job import Job, run_docs
 from .search import Start
 
 
+@run_docs
 def compare(
     likes: Sequence[Likelihood],
     *,
@@ -52,17 +53,6 @@ def compare(
         list of them. Each scheme that they hold then reuses its modes, and the other schemes are searched.
     effort
         How thorough each search is, 1 by default. See `fit`.
-    seed
-        The seed of the random numbers, 0 by default; None draws a new one. The same seed gives the same
-        result on any number of threads and on any executor.
-    threads
-        The number of threads. By default there is one for each core that this process may use.
-    executor
-        A ``concurrent.futures`` executor or a Dask client to run on, in place of threads (default None).
-    checkpoint
-        A folder in which finished work is saved, and from which the same call resumes (default None).
-    progress
-        Whether to show progress bars. By default they are shown if standard error is a terminal.
 
     Returns
     -------

@@ -17,10 +17,11 @@ from .._likelihood.likelihood import Likelihood
 from .._results.evidence import Evidence
 from .._results.fit import Fit, split_warnings
 from .fit import make_fit
-from .job import Job
+from .job import Job, run_docs
 from .search import Start, find_modes
 
 
+@run_docs
 def evidence(
     like: Likelihood,
     *,
@@ -40,8 +41,6 @@ def evidence(
 
     Parameters
     ----------
-    like
-        The likelihood, which holds the model and the data.
     algorithm
         ``"importance"`` (the default) searches for the modes, and then does importance sampling around them,
         followed by annealing if that is inefficient; the result's `estimator` says which.
@@ -54,19 +53,6 @@ def evidence(
     start
         Where the search begins, ``"model"`` by default, or an earlier result whose modes replace the search.
         See `fit`. A fit may lack modes that the evidence needs, and a warning says when that is possible.
-    effort
-        How thorough the search is, 1 by default. See `fit`.
-    seed
-        The seed of the random numbers, 0 by default; None draws a new one. The same seed gives the same
-        result on any number of threads and on any executor.
-    threads
-        The number of threads. By default there is one for each core that this process may use.
-    executor
-        A ``concurrent.futures`` executor or a Dask client to run on, in place of threads (default None).
-    checkpoint
-        A folder in which finished work is saved, and from which the same call resumes (default None).
-    progress
-        Whether to show progress bars. By default they are shown if standard error is a terminal.
 
     Returns
     -------
@@ -173,4 +159,4 @@ def _by_nested_sampling(job: Job, *, live_points: int) -> _Outcome:
         if job.like.observed
         else None
     )
-    return estimates, nested_warnings(estimate), best
+    return estimates, list(nested_warnings(estimate)), best

@@ -27,12 +27,13 @@ from .._likelihood.term import Trait
 from .._results.fit import Estimate, Fit, Profile
 from .._results.propagation import Coordinates
 from .derived import Derived
-from .job import Job
+from .job import Job, run_docs
 from .sandwich import sandwich_covariance, sweeps_are_blocks
 from .search import Found, Start, find_modes
 from .space import Space
 
 
+@run_docs
 def fit(
     like: Likelihood,
     *,
@@ -51,8 +52,6 @@ def fit(
 
     Parameters
     ----------
-    like
-        The likelihood, which holds the model and the data.
     start
         Where the search begins: ``"model"`` (the default) at the model's values, ``"prior"`` at the priors'
         medians, or a mapping of names to values. It may also be an earlier result of `fit`, `evidence`,
@@ -69,17 +68,6 @@ def fit(
         The names of the parameters whose profile likelihoods are wanted. By default there are none.
     level
         The confidence level of the intervals, 0.9 by default.
-    seed
-        The seed of the random numbers, 0 by default; None draws a new one. The same seed gives the same
-        result on any number of threads and on any executor.
-    threads
-        The number of threads. By default there is one for each core that this process may use.
-    executor
-        A ``concurrent.futures`` executor or a Dask client to run on, in place of threads (default None).
-    checkpoint
-        A folder in which finished work is saved, and from which the same call resumes (default None).
-    progress
-        Whether to show progress bars. By default they are shown if standard error is a terminal.
 
     Returns
     -------
@@ -143,7 +131,7 @@ def make_fit(job: Job, found: Found, *, level: float, profiled: Sequence[str] = 
     low, high = _interval(space, best.point, reported, level)
     sandwich_low, sandwich_high = _interval(space, best.point, sandwich, level)
     undetermined = find_undetermined(target, best, like)
-    misses = own_mean_warnings(like, values, error)
+    misses = list(own_mean_warnings(like, values, error))
     curves = _profiles(job, best, profiled, level)
     modes = tuple(_reported(space, mode) for mode in search.modes)
     first_recording = like.slots.vector(values)[like.slots.by_recording[0]]

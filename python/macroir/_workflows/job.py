@@ -12,6 +12,7 @@ from .. import _checks as check
 from .. import _legacy
 from .._algorithms.target import Target
 from .._algorithms.tasks import Progress, Result, Task, TaskMap
+from .._docstrings import shared_parameters
 from .._execution.checkpoint import Checkpoint
 from .._execution.runner import Runner
 from .._files import PathLike
@@ -22,6 +23,23 @@ from .._results import fitted_data
 from .target import LikelihoodTarget, counter
 
 _COUNT = "counted_evaluations"
+run_docs = shared_parameters("""
+    like
+        The likelihood, which holds the model and the data.
+    effort
+        How thorough the search is, 1 by default. See `fit`.
+    seed
+        The seed of the random numbers, 0 by default; None draws a new one. The same seed gives the same
+        result on any number of threads and on any executor.
+    threads
+        The number of threads. By default there is one for each core that this process may use.
+    executor
+        A ``concurrent.futures`` executor or a Dask client to run on, in place of threads (default None).
+    checkpoint
+        A folder in which finished work is saved, and from which the same call resumes (default None).
+    progress
+        Whether to show progress bars. By default they are shown if standard error is a terminal.
+    """)
 
 
 class Job(TaskMap):

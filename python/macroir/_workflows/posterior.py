@@ -7,11 +7,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
+from .._docstrings import shared_parameters
 from .._errors import InputError
 from .._frozen import Frozen
 from .._likelihood.likelihood import Likelihood, compiled
 from .._printing import counted
 from .target import LikelihoodTarget
+
+_point_docs = shared_parameters("""
+    u
+        A point, with one coordinate for each of `names`.
+    """)
 
 
 class Posterior(Frozen):
@@ -64,14 +70,9 @@ class Posterior(Frozen):
         slots = self._target.like.slots
         return self._target.space.checked_point(slots.vector(values)[slots.free])
 
+    @_point_docs
     def values(self, u: ArrayLike) -> dict[str, float]:
-        """Return the value of each free parameter at a point, by name.
-
-        Parameters
-        ----------
-        u
-            A point, with one coordinate for each of `names`.
-        """
+        """Return the value of each free parameter at a point, by name."""
         return dict(zip(self.names, self._target.space.natural(self._checked(u)).tolist(), strict=True))
 
     def prior_transform(self, cube: ArrayLike) -> np.ndarray:
@@ -84,58 +85,33 @@ class Posterior(Frozen):
         """
         return self._target.space.quantiles(self._checked(cube))
 
+    @_point_docs
     def log_prior(self, u: ArrayLike) -> float:
-        """Return the log density of the prior.
-
-        Parameters
-        ----------
-        u
-            A point, with one coordinate for each of `names`.
-        """
+        """Return the log density of the prior."""
         point = self._checked(u)
         return float(self._target.space.log_density(point)[0]) if self._target.contains(point) else -math.inf
 
+    @_point_docs
     def loglik(self, u: ArrayLike) -> float:
-        """Return the log-likelihood, which ignores the bounds.
-
-        Parameters
-        ----------
-        u
-            A point, with one coordinate for each of `names`.
-        """
+        """Return the log-likelihood, which ignores the bounds."""
         return self._like(self._target.space.natural(self._checked(u)))
 
+    @_point_docs
     def log_posterior(self, u: ArrayLike) -> float:
-        """Return `log_prior` plus `loglik`, which is the log posterior density up to a constant.
-
-        Parameters
-        ----------
-        u
-            A point, with one coordinate for each of `names`.
-        """
+        """Return `log_prior` plus `loglik`, which is the log posterior density up to a constant."""
         return self._target.value(self._checked(u))
 
+    @_point_docs
     def value_and_grad(self, u: ArrayLike) -> tuple[float, np.ndarray]:
-        """Return `log_posterior` and its gradient.
-
-        Parameters
-        ----------
-        u
-            A point, with one coordinate for each of `names`.
-        """
+        """Return `log_posterior` and its gradient."""
         point = self._checked(u)
         if not self._target.contains(point):
             return -math.inf, np.zeros(len(point))
         return self._target.value_and_gradient(point)
 
+    @_point_docs
     def gradient(self, u: ArrayLike) -> np.ndarray:
-        """Return the gradient of `log_posterior`.
-
-        Parameters
-        ----------
-        u
-            A point, with one coordinate for each of `names`.
-        """
+        """Return the gradient of `log_posterior`."""
         return self.value_and_grad(u)[1]
 
     def __repr__(self) -> str:

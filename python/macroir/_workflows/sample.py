@@ -22,10 +22,11 @@ from .._results.fit import split_warnings
 from .._version import __version__
 from .derived import Derived
 from .fit import make_fit
-from .job import Job
+from .job import Job, run_docs
 from .search import Start, find_modes
 
 
+@run_docs
 def sample(
     like: Likelihood,
     *,
@@ -50,8 +51,6 @@ def sample(
 
     Parameters
     ----------
-    like
-        The likelihood, which holds the model and the data.
     draws
         The number of draws in each chain. By default the chains make 500 at a time, up to 3,000, until R-hat
         is under 1.01 and the effective sample size is over 400.
@@ -66,19 +65,6 @@ def sample(
     start
         Where the search for the modes begins, ``"model"`` by default, or an earlier result whose modes
         replace the search. See `fit` and `evidence`.
-    effort
-        How thorough the search is, 1 by default. See `fit`.
-    seed
-        The seed of the random numbers, 0 by default; None draws a new one. The same seed gives the same
-        result on any number of threads and on any executor.
-    threads
-        The number of threads. By default there is one for each core that this process may use.
-    executor
-        A ``concurrent.futures`` executor or a Dask client to run on, in place of threads (default None).
-    checkpoint
-        A folder in which finished work is saved, and from which the same call resumes (default None).
-    progress
-        Whether to show progress bars. By default they are shown if standard error is a terminal.
 
     Returns
     -------

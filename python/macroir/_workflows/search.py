@@ -113,4 +113,4 @@ def _from_earlier(job: Job, earlier: Earlier, all_modes: bool) -> tuple[Search, 
         other_data=stored is not None and not is_same_data(stored, job.like.data),
         may_lack_modes=earlier.may_lack_modes,
     )
-    return from_points(job.target, _points(job.target, earlier.modes)), warnings
+    return from_points(job.target, _points(job.target, earlier.modes)), list(dict.fromkeys(warnings))

@@ -9,11 +9,20 @@ from numpy.typing import ArrayLike
 from ... import _checks as check
 from ..._data.dwells import Dwells
 from ..._data.schedule import piece_starts
+from ..._docstrings import shared_parameters
 from ..._errors import Failure, InputError
 from ..._frozen import Frozen
 from ..._printing import counted
 from .messages import Solver, groups
 from .record import class_sets
+
+_times_docs = shared_parameters("""
+    times
+        A time or an array of times, in the model's unit.
+    sweep
+        The index of a sweep, counted from 0, from whose start the times are measured. By default they run
+        through all the sweeps end to end.
+    """)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,16 +89,9 @@ class Smoothed(Frozen):
         )
         self._set(time_unit=model.units["time"], dwells=record.dwells, edges=edges, _solver=solver)
 
+    @_times_docs
     def __call__(self, times: ArrayLike, sweep: int | None = None) -> np.ndarray:
         """The probability of each state at these times, given the whole record.
-
-        Parameters
-        ----------
-        times
-            A time or an array of times, in the model's unit.
-        sweep
-            The index of a sweep, counted from 0, from whose start the times are measured. By default they run
-            through all the sweeps end to end.
 
         Returns
         -------
@@ -114,16 +116,9 @@ class Smoothed(Frozen):
             out[batch[:, None], block.states] = p / (p @ np.ones(len(block.states)))[:, None]
         return out.reshape(*shape, len(self.states))
 
+    @_times_docs
     def filtered(self, times: ArrayLike, sweep: int | None = None) -> np.ndarray:
         """The probability of each state at these times, given only the record up to each.
-
-        Parameters
-        ----------
-        times
-            A time or an array of times, in the model's unit.
-        sweep
-            The index of a sweep, counted from 0, from whose start the times are measured. By default they run
-            through all the sweeps end to end.
 
         Returns
         -------
