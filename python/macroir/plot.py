@@ -8,13 +8,11 @@ same width. It is the default when the intervals are very uneven, so that brief 
 stay visible.
 """
 
-from ._report.bayes import bayes_factors, pair, posterior, predictive
 from ._report.diagram import scheme
-from ._report.dwell_plots import adjacent_dwells, dwell_histogram, stability
-from ._report.estimates import correlation, profile
+from ._report.dwell_plots import adjacent_dwells, dwell_histogram, dwells, smoothed, stability
+from ._report.estimates import bayes_factors, correlation, pair, posterior, predictive, profile
 from ._report.idealized import idealized
 from ._report.overlay import mean
-from ._report.single_channel import dwells, smoothed
 from ._report.summaries import curve, open_probability, time_constants
 from ._report.traces import (
     autocorrelation,

@@ -21,8 +21,7 @@ from macroir import (
     read,
     simulate,
 )
-from macroir._likelihood.bessel import bessel_poles
-from macroir._likelihood.instrument import split_by_instrument
+from macroir._likelihood.instrument import bessel_poles, split_by_instrument
 from macroir._likelihood.layout import make_layout
 from macroir._likelihood.likelihood import compiled
 from samples import FIXTURES, NOISY, changed, filtered, random_model, with_noises

@@ -5,7 +5,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from macroir import InputError, Model, plot
-from macroir._report.parts import draw_occupancies_by
+from macroir._report.diagram import draw_occupancies_by
 
 
 def test_the_diagram_shows_parts_and_couplings():

@@ -105,16 +105,10 @@ def anneal(
         for stage in range(most):
             progress.expect(max(least, stage + 1) * replicates)
             beta = first if stage == 0 else 1.0
+            streams = [Streams.PARTICLES.at(seed, stage, replicate) for replicate in range(len(points))]
             tasks = [
-                MoveParticles(
-                    Streams.PARTICLES.at(seed, stage, replicate),
-                    drawn.proposal,
-                    histograms,
-                    start,
-                    beta,
-                    step_size,
-                )
-                for replicate, start in enumerate(points)
+                MoveParticles(stream, drawn.proposal, histograms, start, beta, step_size)
+                for stream, start in zip(streams, points, strict=True)
             ]
             moved = task_map(target, tasks, progress.advance)
             stages.append(moved)

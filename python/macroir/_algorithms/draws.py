@@ -53,11 +53,8 @@ def convergence(points: np.ndarray) -> Convergence:
         {"chain": np.arange(points.shape[0]), "draw": np.arange(points.shape[1])},
     )
     with np.errstate(all="ignore"):
-        tables = (
-            arviz.rhat(data),
-            arviz.ess(data, method="bulk"),
-            arviz.ess(data, method="tail", prob=(0.05, 0.95)),
-        )
+        sizes = arviz.ess(data, method="bulk"), arviz.ess(data, method="tail", prob=(0.05, 0.95))
+        tables = arviz.rhat(data), *sizes
     rhat, bulk, tail = (np.array([float(table[name]) for name in data.data_vars]) for table in tables)
     return Convergence(np.nan_to_num(rhat, nan=99, posinf=99), np.nan_to_num(np.minimum(bulk, tail)))
 

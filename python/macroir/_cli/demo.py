@@ -8,15 +8,12 @@ from .._likelihood.macroscopic.simulate import simulate
 from .._model.model import Model
 from .._printing import text_table
 from . import options
+from .flags import add
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--out",
-        metavar="DIR",
-        default="macroir-demo",
-        help="write the data and the results in this folder (default: macroir-demo)",
-    )
+    text = "write the data and the results in this folder (default: macroir-demo)"
+    add(parser, "--out DIR", text, default="macroir-demo")
     options.add_seed(parser)
     options.add_threads(parser)
 
@@ -26,12 +23,8 @@ def run(arguments: Namespace) -> options.Output:
     from .._workflows.fit import fit
 
     model = Model.load("cco")
-    jumps = (
-        Protocol({"agonist": "uM"})
-        .hold(0.01, agonist=0)
-        .hold(0.05, agonist=[1, 3, 10, 100] * 3)
-        .hold(0.08, agonist=0)
-    )
+    baseline = Protocol({"agonist": "uM"}).hold(0.01, agonist=0)
+    jumps = baseline.hold(0.05, agonist=[1, 3, 10, 100] * 3).hold(0.08, agonist=0)
     data = simulate(model, jumps.sample(1e-4), arguments.seed, threads=arguments.threads).bin_growing(
         2e-4, factor=1.1
     )

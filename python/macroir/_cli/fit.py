@@ -4,23 +4,14 @@ from argparse import ArgumentParser, Namespace
 
 from .._likelihood.likelihood import compiled
 from . import options, run_options
+from .flags import add, add_repeated
 
 
 def configure(parser: ArgumentParser) -> None:
     options.add_likelihood(parser)
-    parser.add_argument(
-        "--no-priors",
-        dest="priors",
-        action="store_false",
-        help="ignore the priors, and maximise the likelihood alone",
-    )
-    parser.add_argument(
-        "--profile",
-        action="append",
-        default=[],
-        metavar="NAME",
-        help="compute the profile likelihood of this parameter; may be repeated",
-    )
+    text = "ignore the priors, and maximise the likelihood alone"
+    add(parser, "--no-priors", text, dest="priors", action="store_false")
+    add_repeated(parser, "--profile NAME", "compute the profile likelihood of this parameter")
     run_options.add_level(parser)
     run_options.add_run_options(
         parser,

@@ -54,22 +54,34 @@ class _Once(Action):
         setattr(namespace, self.dest, value)
 
 
+def add(parser: Any, usage: str, text: str, **settings: Any) -> None:
+    """Add an argument to a parser or a group. `usage` is its name and any placeholder, as in "--out FILE"."""
+    name, _, placeholder = usage.partition(" ")
+    parser.add_argument(name, help=text, **settings | ({"metavar": placeholder} if placeholder else {}))
+
+
+def add_repeated(parser: Any, usage: str, text: str) -> None:
+    add(parser, usage, f"{text}; may be repeated", action="append", default=[])
+
+
 def add_data_options(parser: ArgumentParser, *, recordings: bool = True) -> None:
     """Add the options for reading and preparing dwell lists and, unless told not to, recordings."""
-    _add(
+    _add_table(
         parser.add_argument_group("reading the data"),
         options.FOR_ALL_DATA | (options.READING if recordings else {}),
     )
     replacing = "Each of these replaces the same setting in a saved table."
-    _add(
+    _add_table(
         parser.add_argument_group("correcting a dwell list for missed events", replacing), options.FOR_DWELLS
     )
     if recordings:
         order = "The steps are taken in this order. A time is in the file's unit, or has its own, as in 5ms."
-        _add(parser.add_argument_group("the instrument, and preparing a recording", order), options.PREPARING)
+        _add_table(
+            parser.add_argument_group("the instrument, and preparing a recording", order), options.PREPARING
+        )
 
 
-def _add(group: Any, table: Mapping[str, options.Option]) -> None:
+def _add_table(group: Any, table: Mapping[str, options.Option]) -> None:
     for name, option in table.items():
         action = {"refused": _Once, "last": "store"}.get(option.repeated, "append")
         text = with_flags(option.help, list(map(flag, table))) + "; may be repeated" * (action == "append")

@@ -12,17 +12,13 @@ from .._errors import InputError
 from .._files import protect
 from .._likelihood.dwells.distributions import DwellDistributions, dwell_distributions
 from . import options
-from .flags import add_data_options, load_one
+from .flags import add, add_data_options, load_one
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("data", metavar="DWELLS", help="a dwell table, or a .dwt or .scn file")
-    parser.add_argument(
-        "--model", metavar="MODEL", help=f"{options.MODEL_HELP}, whose prediction is shown as well"
-    )
-    parser.add_argument(
-        "--plot", metavar="FILE.png", help="draw the histograms, the correlations and the stability"
-    )
+    add(parser, "data DWELLS", "a dwell table, or a .dwt or .scn file")
+    add(parser, "--model MODEL", f"{options.MODEL_HELP}, whose prediction is shown as well")
+    add(parser, "--plot FILE.png", "draw the histograms, the correlations and the stability")
     options.add_set(parser)
     add_data_options(parser, recordings=False)
 

@@ -2,48 +2,38 @@
 
 from argparse import ArgumentParser, Namespace
 
+from .._data.named import format_time
 from .._data.recording import Recording
 from .._errors import InputError
 from .._experiment.values import time_range
 from .._files import protect, require_suffix
 from .._printing import text_table
 from . import options
-from .flags import add_data_options, load_all
+from .flags import add, add_data_options, load_all
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("data", metavar="FILE", help="a recording of one channel at one voltage")
-    parser.add_argument("--out", metavar="DWELLS.csv", help="write the dwells as a table")
-    parser.add_argument("--plot", metavar="FILE.png", help="draw the result over the trace")
-    parser.add_argument(
-        "--window",
-        metavar="START:END",
-        help="the times that --plot draws closely (default: two busy stretches)",
-    )
+    add(parser, "data FILE", "a recording of one channel at one voltage")
+    add(parser, "--out DWELLS.csv", "write the dwells as a table")
+    add(parser, "--plot FILE.png", "draw the result over the trace")
+    add(parser, "--window START:END", "the times that --plot draws closely (default: two busy stretches)")
     group = parser.add_argument_group("finding the levels")
-    group.add_argument(
-        "--amplitude",
-        metavar="CURRENT",
-        help="the open current less the shut current, with its sign, as in --amplitude=-2pA. A bare number "
-        "is in the file's unit (default: found)",
+    text = (
+        "the open current less the shut current, with its sign, as in --amplitude=-2pA. A bare number "
+        "is in the file's unit (default: found)"
     )
-    group.add_argument(
-        "--baseline",
-        metavar="CURRENT",
-        help="roughly the shut current at the start, to say which level is shut (default: judged from the "
-        "trace)",
+    add(group, "--amplitude CURRENT", text)
+    text = (
+        "roughly the shut current at the start, to say which level is shut (default: judged from the trace)"
     )
-    group.add_argument(
-        "--baseline-window",
-        metavar="TIME",
-        help="the time over which the baseline is averaged, or inf for a constant one (default: 200 times "
-        "as long as the noise stays correlated)",
+    add(group, "--baseline CURRENT", text)
+    text = (
+        "the time over which the baseline is averaged, or inf for a constant one (default: 200 times "
+        "as long as the noise stays correlated)"
     )
-    group.add_argument(
-        "--gaussian",
-        metavar="CUTOFF",
-        help="first apply a Gaussian filter with this cut-off, as in 2kHz (default: none)",
-    )
+    add(group, "--baseline-window TIME", text)
+    text = "first apply a Gaussian filter with this cut-off, as in 2kHz (default: none)"
+    add(group, "--gaussian CUTOFF", text)
     add_data_options(parser)
 
 
@@ -77,10 +67,10 @@ def run(arguments: Namespace) -> options.Output:
         ("baseline", f"{dwells.baseline:.3g} {unit}"),
         ("amplitude", f"{dwells.amplitude:.3g} {unit}"),
         ("noise", f"{dwells.noise:.3g} {unit}"),
-        ("rise time", dwells._format_time(float(f"{dwells.rise_time:.2g}"))),
-        ("suggested resolution", dwells._format_time(dwells.suggested_resolution)),
+        ("rise time", format_time(dwells, float(f"{dwells.rise_time:.2g}"))),
+        ("suggested resolution", format_time(dwells, dwells.suggested_resolution)),
     ]
-    flag = f"--resolution {dwells._format_time(dwells.suggested_resolution).replace(' ', '')}"
+    flag = f"--resolution {format_time(dwells, dwells.suggested_resolution).replace(' ', '')}"
     advice = f"Wrote {arguments.out}. Fit it with {flag}." if arguments.out else "--out writes the dwells."
     found = ("unusable", "baseline", "amplitude", "noise", "rise_time", "suggested_resolution")
     result = {"out": arguments.out, "dwells": dwells.observed, "units": dict(recording.units)}

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .. import _units
+from .._data.base import schedules, stimulus_names
 from .._data.dwells import Dwells
 from .._data.recording import Recording
 from .._errors import InputError, listed, within
@@ -22,18 +23,17 @@ from .._io.instruments.signals import Filters, Series, bandwidth
 from .._io.read import open_instrument
 from .._model.model import Model
 from .._printing import counted, text_table
-from .flags import add_data_options, load_all, load_one
+from .flags import add, add_data_options, load_all, load_one
 from .options import Output
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "data",
-        metavar="FILE",
-        help="a recording, a dwell list, an experiment file, a model file, or the name of a built-in scheme: "
-        f"{', '.join(Model.builtins())}",
+    text = (
+        "a recording, a dwell list, an experiment file, a model file, or the name of a built-in scheme: "
+        f"{', '.join(Model.builtins())}"
     )
-    parser.add_argument("--plot", metavar="FILE.png", help="draw the recording or the scheme in this file")
+    add(parser, "data FILE", text)
+    add(parser, "--plot FILE.png", "draw the recording or the scheme in this file")
     add_data_options(parser)
 
 
@@ -54,22 +54,17 @@ def run(arguments: Namespace) -> Output:
 
         if not isinstance(subject, Model | Recording):
             raise InputError(f"{name}: a dwell list is drawn by macroir histograms --plot or smooth --plot")
-        figure = (
-            figures.of_recording(subject)
-            if isinstance(subject, Recording)
-            else figures.grid([partial(diagram.scheme, subject)], 1, 5)
-        )
+        if isinstance(subject, Recording):
+            figure = figures.of_recording(subject)
+        else:
+            figure = figures.grid([partial(diagram.scheme, subject)], 1, 5)
         figures.save(figure, arguments.plot, [name])
     return output
 
 
 def _describe_model(model: Model, name: str) -> Output:
-    result = {
-        "model": str(model),
-        "states": model.states,
-        "stimuli": model.stimuli,
-        "balanced": model._expansion.balanced,
-    }
+    result: dict[str, Any] = {"model": str(model), "states": model.states, "stimuli": model.stimuli}
+    result["balanced"] = model._expansion.balanced
     return result, f"{read_text(Path(model._file or name)).rstrip()}\n\n{model._explanation()}".rstrip()
 
 
@@ -145,13 +140,8 @@ def _format_filters(filters: Filters) -> str:
 
 def _describe_choices(all_series: list[Series], choices: list[Series]) -> Output:
     """Describe the series of a file among which the user has yet to choose a current."""
-    rates = {
-        rate
-        for series in choices
-        for channel in series.currents or series.channels
-        if not channel.problem
-        for rate in channel.rates
-    }
+    channels = [channel for series in choices for channel in series.currents or series.channels]
+    rates = {rate for channel in channels if not channel.problem for rate in channel.rates}
     units = {channel.unit for series in choices for channel in series.currents}
     sweeps = [
         {"samples": size, "series": index}
@@ -179,29 +169,17 @@ def _describe_choices(all_series: list[Series], choices: list[Series]) -> Output
 def _describe_dwells(data: Dwells) -> Output:
     labels, counts = np.unique(data.classes, return_counts=True)
     stimuli = {name: data.units.get(name) for name in data.stimuli}
-    result: dict[str, Any] = {
-        "sweeps": [{"samples": size} for size in data._sizes()],
-        "rate": None,
-        "lowpass_hz": None,
-        "current_unit": None,
-        "stimuli": stimuli,
-    }
-    rows = [
-        ("sweeps", len(data)),
-        ("dwells per sweep", _format_range(data._sizes())),
-        ("stimuli", listed(stimuli)),
-    ]
+    sizes = data._sizes()
+    result: dict[str, Any] = {"sweeps": [{"samples": size} for size in sizes]}
+    result |= dict.fromkeys(["rate", "lowpass_hz", "current_unit"]) | {"stimuli": stimuli}
+    rows = [("sweeps", len(data)), ("dwells per sweep", _format_range(sizes)), ("stimuli", listed(stimuli))]
     if data.resolution is not None:
         rows += [("missed events", data._settings_text()), ("groups", data.groups)]
         result |= {key: getattr(data, key) for key in ("resolution", "critical_time", "vectors", "groups")}
     for label, count in zip(labels, counts, strict=True):
         lengths = data.duration[data.classes == label]
-        rows.append(
-            (
-                f"class {label}" if label else "gaps",
-                f"{counted(count, 'dwell')} of {_format_range(lengths, data.units.get('time'))}",
-            )
-        )
+        span = _format_range(lengths, data.units.get("time"))
+        rows.append((f"class {label}" if label else "gaps", f"{counted(count, 'dwell')} of {span}"))
     return result | {
         "time_unit": data.units.get("time"),
         "classes": dict(zip(labels.tolist(), counts.tolist(), strict=True)),
@@ -211,7 +189,7 @@ def _describe_dwells(data: Dwells) -> Output:
 def _describe_recording(data: Recording, recorded: Filters | None) -> Output:
     """`recorded` is None unless the recording comes from an amplifier's file."""
     time, current = data.units.get("time"), data.units.get("current")
-    lengths = [float(sweep.schedule.run_duration @ sweep.schedule.repeat) for sweep in data._sweeps]
+    lengths = [schedule.length for schedule in schedules(data)]
     sweeps = [
         {"samples": sweep.intervals, "observed": sweep.observed, "duration": t}
         for sweep, t in zip(data, lengths, strict=True)
@@ -240,15 +218,11 @@ def _describe_recording(data: Recording, recorded: Filters | None) -> Output:
     if data.lowpass:
         rows.append(("low-pass filter in use", _format_filters(Filters(tuple(data.lowpass)))))
     for name, levels in zip(
-        data._names, np.concatenate([sweep.schedule.levels for sweep in data._sweeps]).T, strict=True
+        stimulus_names(data), np.concatenate([schedule.levels for schedule in schedules(data)]).T, strict=True
     ):
-        rows.append(
-            (
-                f"stimulus {name}",
-                f"{_format_range(levels, data.units.get(name))}, {counted(len(np.unique(levels)), 'level')}",
-            )
-        )
-    stimuli = {name: data.units.get(name) for name in data._names}
+        span = _format_range(levels, data.units.get(name))
+        rows.append((f"stimulus {name}", f"{span}, {counted(len(np.unique(levels)), 'level')}"))
+    stimuli = {name: data.units.get(name) for name in stimulus_names(data)}
     return {
         "sweeps": sweeps,
         "rate": data.rate,

@@ -11,12 +11,13 @@ from .._likelihood.term import Trait
 from .._native import instruction_set
 from .._printing import text_table
 from . import options, run_options
+from .flags import add
 
 
 def configure(parser: ArgumentParser) -> None:
     options.add_likelihood(parser)
-    parser.add_argument(
-        "--grad", action="store_true", help="also print the derivative with respect to each free parameter"
+    add(
+        parser, "--grad", "also print the derivative with respect to each free parameter", action="store_true"
     )
     run_options.add_scheduler(parser)
 

@@ -13,7 +13,7 @@ from .._likelihood.macroscopic.add_noise import KINDS, add_noise
 from .._likelihood.options import FIRST_DWELL, LAST_DWELL, METHODS, Options
 from .._model.model import Model
 from .._model.parameter import split_copy
-from .flags import add_data_options, load_all
+from .flags import add, add_data_options, add_repeated, load_all
 
 # A command's result, as the object that --json prints and as the text that is printed otherwise.
 Output = tuple[dict[str, Any], str]
@@ -22,93 +22,53 @@ MODEL_HELP = "a model file, or the name of a built-in scheme"
 
 
 def add_set(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="replace a parameter's value; may be repeated",
-    )
+    add_repeated(parser, "--set NAME=VALUE", "replace a parameter's value")
 
 
 def add_model_changes(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("changing the model")
-    group.add_argument(
-        "--fix",
-        action="append",
-        default=[],
-        metavar="NAME[=VALUE]",
-        help="hold a parameter at the model's value, or at this one; may be repeated",
-    )
-    group.add_argument(
-        "--free", action="append", default=[], metavar="NAME", help="fit a fixed parameter; may be repeated"
-    )
-    group.add_argument(
-        "--add-noise",
-        action="append",
-        default=[],
-        metavar="KINDS",
-        help=f"add terms of instrument noise, scaled to the data: any of {','.join(KINDS)}",
-    )
+    add_repeated(group, "--fix NAME[=VALUE]", "hold a parameter at the model's value, or at this one")
+    add_repeated(group, "--free NAME", "fit a fixed parameter")
+    text = f"add terms of instrument noise, scaled to the data: any of {','.join(KINDS)}"
+    add(group, "--add-noise KINDS", text, action="append", default=[])
 
 
 def add_seed(parser: ArgumentParser, default: int | None = 0) -> None:
-    parser.add_argument(
-        "--seed",
-        type=int,
-        default=default,
-        help=f"the seed of the random numbers (default: {'a new one' if default is None else default})",
-    )
+    text = f"the seed of the random numbers (default: {'a new one' if default is None else default})"
+    add(parser, "--seed", text, type=int, default=default)
 
 
 def add_threads(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--threads", type=int, help="the number of threads (default: one for each available core)"
-    )
+    add(parser, "--threads", "the number of threads (default: one for each available core)", type=int)
 
 
 def add_method(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("the method of the Kalman filter")
-    group.add_argument(
-        "--method",
-        choices=list(METHODS),
-        default="clamp",
-        help="how to correct the estimated occupancy after each observation (default: clamp, which limits "
-        "corrections that would make an occupancy negative; it is unrelated to voltage clamp)",
+    text = (
+        "how to correct the estimated occupancy after each observation (default: clamp, which limits "
+        "corrections that would make an occupancy negative; it is unrelated to voltage clamp)"
     )
-    group.add_argument(
-        "--clip-eigenvalues",
-        action="store_true",
-        default=None,
-        help="remove the negative eigenvalues that round-off leaves in the occupancy's covariance (slow)",
+    add(group, "--method", text, choices=list(METHODS), default="clamp")
+    text = "remove the negative eigenvalues that round-off leaves in the occupancy's covariance (slow)"
+    add(group, "--clip-eigenvalues", text, action="store_true", default=None)
+    add(group, "--p-min", "for --method trust: the smallest occupancy allowed (default: 1e-10)", type=float)
+    text = (
+        "for --method trust: reject an observation if less than this fraction of its correction "
+        "can be applied (default: 1e-3)"
     )
-    group.add_argument(
-        "--p-min", type=float, help="for --method trust: the smallest occupancy allowed (default: 1e-10)"
+    add(group, "--alpha-min", text, type=float)
+    text = "for --method trust: leave rejected observations out of the likelihood"
+    add(group, "--no-score-rejected", text, dest="score_rejected", action="store_false", default=None)
+    text = (
+        "for --method trust: keep the variance of each occupancy at or above "
+        "kappa * p_min * (1 - p_min) (default: 0)"
     )
-    group.add_argument(
-        "--alpha-min",
-        type=float,
-        help="for --method trust: reject an observation if less than this fraction of its correction "
-        "can be applied (default: 1e-3)",
-    )
-    group.add_argument(
-        "--no-score-rejected",
-        dest="score_rejected",
-        action="store_false",
-        default=None,
-        help="for --method trust: leave rejected observations out of the likelihood",
-    )
-    group.add_argument(
-        "--kappa",
-        type=float,
-        help="for --method trust: keep the variance of each occupancy at or above "
-        "kappa * p_min * (1 - p_min) (default: 0)",
-    )
+    add(group, "--kappa", text, type=float)
 
 
 def add_likelihood(parser: ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", help=MODEL_HELP)
-    parser.add_argument("data", metavar="DATA", nargs="+", help="files of recordings or of dwell lists")
+    add(parser, "model MODEL", MODEL_HELP)
+    add(parser, "data DATA", "files of recordings or of dwell lists", nargs="+")
     add_likelihood_options(parser)
 
 
@@ -123,19 +83,13 @@ def add_likelihood_options(parser: ArgumentParser) -> None:
 
 def add_dwell_ends(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("how a dwell list begins and ends (HJCFIT uses flux and jump)")
-    group.add_argument(
-        "--first-dwell",
-        choices=FIRST_DWELL,
-        default=FIRST_DWELL[0],
-        help="initial (default): a sweep starts from the model's initial occupancy; "
-        "flux: it starts with a jump into its first class, at equilibrium",
+    text = (
+        "initial (default): a sweep starts from the model's initial occupancy; "
+        "flux: it starts with a jump into its first class, at equilibrium"
     )
-    group.add_argument(
-        "--last-dwell",
-        choices=LAST_DWELL,
-        default=LAST_DWELL[0],
-        help="cut (default): the end of a sweep cuts its last dwell short; jump: it ends with a jump",
-    )
+    add(group, "--first-dwell", text, choices=FIRST_DWELL, default=FIRST_DWELL[0])
+    text = "cut (default): the end of a sweep cuts its last dwell short; jump: it ends with a jump"
+    add(group, "--last-dwell", text, choices=LAST_DWELL, default=LAST_DWELL[0])
 
 
 def set_values(arguments: Namespace) -> dict[str, float]:
@@ -171,10 +125,8 @@ def changed_models(models: Sequence[Model], arguments: Namespace, data: Sequence
         ]
     given = {name: value for name, value in set_values(arguments).items() if split_copy(name)[1] is None}
     held = _numbers([item for item in arguments.fix if "=" in item], "--fix")
-    fixed, free = (
-        [item.partition("=")[0].strip() for item in arguments.fix],
-        [n.strip() for n in arguments.free],
-    )
+    fixed = [item.partition("=")[0].strip() for item in arguments.fix]
+    free = [n.strip() for n in arguments.free]
     known = dict.fromkeys(name for model in models for name in model.parameters)
     for flag, names in {"--set": list(given), "--fix": fixed, "--free": free}.items():
         if strangers := [name for name in names if name not in known]:

@@ -12,31 +12,21 @@ from .._files import note_inputs, protect
 from .._model.model import Model
 from .._printing import counted, text_table
 from . import options
-from .flags import add_data_options, load_all
+from .flags import add, add_data_options, load_all
 
 _RESULTS = (".json", ".nc")
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "model",
-        metavar="MODEL",
-        help=f"{options.MODEL_HELP}; or a fit.json or posterior.nc, which adds the parameters' band",
-    )
-    parser.add_argument("data", metavar="DATA", nargs="+", help="recordings, or tables of stimuli alone")
-    parser.add_argument(
-        "--out", metavar="FILE", help="write a table of every interval; gzipped if it ends in .gz"
-    )
-    parser.add_argument(
-        "--plot", metavar="FILE", help="draw the mean over the data, in a .png, .pdf or .svg file"
-    )
-    parser.add_argument(
-        "--step",
-        metavar="TIME",
-        help="sample a table of stimuli at this interval, as in 0.1ms (default: one interval for each row)",
-    )
-    parser.add_argument(
-        "--level", type=float, help="the probability of the band (default: that of the result's intervals)"
+    text = f"{options.MODEL_HELP}; or a fit.json or posterior.nc, which adds the parameters' band"
+    add(parser, "model MODEL", text)
+    add(parser, "data DATA", "recordings, or tables of stimuli alone", nargs="+")
+    add(parser, "--out FILE", "write a table of every interval; gzipped if it ends in .gz")
+    add(parser, "--plot FILE", "draw the mean over the data, in a .png, .pdf or .svg file")
+    text = "sample a table of stimuli at this interval, as in 0.1ms (default: one interval for each row)"
+    add(parser, "--step TIME", text)
+    add(
+        parser, "--level", "the probability of the band (default: that of the result's intervals)", type=float
     )
     options.add_set(parser)
     add_data_options(parser)
@@ -88,11 +78,12 @@ def _load(path: str) -> tuple[Any, Model]:
 
 
 def _sampled(data: Any, step: str | None) -> Any:
+    source = data._source
     if isinstance(data, Dwells):
-        raise InputError(f"{data._source}: this is a dwell list, and has no current to predict")
+        raise InputError(f"{source}: this is a dwell list, and has no current to predict")
     if step is None:
         return data
-    with within(f"{data._source}: --step {step}"):
+    with within(f"{source}: --step {step}"):
         if data._has_current:
             raise InputError("this file has currents, whose intervals are kept; use --bin for wider ones")
         sampled, rate = resampled(data, step), data._acquisitions[0].stated_rate

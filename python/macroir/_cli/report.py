@@ -4,21 +4,15 @@ from argparse import ArgumentParser, Namespace
 
 from .._errors import within
 from .._files import note_inputs
-from .flags import add_data_options, load_all
+from .flags import add, add_data_options, load_all
 from .options import Output
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "result", metavar="RESULT", help="a file such as fit.json, posterior.nc or comparison.json"
-    )
-    parser.add_argument(
-        "data",
-        metavar="DATA",
-        nargs="*",
-        help="the data that it was made from, with the same options; a comparison can do without them",
-    )
-    parser.add_argument("--out", required=True, metavar="FILE.html", help="the page to write")
+    add(parser, "result RESULT", "a file such as fit.json, posterior.nc or comparison.json")
+    text = "the data that it was made from, with the same options; a comparison can do without them"
+    add(parser, "data DATA", text, nargs="*")
+    add(parser, "--out FILE.html", "the page to write", required=True)
     add_data_options(parser)
 
 

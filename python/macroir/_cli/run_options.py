@@ -14,51 +14,36 @@ from .._files import note_inputs, write_text
 from .._likelihood.likelihood import Likelihood, compiled
 from .._model.parameter import split_copy
 from . import options
+from .flags import add
 
 
 def add_level(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--level", type=float, default=0.9, help="the confidence level of the intervals (default: 0.9)"
-    )
+    add(parser, "--level", "the confidence level of the intervals (default: 0.9)", type=float, default=0.9)
 
 
 def add_run_options(parser: ArgumentParser, files: str) -> None:
-    parser.add_argument(
-        "--out",
-        metavar="DIR",
-        help=f"write {files} in this folder; an interrupted run resumes from its checkpoint there",
+    text = f"write {files} in this folder; an interrupted run resumes from its checkpoint there"
+    add(parser, "--out DIR", text)
+    text = (
+        "begin the search at the model's values (default) or at the priors' medians, or skip it and "
+        "take the modes from an earlier fit.json, comparison.json or posterior.nc"
     )
-    parser.add_argument(
-        "--start",
-        metavar="model|prior|FILE",
-        default="model",
-        help="begin the search at the model's values (default) or at the priors' medians, or skip it and "
-        "take the modes from an earlier fit.json, comparison.json or posterior.nc",
-    )
-    parser.add_argument(
-        "--effort",
-        type=float,
-        default=1.0,
-        help="how thorough the search is; 0 makes one local optimisation (default: 1)",
-    )
+    add(parser, "--start model|prior|FILE", text, default="model")
+    text = "how thorough the search is; 0 makes one local optimisation (default: 1)"
+    add(parser, "--effort", text, type=float, default=1.0)
     options.add_seed(parser)
     add_scheduler(parser)
 
 
 def add_scheduler(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--scheduler", metavar="ADDRESS", help="run on the Dask cluster whose scheduler is at this address"
-    )
+    add(parser, "--scheduler ADDRESS", "run on the Dask cluster whose scheduler is at this address")
 
 
 def _start(arguments: Namespace) -> Any:
     """The `start` argument of the function that the command calls."""
     # A model holds one value for all the copies of a local parameter, so those of --set go here instead.
-    if copies := {
-        name: value
-        for name, value in options.set_values(arguments).items()
-        if split_copy(name)[1] is not None
-    }:
+    given = options.set_values(arguments)
+    if copies := {name: value for name, value in given.items() if split_copy(name)[1] is not None}:
         if arguments.start != "model":
             raise InputError(
                 f"--set {next(iter(copies))} gives a starting value, "

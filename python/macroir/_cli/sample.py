@@ -4,27 +4,17 @@ from argparse import ArgumentParser, Namespace
 
 from .._printing import text_table
 from . import options, run_options
+from .flags import add
 
 
 def configure(parser: ArgumentParser) -> None:
     options.add_likelihood(parser)
-    parser.add_argument(
-        "--draws",
-        type=int,
-        help="the number of draws in each chain (default: until the chains converge, up to 3000)",
-    )
-    parser.add_argument(
-        "--tune", type=int, default=200, help="the number of warm-up steps in each chain (default: 200)"
-    )
-    parser.add_argument(
-        "--chains", type=int, default=4, help="the number of chains in each mode (default: 4)"
-    )
-    parser.add_argument(
-        "--target-accept",
-        type=float,
-        default=0.8,
-        help="the acceptance rate that the step size is tuned to; raise it if steps diverge (default: 0.8)",
-    )
+    text = "the number of draws in each chain (default: until the chains converge, up to 3000)"
+    add(parser, "--draws", text, type=int)
+    add(parser, "--tune", "the number of warm-up steps in each chain (default: 200)", type=int, default=200)
+    add(parser, "--chains", "the number of chains in each mode (default: 4)", type=int, default=4)
+    text = "the acceptance rate that the step size is tuned to; raise it if steps diverge (default: 0.8)"
+    add(parser, "--target-accept", text, type=float, default=0.8)
     run_options.add_level(parser)
     run_options.add_run_options(parser, "posterior.nc, parameters.csv and report.html")
 

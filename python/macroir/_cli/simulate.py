@@ -10,24 +10,16 @@ from .._files import protect
 from .._likelihood.macroscopic.simulate import simulate
 from .._printing import counted
 from . import options
-from .flags import add_data_options, load_one
+from .flags import add, add_data_options, load_one
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", help=options.MODEL_HELP)
-    parser.add_argument(
-        "data",
-        metavar="PROTOCOL",
-        help="a table of durations and stimuli, or a recording whose timing and stimuli are copied",
-    )
-    parser.add_argument(
-        "--out", required=True, metavar="FILE", help="the table to write; gzipped if it ends in .gz"
-    )
-    parser.add_argument(
-        "--step",
-        metavar="TIME",
-        help="the sampling interval, as in 0.1ms (default: one interval for each row of the table)",
-    )
+    add(parser, "model MODEL", options.MODEL_HELP)
+    text = "a table of durations and stimuli, or a recording whose timing and stimuli are copied"
+    add(parser, "data PROTOCOL", text)
+    add(parser, "--out FILE", "the table to write; gzipped if it ends in .gz", required=True)
+    text = "the sampling interval, as in 0.1ms (default: one interval for each row of the table)"
+    add(parser, "--step TIME", text)
     options.add_set(parser)
     options.add_seed(parser, None)
     options.add_threads(parser)
@@ -47,8 +39,5 @@ def run(arguments: Namespace) -> options.Output:
     data = simulate(model, protocol, seed, threads=arguments.threads)
     data.save(arguments.out)
     result = {"out": arguments.out, "seed": seed, "sweeps": len(data), "intervals": data.intervals}
-    return (
-        result,
-        f"wrote {counted(len(data), 'sweep')}, "
-        f"{counted(data.intervals, 'interval')} to {arguments.out} (seed {seed})",
-    )
+    size = f"{counted(len(data), 'sweep')}, {counted(data.intervals, 'interval')}"
+    return result, f"wrote {size} to {arguments.out} (seed {seed})"

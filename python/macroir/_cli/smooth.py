@@ -9,31 +9,25 @@ from .._data.dwells import Dwells
 from .._errors import InputError
 from .._experiment.values import time_range
 from .._files import csv_header, csv_rows, protect, write_table
-from .._likelihood.dwells.smooth import smooth
-from .._likelihood.dwells.smoothed import Smoothed
+from .._likelihood.dwells.smoothed import Smoothed, smooth
 from .._printing import text_table
 from . import options
-from .flags import add_data_options, load_one
+from .flags import add, add_data_options, load_one
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", help=options.MODEL_HELP)
-    parser.add_argument("data", metavar="DWELLS", help="a dwell table, or a .dwt or .scn file")
+    add(parser, "model MODEL", options.MODEL_HELP)
+    add(parser, "data DWELLS", "a dwell table, or a .dwt or .scn file")
     times = parser.add_mutually_exclusive_group()
-    times.add_argument(
-        "--at",
-        metavar="T,T,...",
-        help="the times at which to give the probabilities, as in 0.5,800ms, with the sweeps end to end "
-        "(default: the middle of each dwell)",
+    text = (
+        "the times at which to give the probabilities, as in 0.5,800ms, with the sweeps end to end "
+        "(default: the middle of each dwell)"
     )
-    times.add_argument(
-        "--step", metavar="TIME", help="give the probabilities at evenly spaced times, this far apart"
-    )
-    parser.add_argument("--out", metavar="FILE.csv", help="write the probabilities as a table")
-    parser.add_argument("--plot", metavar="FILE.png", help="draw the probabilities under the record")
-    parser.add_argument(
-        "--window", metavar="START:END", help="the times that --plot draws (default: the first fifty dwells)"
-    )
+    add(times, "--at T,T,...", text)
+    add(times, "--step TIME", "give the probabilities at evenly spaced times, this far apart")
+    add(parser, "--out FILE.csv", "write the probabilities as a table")
+    add(parser, "--plot FILE.png", "draw the probabilities under the record")
+    add(parser, "--window START:END", "the times that --plot draws (default: the first fifty dwells)")
     options.add_set(parser)
     options.add_dwell_ends(parser)
     add_data_options(parser, recordings=False)
@@ -84,10 +78,5 @@ def run(arguments: Namespace) -> options.Output:
     )
     if len(times) > shown and not arguments.out:
         text += f"\n\nThese are the first {shown} of {len(times):,} times; --out writes them all."
-    return {
-        "loglik": result.loglik,
-        "states": result.states,
-        "times": times,
-        "occupancy": occupancy,
-        "time_in_states": spent,
-    }, text
+    found = {"loglik": result.loglik, "states": result.states, "times": times, "occupancy": occupancy}
+    return found | {"time_in_states": spent}, text

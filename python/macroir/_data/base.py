@@ -21,8 +21,8 @@ from .acquisition import (
     signature,
     without_round_off,
 )
-from .named import Named
-from .schedule import Sweep
+from .named import Named, format_time
+from .schedule import Schedule, Sweep
 
 Time = float | str  # a number in the recording's unit, or text such as "5 ms"
 
@@ -183,20 +183,29 @@ class RecordingBase(Named):
 
     def _warn_of_odd_bins(self, *, first: float, longest: float) -> None:
         """Warn of bins that are far too wide or too narrow, as when a number was meant in another unit."""
-        schedules = [sweep.schedule for sweep in self._sweeps]
-        if first > 2 * max(s.run_duration @ s.repeat for s in schedules):
+        if first > 2 * max(s.length for s in schedules(self)):
             self._warn(
                 "doubtful-unit",
-                f"a bin of {self._format_time(first)} is longer than the whole sweep; check its unit",
+                f"a bin of {format_time(self, first)} is longer than the whole sweep; check its unit",
             )
         elif longest < 0.5 * min(
-            s.run_duration.min(initial=math.inf, where=s.run_duration > 0) for s in schedules
+            s.run_duration.min(initial=math.inf, where=s.run_duration > 0) for s in schedules(self)
         ):
             self._warn(
                 "doubtful-unit",
-                f"a bin of {self._format_time(longest)} is shorter than a sample, so nothing is binned; "
+                f"a bin of {format_time(self, longest)} is shorter than a sample, so nothing is binned; "
                 "check its unit",
             )
 
 
 Data = TypeVar("Data", bound=RecordingBase)
+
+
+def schedules(data: RecordingBase) -> list[Schedule]:
+    """The durations and stimuli of each sweep."""
+    return [sweep.schedule for sweep in data._sweeps]
+
+
+def stimulus_names(data: Any) -> list[str]:
+    """The stimuli of a recording or a dwell list. Unlike `Recording.stimuli`, this averages nothing."""
+    return list(data._names if isinstance(data, RecordingBase) else data.stimuli)

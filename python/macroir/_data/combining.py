@@ -11,8 +11,8 @@ from .. import _units
 from .._errors import InputError, listed, within
 from .._fingerprint import rounded
 from . import prepare
-from .acquisition import same, without_round_off
-from .base import Data, RecordingBase
+from .acquisition import Acquisition, same, without_round_off
+from .base import Data, RecordingBase, stimulus_names
 from .named import Identity
 from .schedule import Sweep
 
@@ -46,23 +46,24 @@ def joined(recordings: Sequence[Data]) -> Data:
 
 def _converted(data: Data, *, like: RecordingBase) -> Data:
     """Return the recording in the units of `like`, with the stimuli in its order."""
-    if set(data._names) != set(like._names):
-        raise InputError(f"its stimuli are {listed(data._names)}, not {listed(like._names)}")
+    names, wanted = stimulus_names(data), stimulus_names(like)
+    if set(names) != set(wanted):
+        raise InputError(f"its stimuli are {listed(names)}, not {listed(wanted)}")
     if data._has_current != like._has_current:
         raise InputError("only one of them has currents")
     if set(data.units) != set(like.units):
         raise InputError(
             f"only one of them has a unit for {listed(sorted(set(data.units) ^ set(like.units)))}"
         )
-    if data.units == like.units and data._names == like._names:
+    if data.units == like.units and names == wanted:
         return data
-    keys = ("time", "current", *like._names)
+    keys = ("time", "current", *wanted)
     time, current, *stimuli = (_units.factor(data.units.get(key), like.units.get(key)) for key in keys)
-    order = [data._names.index(name) for name in like._names]
+    order = [names.index(name) for name in wanted]
     return data._of(
         (prepare.rescale(s, time=time, current=current, stimuli=stimuli, order=order) for s in data._sweeps),
         units=like.units,
-        _names=like._names,
+        _names=wanted,
         _acquisitions=[acquisition.rescaled(time) for acquisition in data._acquisitions],
     )
 
@@ -82,12 +83,13 @@ def averaged(data: Data) -> Data:
     """Return the mean of each group of sweeps with the same timing and stimuli, in their first order."""
     if not data._has_current:
         raise InputError("this is a protocol, and has no current")
-    groups: dict[tuple, list[int]] = {}
+    groups: dict[tuple, list[tuple[Sweep, Acquisition]]] = {}
     unit = data.units.get("time")
-    for index, (sweep, acquisition) in enumerate(zip(data._sweeps, data._acquisitions, strict=True)):
+    recorded = list(zip(data._sweeps, data._acquisitions, strict=True))
+    for sweep, acquisition in recorded:
         sampling = without_round_off(acquisition.rate(unit) or acquisition.interval(unit))
-        groups.setdefault((sampling, *_protocol_key(sweep)), []).append(index)
-    if len(groups) == len(data._sweeps):
+        groups.setdefault((sampling, *_protocol_key(sweep)), []).append((sweep, acquisition))
+    if len(groups) == len(recorded):
         data._warn(
             "nothing-averaged",
             "no two sweeps have the same timing and stimuli, so nothing is averaged; a recorded voltage "
@@ -95,15 +97,12 @@ def averaged(data: Data) -> Data:
         )
     sweeps, acquisitions = [], []
     for members in groups.values():
-        counts = [data._acquisitions[index].averaged for index in members]
+        count = sum(acquisition.averaged for _, acquisition in members)
         # NaN spreads through the sum, so that every interval is the mean of the same number of sweeps.
-        mean = sum(
-            np.asarray(data._sweeps[index].current, dtype=float) * count
-            for index, count in zip(members, counts, strict=True)
-        ) / sum(counts)
-        first = data._sweeps[members[0]]
+        mean = sum(np.asarray(sweep.current, dtype=float) * a.averaged for sweep, a in members) / count
+        first, acquisition = members[0]
         sweeps.append(Sweep(first.schedule, np.asarray(mean)) if len(members) > 1 else first)
-        acquisitions.append(replace(data._acquisitions[members[0]], averaged=sum(counts)))
+        acquisitions.append(replace(acquisition, averaged=count))
     return data._of(sweeps, _acquisitions=acquisitions)
 
 

@@ -12,7 +12,7 @@ from .._errors import InputError, listed, within
 from .._files import PathLike, write_table
 from .._printing import counted
 from .arrays import checked_units, indexed
-from .named import Named
+from .named import Named, format_time
 from .resolution import GAP, OPEN, ROUND_OFF, SHUT, VECTORS, cut_into_groups, impose, shut_and_open
 from .schedule import changes, ranges
 from .unusable import Unusable
@@ -205,11 +205,11 @@ class Dwells(Named):
             vectors = check.choice(check.text(vectors, "vectors").lower(), "vectors", VECTORS)
             if vectors == "chs" and (critical_time or 0) < 3 * resolution * (1 - ROUND_OFF):
                 given = (
-                    "none is given" if critical_time is None else f"it is {self._format_time(critical_time)}"
+                    "none is given" if critical_time is None else f"it is {format_time(self, critical_time)}"
                 )
                 raise InputError(
                     "CHS vectors need a critical time of at least three resolutions "
-                    f"({self._format_time(3 * resolution)}), but {given}"
+                    f"({format_time(self, 3 * resolution)}), but {given}"
                 )
         return self._original()._apparent(resolution, critical_time, vectors)
 
@@ -330,8 +330,8 @@ class Dwells(Named):
             group = cut_into_groups(found, critical_time)
             if not (group >= 0).any():
                 raise InputError(
-                    f"nothing is left to fit at a resolution of {self._format_time(resolution)}: there is no "
-                    f"complete opening. The longest dwell lasts {self._format_time(self.duration.max())}; "
+                    f"nothing is left to fit at a resolution of {format_time(self, resolution)}: there is no "
+                    f"complete opening. The longest dwell lasts {format_time(self, self.duration.max())}; "
                     "check the units"
                 )
         origin = rows.dwell[found.first]
@@ -340,11 +340,8 @@ class Dwells(Named):
         for name, levels in self.stimuli.items():
             steps = changes([levels[rows.dwell]], len(kind))[1:]
             inside = np.maximum(np.searchsorted(found.first, steps, side="right") - 1, 0)
-            bad = (
-                (group[inside] >= 0)
-                & (steps < found.end[inside])
-                & (steps >= found.first[inside] + starts_group[inside])
-            )
+            is_within = (steps >= found.first[inside] + starts_group[inside]) & (steps < found.end[inside])
+            bad = (group[inside] >= 0) & is_within
             if bad.any():
                 raise InputError(
                     f"{self._place(rows.dwell[steps[bad][0]])}: the stimulus {name} changes inside a group, "
@@ -374,13 +371,12 @@ class Dwells(Named):
         """The resolution, the critical time and the vectors, in words."""
         if self.resolution is None:
             return "no resolution"
-        cut = (
-            "no critical time"
-            if self.critical_time is None
-            else f"critical time {self._format_time(self.critical_time)}"
-        )
+        if self.critical_time is None:
+            cut = "no critical time"
+        else:
+            cut = f"critical time {format_time(self, self.critical_time)}"
         vectors = "CHS" if self.vectors == "chs" else self.vectors
-        return f"resolution {self._format_time(self.resolution)}, {cut}, {vectors} vectors"
+        return f"resolution {format_time(self, self.resolution)}, {cut}, {vectors} vectors"
 
     def _from_file(self, path: PathLike, word: str = "dwell", places: np.ndarray | None = None) -> Self:
         """Record the file, and where in it each dwell was before neighbours were joined."""

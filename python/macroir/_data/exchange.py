@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import _units
 from .._errors import InputError, listed, unknown
-from .base import RecordingBase
+from .base import RecordingBase, schedules, stimulus_names
 from .schedule import Schedule, Sweep, changes, piece_starts
 from .time_course import cut_pieces
 
@@ -24,21 +24,22 @@ _REMAINDER = 1e-6
 
 def exchanged_columns(data: RecordingBase, stimulus: str | None) -> list[int]:
     """Return the index of the named stimulus, or by default those of all the concentrations."""
+    names = stimulus_names(data)
     if stimulus is not None:
-        found = [n for n in data._names if n == stimulus]
-        found = found or [n for n in data._names if n.casefold() == stimulus.casefold()]
+        found = [n for n in names if n == stimulus]
+        found = found or [n for n in names if n.casefold() == stimulus.casefold()]
         if not found:
-            raise unknown("stimulus", stimulus, data._names)
+            raise unknown("stimulus", stimulus, names)
     else:
-        units = {name: data.units.get(name) or _units.split_suffix(name)[1] for name in data._names}
+        units = {name: data.units.get(name) or _units.split_suffix(name)[1] for name in names}
         found = [name for name, unit in units.items() if _units.kind(unit) == "concentration"]
         if not found:
             raise InputError(
                 "no stimulus has the unit of a concentration; "
-                + (f"name one of {listed(data._names)}" if data._names else "add the protocol first")
+                + (f"name one of {listed(names)}" if names else "add the protocol first")
             )
-    columns = [data._names.index(name) for name in found]
-    if not any(np.ptp(sweep.schedule.levels[:, columns], axis=0).any() for sweep in data._sweeps):
+    columns = [names.index(name) for name in found]
+    if not any(np.ptp(schedule.levels[:, columns], axis=0).any() for schedule in schedules(data)):
         raise InputError(f"{listed(found)} never jumps within a sweep, so there is no exchange")
     return columns
 

@@ -7,7 +7,7 @@ import numpy as np
 from .. import _units
 from .._errors import InputError, listed, within
 from . import prepare
-from .base import Data, RecordingBase
+from .base import Data, RecordingBase, schedules, stimulus_names
 from .schedule import Sweep
 
 # A sweep's voltage may differ from the scaled leak sweeps' by this fraction of the largest step.
@@ -18,17 +18,17 @@ def _voltages(data: RecordingBase) -> tuple[list[np.ndarray], str | None]:
     """Return the voltage in each interval of each sweep, and its unit."""
     if not data._has_current:
         raise InputError("this is a protocol, and has no current")
-    spelled = {name: _units.split_suffix(name) for name in data._names}
+    names = stimulus_names(data)
+    spelled = {name: _units.split_suffix(name) for name in names}
     units = {name: data.units.get(name) or suffix for name, (_, suffix) in spelled.items()}
     found = [name for name, (stem, _) in spelled.items() if stem.casefold() in ("v", "vm", "voltage")]
-    found = found or [name for name in data._names if _units.kind(units[name]) == "voltage"]
+    found = found or [name for name in names if _units.kind(units[name]) == "voltage"]
     if len(found) != 1:
         raise InputError(
-            "leak subtraction needs one stimulus that is the voltage, but the "
-            f"stimuli are: {listed(data._names)}"
+            f"leak subtraction needs one stimulus that is the voltage, but the stimuli are: {listed(names)}"
         )
-    column = data._names.index(found[0])
-    return [sweep.schedule.mean_levels()[:, column] for sweep in data._sweeps], units[found[0]]
+    column = names.index(found[0])
+    return [schedule.mean_levels()[:, column] for schedule in schedules(data)], units[found[0]]
 
 
 def subtract_line(data: Data, chosen: Sequence[int], ranges: Sequence[tuple[float, float]]) -> Data:
@@ -70,12 +70,12 @@ def subtract_line(data: Data, chosen: Sequence[int], ranges: Sequence[tuple[floa
 
 def subtract_scaled_sweeps(data: Data, chosen: Sequence[int]) -> Data:
     """Subtract from each other sweep the combination of the chosen ones that has its voltage steps."""
-    voltages, _ = _voltages(data)
+    sweeps, voltages = data._sweeps, _voltages(data)[0]
     others = sorted(set(range(len(voltages))) - set(chosen))
     if not others:
         raise InputError("all the sweeps are chosen as leak sweeps, so none would be left")
-    edges = data._sweeps[chosen[0]].schedule.edges()
-    for index, sweep in enumerate(data._sweeps):
+    edges = sweeps[chosen[0]].schedule.edges()
+    for index, sweep in enumerate(sweeps):
         its_edges = sweep.schedule.edges()
         if len(its_edges) != len(edges) or not np.allclose(its_edges, edges, rtol=1e-9, atol=0):
             raise InputError(
@@ -91,8 +91,8 @@ def subtract_scaled_sweeps(data: Data, chosen: Sequence[int]) -> Data:
         raise InputError("the voltage does not change in the leak sweeps")
     before = np.arange(len(has_stepped)) < np.argmax(has_stepped)
     with within("before the first step of the leak sweeps"):
-        baselines = np.array([prepare.mean_current(data._sweeps[index], before) for index in chosen])
-    responses = np.array([data._sweeps[index].current for index in chosen], dtype=float) - baselines[:, None]
+        baselines = np.array([prepare.mean_current(sweeps[index], before) for index in chosen])
+    responses = np.array([sweeps[index].current for index in chosen], dtype=float) - baselines[:, None]
     # Of all the combinations that give a sweep's steps, the one with the least norm adds the least noise.
     weights = steps[others] @ np.linalg.pinv(leak_steps, rcond=1e-3)
     misses = np.abs(weights @ leak_steps - steps[others]).max(axis=1) > tolerance
@@ -119,8 +119,6 @@ def subtract_scaled_sweeps(data: Data, chosen: Sequence[int]) -> Data:
         "likelihood ignores, so error bars may be too narrow; a line fitted to ranges of time adds far less",
     )
     return data._chosen(others)._of(
-        Sweep(
-            data._sweeps[index].schedule, np.asarray(data._sweeps[index].current, dtype=float) - rest - leak
-        )
+        Sweep(sweeps[index].schedule, np.asarray(sweeps[index].current, dtype=float) - rest - leak)
         for index, rest, leak in zip(others, resting, weights @ responses, strict=True)
     )

@@ -85,9 +85,6 @@ class Named(Frozen):
         known = [*self._files, *(os.path.abspath(path) for path in paths if path is not None)]
         return self._with(_files=tuple(dict.fromkeys(known)))
 
-    def _format_time(self, time: float) -> str:
-        return f"{time:g} {self.units.get('time', '')}".rstrip()
-
     def _warn(self, code: str, problem: str) -> None:
         place = self._identity.name or self._source
         warn(code, f"{place}: {problem}" if place else problem)
@@ -110,3 +107,13 @@ def distinct_names(data: Sequence[Any]) -> list[str]:
         f"recording {index}" if not item.name else item.name + f" ({index})" * (counts[item.name] > 1)
         for index, item in enumerate(data)
     ]
+
+
+def format_time(data: Named, time: float) -> str:
+    """A time in the data's unit, as text."""
+    return f"{time:g} {data.units.get('time', '')}".rstrip()
+
+
+def source_name(data: Named, default: str = "") -> str:
+    """The path of the data's file as the user gave it, for a message, or `default` if there is none."""
+    return data._source or default

@@ -158,10 +158,6 @@ def rescale(
 ) -> Sweep:
     """Put the stimuli in `order`, and multiply the time, the current and each stimulus by its factor."""
     old = sweep.schedule
-    schedule = Schedule(
-        duration=old.duration * time,
-        levels=old.levels[:, order] * list(stimuli),
-        first=old.first,
-        repeat=old.repeat,
-    )
+    levels = old.levels[:, order] * list(stimuli)
+    schedule = Schedule(duration=old.duration * time, levels=levels, first=old.first, repeat=old.repeat)
     return Sweep(schedule, None if sweep.current is None else sweep.current.astype(float) * current)

@@ -13,6 +13,7 @@ from .. import _units
 from .._errors import InputError, listed, unknown, within
 from .._printing import counted
 from .arrays import checked_units
+from .base import schedules, stimulus_names
 from .recording import Recording
 from .time_course import ProtocolBase, TimeCourse
 
@@ -206,16 +207,17 @@ class Protocol(ProtocolBase):
 
 def as_protocol(table: Recording, open_ended: bool = False) -> Protocol:
     """Return a recording's stimuli as a protocol. If it is `open_ended`, its last level lasts for ever."""
+    names = stimulus_names(table)
     with within(table._source):
-        if not table._names:
+        if not names:
             raise InputError("the protocol has no stimulus column")
     courses = []
-    for sweep in table._sweeps:
-        duration, levels, _ = sweep.schedule.pieces()
+    for schedule in schedules(table):
+        duration, levels, _ = schedule.pieces()
         if open_ended:
             duration = np.append(duration[:-1], math.inf)
         courses.append(TimeCourse(duration, start=levels, end=levels))
-    stimuli = {name: table.units.get(name, "") for name in table._names}
+    stimuli = {name: table.units.get(name, "") for name in names}
     return Protocol(stimuli, table.units.get("time"))._with(_courses=courses)
 
 

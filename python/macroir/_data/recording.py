@@ -18,6 +18,7 @@ from . import combining, exchange, leak, prepare
 from .acquisition import Acquisition, row_interval, signature
 from .arrays import checked_units, chosen_indices, indexed, make_sweep, with_samples
 from .base import RecordingBase, Time
+from .named import format_time
 from .schedule import CHUNK, Sweep
 from .time_course import ProtocolBase, with_stimuli
 from .writing import recording_text
@@ -168,11 +169,8 @@ class Recording(RecordingBase):
     def observed(self) -> int:
         """The number of intervals that have a current."""
         currents = [sweep.current for sweep in self._sweeps if sweep.current is not None]
-        return sum(
-            int(np.count_nonzero(~np.isnan(c[i : i + CHUNK])))
-            for c in currents
-            for i in range(0, len(c), CHUNK)
-        )
+        chunks = (c[i : i + CHUNK] for c in currents for i in range(0, len(c), CHUNK))
+        return sum(int(np.count_nonzero(~np.isnan(chunk))) for chunk in chunks)
 
     @property
     def rate(self) -> float | None:
@@ -310,10 +308,10 @@ class Recording(RecordingBase):
     @replayed
     @_range_docs
     def blank(self, start: Time | None = None, end: Time | None = None) -> "Recording":
-        """Mark every interval that overlaps a range of time as unobserved, for example to hide an artefact."""
+        """Mark every interval that overlaps a range of time as unobserved, such as to hide an artefact."""
         starts, ends = np.array([self._range(start, end)]).T
         if not any(prepare.overlapping(sweep, starts, ends).any() for sweep in self._sweeps):
-            raise InputError(f"no interval lies between {starts[0]:g} and {self._format_time(ends[0])}")
+            raise InputError(f"no interval lies between {starts[0]:g} and {format_time(self, ends[0])}")
         return self._each(lambda sweep: prepare.blank(sweep, prepare.overlapping(sweep, starts, ends)))
 
     @replayed
@@ -345,7 +343,7 @@ class Recording(RecordingBase):
         if 2 * blanked.observed < self.observed:
             self._warn(
                 "mostly-blanked",
-                f"blanking {self._format_time(length)} after each of {counted(sum(map(len, steps)), 'step')} "
+                f"blanking {format_time(self, length)} after each of {counted(sum(map(len, steps)), 'step')} "
                 f"leaves only {blanked.observed:,} of {self.observed:,} observations; check that time's "
                 "unit, and the threshold",
             )

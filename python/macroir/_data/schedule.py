@@ -86,6 +86,11 @@ class Schedule(Frozen):
         """The length of one interval of each run."""
         return np.add.reduceat(self.duration, self.first[:-1])
 
+    @property
+    def length(self) -> float:
+        """The duration of the whole sweep."""
+        return float(self.run_duration @ self.repeat)
+
     def pieces(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Expand the runs, and return each piece's duration, its levels, and the index of its interval."""
         counts = np.repeat(np.diff(self.first), self.repeat)

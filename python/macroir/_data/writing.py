@@ -7,7 +7,7 @@ import numpy as np
 from .. import _units
 from .._files import csv_header, csv_rows
 from .acquisition import row_interval, same
-from .base import RecordingBase
+from .base import RecordingBase, stimulus_names
 from .cells import is_numeric
 
 # Format 1 has only the intervals. Format 2 adds columns that say how they were acquired. Columns are used
@@ -30,7 +30,7 @@ def recording_text(data: RecordingBase) -> Iterator[str]:
     sweeps, units = data._sweeps, data.units
     several = len(sweeps) > 1
     has_pieces = any(len(s.schedule.duration) > len(s.schedule.repeat) for s in sweeps)
-    names = ["duration", *data._names] + ["current"] * data._has_current
+    names = ["duration", *stimulus_names(data)] + ["current"] * data._has_current
     headers = [_units.with_unit(name, units.get("time" if name == "duration" else name)) for name in names]
     acquisition = _acquisition_columns(data)
     yield csv_header(["sweep"] * several + ["interval"] * has_pieces + headers + list(acquisition))
@@ -69,9 +69,6 @@ def dwells_text(labels: Sequence[str], codes: np.ndarray, columns: Mapping[str, 
     cells = [
         label if is_numeric(label) and "," not in label else csv_header([label])[:-1] for label in labels
     ]
-    rows = zip(
-        [cells[code] for code in codes],
-        *(map(repr, column.tolist()) for column in columns.values()),
-        strict=True,
-    )
+    numbers = [map(repr, column.tolist()) for column in columns.values()]
+    rows = zip([cells[code] for code in codes], *numbers, strict=True)
     return [csv_header(["class", *columns]), "".join(",".join(row) + "\n" for row in rows)]

@@ -82,15 +82,14 @@ def spectrum(filtered: Filtered, among: np.ndarray | None = None) -> Spectrum:
 
 def unused_lowpass_warnings(recordings: tuple[Recording, ...]) -> Iterator[Notice]:
     """A warning if an amplifier's file records a filter that the likelihood was not given."""
-    ignoring = [data for data in recordings if data._recorded_lowpass and not data.lowpass]
-    if not ignoring:
-        return
-    filters = " and ".join(map(str, ignoring[0]._recorded_lowpass))
-    yield Notice(
-        "ignored-filter",
-        f"{ignoring[0].name or 'The file'} records a low-pass filter ({filters}) that the fit ignores, "
-        "which biases rates that are not far slower. Add `with_lowpass('file')`.",
-    )
+    for data in recordings:
+        if not data.lowpass and (filters := " and ".join(map(str, data._recorded_lowpass))):
+            yield Notice(
+                "ignored-filter",
+                f"{data.name or 'The file'} records a low-pass filter ({filters}) that the fit ignores, "
+                "which biases rates that are not far slower. Add `with_lowpass('file')`.",
+            )
+            return
 
 
 def correlation_warnings(filtered: Filtered, traits: Trait) -> Iterator[Notice]:
@@ -144,11 +143,8 @@ def _cure(filtered: Filtered, correlations: np.ndarray, quiet: np.ndarray, error
     if first < -2 * error or (has_filter and first < 0.1 and correlations.sum() < -6 * error):
         return _cure_for_fast_noise(filtered, quiet, has_filter)
     brief = correlations[2:].mean() < min(first / 10, 0.03) and not has_filter
-    if (
-        first > 2 * error
-        and (partial_second < -max(3 * error, 0.05) or brief)
-        and _filter_would_show(filtered)
-    ):
+    falls_fast = partial_second < -max(3 * error, 0.05) or brief
+    if first > 2 * error and falls_fast and _filter_would_show(filtered):
         if has_filter:
             return (
                 "They are smoother than the stated low-pass filter would make them. Check its cut-off, and "
@@ -220,7 +216,7 @@ def _lead_of_sample_noise(filtered: Filtered, quiet: np.ndarray) -> float:
     rising = [(passed / (1 + (corner / aliases) ** 2)).sum(axis=1) for corner in np.geomspace(0.02, 20, 7)]
     scores = score(1 / white), max(score(shape / white) for shape in rising) - 1  # Its corner was free too.
     # Both shapes are approximate, the more so where the channels add their own noise. So the lead must be a
-    # part of all that they explain, and not just significant.
+    # share of all that they explain, and not just significant.
     explained = max(scores) - score(np.ones(len(white)))
     return (scores[0] - scores[1]) / max(3, (0.05 if quiet.sum() > 500 else 0.5) * explained)
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._data.dwells import Dwells
+from .._data.named import format_time
 from .._errors import Failure, InputError, Notice
 from .._likelihood.compiled import CompiledLikelihood
 from .._model.model import Model
@@ -40,7 +41,7 @@ def _histogram_warning(name: str, predicted: Predicted, has_resolution: bool) ->
     dwells = predicted.dwells
     places = [
         f"{found.observed:,} {word} times from {found.shortest:.2g} to "
-        f"{dwells._format_time(float(f'{found.longest:.2g}'))} where it predicts {found.expected:,.0f}"
+        f"{format_time(dwells, float(f'{found.longest:.2g}'))} where it predicts {found.expected:,.0f}"
         for word, found in misfits.items()
         if found
     ]
@@ -85,13 +86,9 @@ def dwell_warnings(like: CompiledLikelihood, vector: np.ndarray, _: bool = False
 def require_same_resolutions(like: CompiledLikelihood, first: CompiledLikelihood) -> None:
     """Refuse to compare schemes whose dwell lists have other resolutions, critical times or vectors."""
     for ours, theirs in zip(like.data, first.data, strict=False):
-        if (
-            isinstance(ours, Dwells)
-            and isinstance(theirs, Dwells)
-            and ours._settings_text() != theirs._settings_text()
-        ):
+        settings = [data._settings_text() for data in (ours, theirs) if isinstance(data, Dwells)]
+        if len(set(settings)) > 1:
             raise InputError(
-                f"its dwells have {ours._settings_text()}, but the first scheme's have "
-                f"{theirs._settings_text()}. Evidences can be compared only with the same resolution, "
-                "critical time and vectors"
+                f"its dwells have {settings[0]}, but the first scheme's have {settings[1]}. Evidences can "
+                "be compared only with the same resolution, critical time and vectors"
             )

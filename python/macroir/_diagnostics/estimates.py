@@ -14,7 +14,7 @@ from .._likelihood.compiled import CompiledLikelihood
 from .._likelihood.term import Trait
 from .._model.parameter import split_copy
 from .._results.fit import Profile
-from . import roles
+from .roles import role
 
 # This standard deviation of a logarithm gives a 90% interval of a factor of ten each way.
 _VAGUE = math.log(10) / 1.645
@@ -115,12 +115,8 @@ def _describe(names: Sequence[str], log: np.ndarray, weights: Mapping[int, float
         return f"{named[0]} and {named[1]} apart from {named[0]} {'/' if ratio > 0 else '×'} {named[1]}"
     # The copies of a local parameter are named once.
     bases = [split_copy(name)[0] for name in named]
-    named = list(
-        {
-            base: name if bases.count(base) == 1 else f"each {base}"
-            for base, name in zip(bases, named, strict=True)
-        }.values()
-    )
+    pairs = zip(bases, named, strict=True)
+    named = list(dict.fromkeys(name if bases.count(base) == 1 else f"each {base}" for base, name in pairs))
     return f"{'combinations' if math.isnan(ratio) else 'a combination'} of {_few(named, ', ', ' and ')}"
 
 
@@ -135,8 +131,8 @@ def _ignored_by_method(like: CompiledLikelihood) -> Callable[[set[str]], bool]:
     if not like.has(Trait.LEAST_SQUARES):
         return lambda _: False
     model = like.model
-    count, size = set(roles.channels(model).free), set(roles.currents(model).free)
-    noise = set(roles.open_noise(model).free) - size - set(roles.rates(model).free)
+    count, size = set(role(model, "channels").free), set(role(model, "currents").free)
+    noise = set(role(model, "open_noise").free) - size - set(role(model, "rates").free)
     return lambda names: names <= noise or bool(names & count and names <= count | size)
 
 
@@ -147,8 +143,9 @@ def least_squares_warnings(
     if not like.has(Trait.LEAST_SQUARES):
         return
     model = like.model
-    count, size = roles.channels(model).free, roles.currents(model).free
-    noise = [name for name in roles.open_noise(model).free if name not in (*size, *roles.rates(model).free)]
+    count, size = role(model, "channels").free, role(model, "currents").free
+    in_mean = size + role(model, "rates").free
+    noise = [name for name in role(model, "open_noise").free if name not in in_mean]
     if (count and size) or noise:
         product = f"the number of channels ({listed(count)}) and the unitary current count only as a product"
         effects = [product] * bool(count and size) + [f"{listed(noise)} has no effect"] * bool(noise)

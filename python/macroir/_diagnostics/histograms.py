@@ -9,10 +9,10 @@ import numpy as np
 
 from .. import _checks as check
 from .._data.dwells import Dwells
-from .._errors import Failure
 from .._likelihood.dwells.apparent import ApparentRecord
 from .._likelihood.dwells.distributions import DwellDistributions, complete_dwells, ideal_mixture, lengths_of
 from .._likelihood.dwells.term import DwellTerm
+from .._likelihood.kinetics import explaining
 from .._likelihood.options import Options
 from .._model.model import Model
 
@@ -153,18 +153,16 @@ class Predicted:
 
     def adjacent_openings(self, edges: np.ndarray) -> np.ndarray:
         """The mean length of the openings on both sides of the shuttings in each range."""
-        parts = 8  # A range may span decades, so it is integrated in parts.
-        fine = np.append(np.geomspace(edges[:-1], edges[1:], parts, endpoint=False).T.ravel(), edges[-1])
+        steps = 8  # A range may span decades, so it is integrated in steps.
+        fine = np.append(np.geomspace(edges[:-1], edges[1:], steps, endpoint=False).T.ravel(), edges[-1])
         total_length, total_number = np.zeros((2, len(edges) - 1))
         for level, count in enumerate(self.totals[False]):
             slowest = self._matrices(level, True, edges[-1:] * 1e3)[2]
             everything = np.geomspace(self.resolution, 3 * self.resolution - 40 / slowest, 40)
             open_entry, moments = self._integrated(level, True, everything, power=1)
-            shut_entry, in_parts = self._integrated(level, False, fine)
-            length, in_range = (
-                moments.sum(axis=0),
-                in_parts.reshape(-1, parts, *in_parts.shape[1:]).sum(axis=1),
-            )
+            shut_entry, in_steps = self._integrated(level, False, fine)
+            length = moments.sum(axis=0)
+            in_range = in_steps.reshape(-1, steps, *in_steps.shape[1:]).sum(axis=1)
             before = (open_entry @ length @ in_range).sum(axis=1)
             after = shut_entry @ in_range @ length.sum(axis=1)
             weight = count / self._share_in_groups(level, False)
@@ -189,10 +187,8 @@ def predicted_by(model: Model, dwells: Dwells) -> Predicted:
     """The prediction at the model's own values. If there is none, an InputError says why."""
     check.instance(model, Model, "model")
     predicted = Predicted(model, model._vector(), scored_dwells(dwells))
-    try:
+    with explaining(model, predicted.term.levels):
         predicted.term.check(predicted.vector)
-    except Failure as failure:
-        raise model._error(failure, predicted.term.levels) from None
     return predicted
 
 

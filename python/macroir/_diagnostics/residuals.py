@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .. import _units
+from .._data.base import schedules
 from .._data.named import distinct_names
 from .._data.prepare import step_times
 from .._errors import Notice, listed
@@ -13,8 +14,8 @@ from .._likelihood.macroscopic.filtered import Filtered
 from .._likelihood.term import Trait
 from .._model.model import Model
 from .._printing import counted
-from . import roles
 from .correlation import correlation_warnings
+from .roles import role
 
 
 def residual_warnings(filtered: Filtered, traits: Trait) -> Iterator[Notice]:
@@ -57,7 +58,7 @@ def _free_them(names: list[str]) -> str:
 
 
 def _size_advice(filtered: Filtered) -> str:
-    noise = roles.instrument_noise(filtered.model)
+    noise = role(filtered.model, "instrument_noise")
     if noise.free:
         advice = (
             f"The noise is already free ({listed(noise.free)}), so see whether a prior or a bound holds it"
@@ -72,7 +73,7 @@ def _size_advice(filtered: Filtered) -> str:
 
 
 def _offset_advice(model: Model) -> str:
-    baseline = roles.baseline(model)
+    baseline = role(model, "baseline")
     if baseline.free:
         return (
             f"The baseline is already free ({listed(baseline.free)}), so either it differs between sweeps "
@@ -86,8 +87,8 @@ def _offset_advice(model: Model) -> str:
 def _outlier_advice(filtered: Filtered, worst: int) -> str:
     """An outlier among the first observations after a step is probably a capacitive transient."""
     index = filtered.sweep[worst]
-    data, sweep = [(data, sweep) for data in filtered.recordings for sweep in data._sweeps][index]
-    steps = step_times(sweep.schedule) * _units.factor(data.units.get("time"), filtered.model.units["time"])
+    data, schedule = [(data, schedule) for data in filtered.recordings for schedule in schedules(data)][index]
+    steps = step_times(schedule) * _units.factor(data.units.get("time"), filtered.model.units["time"])
     steps = steps[steps < filtered.time[worst] + filtered.duration[worst]]
     if len(steps):
         rows = np.flatnonzero(filtered.sweep[: worst + 1] == index)

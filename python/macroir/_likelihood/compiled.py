@@ -227,11 +227,11 @@ def _make_terms(model: Model, data: Sequence[Data], options: Options, slots: Slo
     runs = _runs_of_sweeps(model, data, slots)
     for (instrument, _), neighbours in itertools.groupby(runs, lambda r: (r.instrument, r.slots.tobytes())):
         for group in [list(neighbours)] if instrument else [[run] for run in neighbours]:
-            term = (
-                CurrentTerm(model, [run.data for run in group], options, instrument)
-                if instrument
-                else DwellTerm(model, group[0].data, options)
-            )
+            term: Term
+            if instrument:
+                term = CurrentTerm(model, [run.data for run in group], options, instrument)
+            else:
+                term = DwellTerm(model, group[0].data, options)
             term.slots, term.name, term.first_sweep = group[0].slots, group[0].name, group[0].first
             yield term
 

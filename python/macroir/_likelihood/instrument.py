@@ -4,8 +4,10 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
+from numpy.polynomial import Polynomial
 
 from .. import _units
 from .._data.acquisition import Lowpass
@@ -13,7 +15,6 @@ from .._data.recording import Recording
 from .._errors import InputError, within
 from .._model.model import Model
 from .._model.program import Scheme
-from .bessel import bessel_poles
 
 _MULTIPLY, _DIVIDE = 2, 3  # their places in the core's Op
 _WHOLE = 1e-4  # an interval may miss a whole number of samples by this fraction, as in the core's SampleClock
@@ -39,11 +40,9 @@ class Instrument:
 
     def states(self, model: Model) -> int:
         """How many states the filters and the model's coloured noises add to the Kalman filter."""
-        return (
-            sum(lowpass.poles for lowpass in self.lowpass)
-            + len(model._scheme.slow_noise)
-            + len(model._scheme.rising_noise)
-        )
+        scheme = model._scheme
+        noises = len(scheme.slow_noise) + len(scheme.rising_noise)
+        return sum(lowpass.poles for lowpass in self.lowpass) + noises
 
 
 def split_by_instrument(model: Model, data: Recording) -> Iterator[tuple[Instrument, Recording]]:
@@ -147,3 +146,28 @@ def scheme_for(model: Model, instrument: Instrument) -> Scheme:
         rising_noise=np.column_stack([rising, moved(scheme.rising_noise[:, 1])]),
         derived={},
     )
+
+
+@cache
+def bessel_poles(order: int) -> tuple[complex, ...]:
+    """The poles of the filter whose gain is −3 dB at 1 rad/s, with only the upper of a conjugate pair.
+
+    SciPy has the poles of an analogue Bessel filter too, but a likelihood loads only NumPy.
+    """
+    f = math.factorial
+    denominator = Polynomial(
+        [f(2 * order - k) / (2 ** (order - k) * f(k) * f(order - k)) for k in range(order + 1)]
+    )
+    poles = denominator.roots().astype(complex)
+    for _ in range(3):  # Newton's method restores the digits that the eigenvalue solver loses.
+        poles -= denominator(poles) / denominator.deriv()(poles)
+
+    # The gain falls steadily with the frequency, so bisection finds the cut-off.
+    low, high = 0.0, 2.0 * order
+    for _ in range(60):
+        middle = (low + high) / 2
+        low, high = (
+            (middle, high) if np.prod(np.abs(1 - 1j * middle / poles)) < math.sqrt(2) else (low, middle)
+        )
+    upper = np.where(np.abs(poles.imag) < 1e-9, poles.real, poles)[poles.imag > -1e-9]
+    return tuple(complex(pole) for pole in np.sort(upper) / low)

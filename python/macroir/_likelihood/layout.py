@@ -48,11 +48,8 @@ class Layout:
         for run in range(sweep.first_run, sweep.end_run):
             first, end = self.first_piece[self.run_interval[run] :][:2]
             repeat = int(self.run_length[run])
-            pieces = list(
-                zip(
-                    self.piece_level[first:end].tolist(), self.piece_duration[first:end].tolist(), strict=True
-                )
-            )
+            levels, durations = self.piece_level[first:end].tolist(), self.piece_duration[first:end].tolist()
+            pieces = list(zip(levels, durations, strict=True))
             yield from pieces * repeat if len(pieces) > 1 else [(pieces[0][0], pieces[0][1] * repeat)]
 
 
@@ -91,7 +88,7 @@ def make_layout(
     durations, stimuli, sweeps = [], [], []
     for recording in recordings:
         with within(recording._source):
-            columns, factors = find_stimuli(model, recording._names, recording.units)
+            columns, factors = find_stimuli(model, recording)
             time, current = (
                 _units.factor(recording.units.get(key), model.units[key]) for key in ("time", "current")
             )

@@ -59,17 +59,12 @@ class Remote:
         results = iter(self.runner.map(_rows, [(i, share, gradient) for i in whole for share in shares]))
         found = []
         for index in range(len(self.terms)):
-            outputs = (
-                [next(results) for _ in shares]
-                if index in whole
-                else [self._row(index, row, gradient) for row in rows]
-            )
-            found.append(
-                (
-                    np.concatenate([r["loglik"] for r in outputs]),
-                    np.concatenate([r["slopes"] for r in outputs]),
-                )
-            )
+            if index in whole:
+                outputs = [next(results) for _ in shares]
+            else:
+                outputs = [self._row(index, row, gradient) for row in rows]
+            logliks, slopes = (np.concatenate([r[key] for r in outputs]) for key in ("loglik", "slopes"))
+            found.append((logliks, slopes))
         return found
 
     def _goes_by_segments(self, index: int, rows: np.ndarray, gradient: bool) -> bool:

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from .. import _units
+from .._data.base import schedules, stimulus_names
 from .._data.dwells import Dwells
 from .._data.recording import Recording
 from .._errors import InputError, listed, shown, within
@@ -87,21 +88,24 @@ def _missing_stimulus(
     )
 
 
-def find_stimuli(
-    model: Model, names: Sequence[str], units: Mapping[str, str]
-) -> tuple[list[int], np.ndarray]:
-    """For each of the model's stimuli, its index in `names` and the factor to the model's unit."""
-    indices, factors = [], []
+def find_stimuli(model: Model, data: Recording | Dwells) -> tuple[list[int], np.ndarray]:
+    """For each of the model's stimuli, its index in the data's and the factor to the model's unit."""
+    names, indices, factors = stimulus_names(data), [], []
     for name, unit in model.stimuli.items():
-        column, data_unit = _match(model, name, names, units)
+        column, data_unit = _match(model, name, names, data.units)
         with within(f"stimulus {name}"):
             factors.append(_units.factor(data_unit, unit or None))
         indices.append(names.index(column))
     return indices, np.array(factors)
 
 
-def _names(data: Recording | Dwells) -> list[str]:
-    return list(data._names if isinstance(data, Recording) else data.stimuli)
+def mean_stimuli(model: Model, recordings: Sequence[Recording]) -> dict[str, np.ndarray]:
+    """Each of the model's stimuli in its unit, averaged over each interval of the recordings."""
+    levels = []
+    for data in recordings:
+        columns, factors = find_stimuli(model, data)
+        levels += [schedule.mean_levels()[:, columns] * factors for schedule in schedules(data)]
+    return dict(zip(model.stimuli, np.concatenate(levels).T, strict=True))
 
 
 def units_assumed(model: Model, data: Recording | Dwells) -> dict[str, str]:
@@ -111,7 +115,7 @@ def units_assumed(model: Model, data: Recording | Dwells) -> dict[str, str]:
     """
     units = {"time": model.units["time"]}
     for name, unit in model.stimuli.items():
-        column, data_unit = _match(model, name, _names(data), data.units)
+        column, data_unit = _match(model, name, stimulus_names(data), data.units)
         units[column] = data_unit or unit
     return {name: unit for name, unit in units.items() if name not in data.units}
 
@@ -138,16 +142,15 @@ def warn_of_ignored_stimuli(model: Model, data: Recording | Dwells) -> None:
 
 def unused_stimuli(model: Model, data: Recording | Dwells) -> dict[str, bool]:
     """The data's stimuli that the model knows nothing of, and whether each one varies."""
-    names = _names(data)
+    names = stimulus_names(data)
     with within(data._source):
-        used, _ = find_stimuli(model, names, data.units)
+        used, _ = find_stimuli(model, data)
     found = {}
     for index, name in enumerate(names):
         if index not in used:
-            levels = (
-                [s.schedule.levels[:, index] for s in data._sweeps]
-                if isinstance(data, Recording)
-                else [data.stimuli[name]]
-            )
+            if isinstance(data, Recording):
+                levels = [schedule.levels[:, index] for schedule in schedules(data)]
+            else:
+                levels = [data.stimuli[name]]
             found[name] = min(map(np.min, levels)) < max(map(np.max, levels))
     return found

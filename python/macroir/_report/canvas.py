@@ -122,7 +122,7 @@ def means(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def concentration_scale(ax: Axes, levels: np.ndarray) -> None:
-    """If levels span decades, make the vertical axis logarithmic, with a linear part that includes zero."""
+    """If levels span decades, make the vertical axis logarithmic, with a linear range that includes zero."""
     if levels.min() >= 0 < levels.max() and levels.max() > 50 * (
         least := np.quantile(levels[levels > 0], 0.1)
     ):
@@ -141,11 +141,10 @@ def abscissa(ax: Axes, duration: np.ndarray, sweep: np.ndarray, unit: str | None
 
     The sweeps lie end to end. `axis` is "time", "interval" (all equally wide) or "auto" (by `is_uneven`).
     """
-    by_interval = (
-        is_uneven(duration)
-        if check.choice(axis, "axis", ("auto", "time", "interval")) == "auto"
-        else axis == "interval"
-    )
+    if check.choice(axis, "axis", ("auto", "time", "interval")) == "auto":
+        by_interval = is_uneven(duration)
+    else:
+        by_interval = axis == "interval"
     widths = np.ones(len(duration)) if by_interval else duration
     ends = np.cumsum(widths)
     name = "interval" if by_interval else f"time ({unit})" if unit else "time"

@@ -39,11 +39,10 @@ def of_prediction(prediction: PredictedCurrent, *, height: float = 3.6, differen
 
 def error_and_omissions(prediction: PredictedCurrent) -> str:
     """The end of the caption of such a figure."""
-    error = (
-        ""
-        if prediction.rms is None
-        else f" Its error is {prediction.rms:.3g} {prediction.model.units['current']} rms."
-    )
+    if prediction.rms is None:
+        error = ""
+    else:
+        error = f" Its error is {prediction.rms:.3g} {prediction.model.units['current']} rms."
     left_out = Overlay(prediction, _MOST_COLOURS).left_out
     return error + f" For clarity, {left_out} of the traces are not drawn." * bool(left_out)
 
@@ -114,11 +113,8 @@ def _summaries(page: Page, title: str, prediction: PredictedCurrent, family: Fam
         "measured in the same way on the data and on the scheme's own mean, without the baseline."
     )
     if family.varies:
-        spacing = (
-            np.geomspace
-            if _units.kind(model.stimuli[name]) != "voltage" and stepped.min() > 0
-            else np.linspace
-        )
+        is_logarithmic = _units.kind(model.stimuli[name]) != "voltage" and stepped.min() > 0
+        spacing = np.geomspace if is_logarithmic else np.linspace
         levels = during | {name: spacing(stepped.min(), stepped.max(), 40)}
         panels.append(partial(summaries.open_probability, model, levels))
         panels.append(partial(summaries.time_constants, model, levels, before=holding))

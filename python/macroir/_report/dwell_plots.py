@@ -1,4 +1,4 @@
-"""Plots of the dwell times of a single channel: histograms, correlations and stability."""
+"""Plots of the dwells of a single channel: histograms, correlations, stability and hidden states."""
 
 from typing import Any
 
@@ -18,6 +18,7 @@ from .._diagnostics.histograms import (
     scored_dwells,
 )
 from .._likelihood.dwells.distributions import complete_dwells, ideal_mixture, lengths_of
+from .._likelihood.dwells.smoothed import Smoothed
 from .._model.model import Model
 from . import canvas
 from .canvas import ACCENT, DATA, FAINT, MODEL, literal, plot_docs
@@ -76,12 +77,8 @@ def dwell_histogram(
     heights = counts(lengths, edges) * width / np.diff(np.log(edges))
     used = int(np.sum(edges[1:] <= (cut or np.inf)))
     ax = canvas.axes(ax)
-    entries: list[tuple[Any, str]] = [
-        (
-            ax.stairs(heights[:used], edges[: used + 1], color=DATA),
-            f"{np.sum(lengths <= (cut or np.inf)):,} {times} times",
-        )
-    ]
+    label = f"{np.sum(lengths <= (cut or np.inf)):,} {times} times"
+    entries: list[tuple[Any, str]] = [(ax.stairs(heights[:used], edges[: used + 1], color=DATA), label)]
     if heights[used:].any():
         entries.append((ax.stairs(heights[used:], edges[used:], color=FAINT, fill=True), "cut out"))
     top, left = heights.max(initial=1), start / 3
@@ -158,10 +155,55 @@ def stability(dwells: Dwells, ax: Axes | None = None) -> Axes:
         )
     style: dict[str, Any] = {"linewidth": 1, "marker": "." if blocks < 10 else ""}
     canvas.legend(ax, [(ax.plot(middles, y, color=colour, **style)[0], name) for y, colour, name in curves])
-    ax.set(
-        yscale="log",
-        xlabel="dwell number",
-        ylabel=f"mean of {len(rows) // blocks:,} dwells" + " in groups" * bool(dwells.critical_time),
-    )
+    ax.set(yscale="log", xlabel="dwell number")
+    ax.set_ylabel(f"mean of {len(rows) // blocks:,} dwells" + " in groups" * bool(dwells.critical_time))
     _plain_log_axis(ax.yaxis)
+    return ax
+
+
+def _window(record: Smoothed, start: float | None, end: float | None) -> tuple[float, float]:
+    """The range of times to draw. By default it holds fifty dwells, since more cannot be told apart."""
+    start = 0.0 if start is None else start
+    if end is None:
+        last_edge = min(int(np.searchsorted(record.edges, start)) + 50, len(record.edges) - 1)
+        end = float(record.edges[last_edge])
+    return start, end
+
+
+@plot_docs
+def dwells(
+    record: Smoothed, ax: Axes | None = None, *, start: float | None = None, end: float | None = None
+) -> Axes:
+    """Plot a single channel's observed class against time. A gap in the record is left empty."""
+    check.instance(record, Smoothed, "record")
+    ax = canvas.axes(ax)
+    start, end = _window(record, start, end)
+    first, last = np.searchsorted(record.edges[1:-1], [start, end], side="right")
+    labels = list(record.classes)
+    heights = [
+        labels.index(label) if label in labels else np.nan
+        for label in record.dwells.classes[first : last + 1]
+    ]
+    ax.stairs(heights, record.edges[first : last + 2], baseline=None, color=DATA)
+    ax.set_yticks(range(len(labels)), [literal(label, 12) for label in labels])
+    ax.set(
+        xlim=(start, end), ylim=(-0.2, len(labels) - 0.8), ylabel="class", xlabel=f"time ({record.time_unit})"
+    )
+    return ax
+
+
+@plot_docs
+def smoothed(
+    record: Smoothed, ax: Axes | None = None, *, start: float | None = None, end: float | None = None
+) -> Axes:
+    """Plot the probability of each state against time, given the whole record, as stacked areas."""
+    check.instance(record, Smoothed, "record")
+    ax = canvas.axes(ax)
+    start, end = _window(record, start, end)
+    edges = record.edges[(record.edges > start) & (record.edges < end)][: canvas.MOST_POINTS]
+    # The probabilities jump at each edge, so they are also computed at it and just before it.
+    just_before = np.maximum(edges - 1e-7 * (end - start), start)
+    times = np.unique(np.concatenate([np.linspace(start, end, 2000), edges, just_before]))
+    canvas.draw_occupancies(ax, times, record(times), record.states)
+    ax.set(xlim=(start, end), ylabel="probability", xlabel=f"time ({record.time_unit})")
     return ax

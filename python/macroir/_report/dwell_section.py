@@ -11,7 +11,7 @@ from .._diagnostics.dwells import prediction_for
 from .._diagnostics.histograms import Predicted, scored_dwells
 from .._errors import InputError
 from .._likelihood.compiled import CompiledLikelihood
-from .._likelihood.dwells.smooth import smooth
+from .._likelihood.dwells.smoothed import smooth
 from .._model.model import Model
 from .._printing import counted
 from . import dwell_plots, figures

@@ -12,12 +12,13 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from .._data.base import stimulus_names
 from .._data.recording import Recording
 from .._errors import InputError
 from .._files import PathLike, as_path, replacing
 from .._likelihood.dwells.smoothed import Smoothed
 from .._model.model import Model
-from . import diagram, single_channel, traces
+from . import diagram, dwell_plots, traces
 
 Draw = Callable[[Axes], Any]
 WIDTH = 10  # inches
@@ -59,7 +60,7 @@ def of_scheme(model: Model) -> tuple[Figure, str]:
 def of_recording(data: Recording) -> Figure:
     """A recording's stimuli (at most six), above its current."""
     panels: list[tuple[Draw, float]] = [
-        (partial(traces.recording, data, stimulus=name), 1.3) for name in data._names[:6]
+        (partial(traces.recording, data, stimulus=name), 1.3) for name in stimulus_names(data)[:6]
     ]
     if data._has_current or not panels:
         panels.append((partial(traces.recording, data), 3.5))
@@ -68,7 +69,7 @@ def of_recording(data: Recording) -> Figure:
 
 def of_smoothed(result: Smoothed, start: float | None = None, end: float | None = None) -> Figure:
     """A single channel's observed classes, above the probabilities of its states."""
-    plots = (single_channel.dwells, 0.9), (single_channel.smoothed, 3)
+    plots = (dwell_plots.dwells, 0.9), (dwell_plots.smoothed, 3)
     return stacked([(partial(plot, result, start=start, end=end), height) for plot, height in plots])
 
 

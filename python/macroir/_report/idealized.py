@@ -8,7 +8,9 @@ from matplotlib.figure import Figure
 
 from .. import _checks as check
 from .. import _units
+from .._data.base import schedules
 from .._data.idealize.idealize import Idealized, IdealSweep, filtered
+from .._data.named import format_time
 from .._data.recording import Recording
 from .._errors import InputError
 from . import canvas, figures
@@ -57,17 +59,16 @@ def idealized(
     """
     check.instance(result, Idealized, "result")
     check.instance(recording, Recording, "recording")
-    if [
-        found.edges[-1] for found in result._ideal_sweeps
-    ] != recording._sizes() or not recording._has_current:
+    ideal_sweeps = result._ideal_sweeps
+    if [found.edges[-1] for found in ideal_sweeps] != recording._sizes() or not recording._has_current:
         raise InputError("this is not the recording that was idealised")
     if check.integer(sweep, "sweep", 0) >= len(recording):
         raise InputError(f"sweep must be from 0 to {len(recording) - 1}, not {sweep}")
-    ideal, recorded = result._ideal_sweeps[sweep], recording._sweeps[sweep]
+    ideal, recorded = ideal_sweeps[sweep], recording._sweeps[sweep]
     bounds = recorded.schedule.edges()
     low, high = np.clip(recording._range(start, end), 0, bounds[-1])
     if not low < high:
-        raise InputError(f"the sweep lasts only {recording._format_time(bounds[-1])}")
+        raise InputError(f"the sweep lasts only {format_time(recording, bounds[-1])}")
     samples = np.arange(
         max(int(np.searchsorted(bounds, low)) - 2, 0),
         min(int(np.searchsorted(bounds, high)) + 1, len(bounds) - 1),
@@ -93,24 +94,15 @@ def idealized(
             corners[(corners >= ideal.edges[shown[0]]) & (corners < ideal.edges[shown[-1] + 1])]
         )
         level = ideal.level[np.searchsorted(ideal.edges, corners, side="right") - 1]
-        x, y = (
-            np.interp(corners, np.arange(len(bounds)), bounds),
-            ideal.baseline(corners) + level * result.amplitude,
-        )
+        x = np.interp(corners, np.arange(len(bounds)), bounds)
+        y = ideal.baseline(corners) + level * result.amplitude
         entries.append((ax.plot(x, y, color=MODEL, linewidth=0.9, alpha=0.75, zorder=2.3)[0], "idealised"))
     if len(bad := shown[ideal.unusable[shown]]):
         spans = list(zip(edges[bad], np.diff(edges)[bad], strict=True))
-        entries.append(
-            (
-                ax.broken_barh(spans, (0, 1), transform=ax.get_xaxis_transform(), color=ACCENT, alpha=0.25),
-                "unusable",
-            )
-        )
-    ax.set(
-        xlim=(low, high),
-        xlabel=literal(_units.with_unit("time", recording.units.get("time"))),
-        ylabel=literal(_units.with_unit("current", recording.units.get("current"))),
-    )
+        shade = ax.broken_barh(spans, (0, 1), transform=ax.get_xaxis_transform(), color=ACCENT, alpha=0.25)
+        entries.append((shade, "unusable"))
+    labels = [literal(_units.with_unit(name, recording.units.get(name))) for name in ("time", "current")]
+    ax.set(xlim=(low, high), xlabel=labels[0], ylabel=labels[1])
     ax.ticklabel_format(axis="x", useOffset=False)
     canvas.legend(ax, entries)
     return ax
@@ -119,9 +111,9 @@ def idealized(
 def idealized_figure(
     result: Idealized, recording: Recording, window: tuple[str | None, str | None] | None
 ) -> Figure:
-    """The sweep with the most dwells, above a close view of the `window`, or by default of two busy parts."""
+    """The sweep with the most dwells, above a close view of the `window`, or by default of two busy spans."""
     sweep = int(np.argmax([len(found.level) for found in result._ideal_sweeps]))
-    ideal, bounds = result._ideal_sweeps[sweep], recording._sweeps[sweep].schedule.edges()
+    ideal, bounds = result._ideal_sweeps[sweep], schedules(recording)[sweep].edges()
     typical = (np.interp(_typical_range(ideal, half), np.arange(len(bounds)), bounds) for half in (0, 1))
     views = [window] if window else list(dict.fromkeys(tuple(ends.tolist()) for ends in typical))
     draw = partial(idealized, result, recording, sweep=sweep)

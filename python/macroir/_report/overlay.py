@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 
 from .. import _checks as check
 from .. import _units
+from .._data.base import schedules
 from .._data.prepare import step_times
 from .._data.schedule import piece_starts
 from .._errors import InputError, unknown
@@ -54,10 +55,8 @@ class Overlay:
             self.traces, self.stimulus = responses, next(iter(prediction.model.stimuli))
         else:
             self.traces, self.stimulus = _sweeps(prediction)
-        count, levels = (
-            len(self.traces),
-            _evenly(sorted({trace.level for trace in self.traces}), most_colours),
-        )
+        count = len(self.traces)
+        levels = _evenly(sorted({trace.level for trace in self.traces}), most_colours)
         self.traces = _evenly([trace for trace in self.traces if trace.level in levels], _MOST_TRACES)
         self.left_out = count - len(self.traces)
         if self.stimulus is None and len(levels) <= 6:
@@ -70,10 +69,8 @@ class Overlay:
         self.hidden = np.isnan(prediction.current) & (prediction.rms is not None)
 
     def currents(self, ax: Axes | None, spread: bool = False) -> Axes:
-        ax, found = (
-            self._axes(ax, _units.with_unit("current", self.prediction.model.units["current"])),
-            self.prediction,
-        )
+        ax = self._axes(ax, _units.with_unit("current", self.prediction.model.units["current"]))
+        found = self.prediction
         alone, few = len(self.traces) == 1, len(self.traces) <= 12
         shared = self._is_shared(found.mean)
         for trace in self.traces:
@@ -114,10 +111,8 @@ class Overlay:
         stimuli = self.prediction.model.stimuli
         if name not in stimuli:
             raise unknown("stimulus", name, stimuli)
-        ax, values = (
-            self._axes(ax, literal(_units.with_unit(name, stimuli[name])).replace(" (", "\n(")),
-            self.prediction.stimuli[name],
-        )
+        ax = self._axes(ax, literal(_units.with_unit(name, stimuli[name])).replace(" (", "\n("))
+        values = self.prediction.stimuli[name]
         duration, shared = self.prediction.duration, self._is_shared(values)
         for trace in self.traces:
             colour = DATA if shared else self.colours[trace.level]
@@ -146,13 +141,12 @@ class Overlay:
             return []
         shown = _evenly(levels, _MOST_LABELS)
         unit = (self.prediction.model.stimuli[self.stimulus] or "") if self.stimulus else None
-        return [
-            (
-                Line2D([], [], color=self.colours[level], linewidth=3),
-                f"sweep {level:.0f}" if unit is None else f"{level:.4g} {unit}".replace("-", "−", level < 0),
-            )
+        texts = [
+            f"sweep {level:.0f}" if unit is None else f"{level:.4g} {unit}".replace("-", "−", level < 0)
             for level in shown
         ]
+        lines = [Line2D([], [], color=self.colours[level], linewidth=3) for level in shown]
+        return list(zip(lines, texts, strict=True))
 
 
 @plot_docs
@@ -209,14 +203,14 @@ def _responses(prediction: PredictedCurrent) -> list[_Trace]:
     middle, sweeps = prediction.time + prediction.duration / 2, iter(prediction._rows_of_sweeps())
     for data in prediction.recordings if model.stimuli else ():
         factor = _units.factor(data.units.get("time"), model.units["time"])
-        columns, factors = find_stimuli(model, data._names, data.units)
-        for sweep, span in zip(data._sweeps, sweeps, strict=False):
+        columns, factors = find_stimuli(model, data)
+        for schedule, span in zip(schedules(data), sweeps, strict=False):
             rows = np.arange(span.start, span.stop)
-            duration, levels, _ = sweep.schedule.pieces()
+            duration, levels, _ = schedule.pieces()
             starts, first = piece_starts(duration)[:-1], levels[:, columns[0]] * factors[0]
-            for start, end in pairwise([*step_times(sweep.schedule, onsets=True), np.inf]):
+            for start, end in pairwise([*step_times(schedule, onsets=True), np.inf]):
                 during = first[(starts >= start) & (starts < end)]
-                part = rows[(middle[rows] > start * factor) & (middle[rows] < end * factor)]
+                inside = rows[(middle[rows] > start * factor) & (middle[rows] < end * factor)]
                 level = during[np.argmax(np.abs(during - first[0]))]
-                traces.append(_Trace(part, middle[part] - start * factor, float(f"{level:.3g}")))
+                traces.append(_Trace(inside, middle[inside] - start * factor, float(f"{level:.3g}")))
     return traces

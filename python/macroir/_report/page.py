@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from .._data.named import distinct_names
+from .._data.named import distinct_names, source_name
+from .._data.recording import Recording
 from .._errors import InputError, listed
 from .._files import PathLike, require_suffix, write_text
 from .._likelihood.compiled import CompiledLikelihood, Data
 from .._likelihood.likelihood import Likelihood, as_list, compiled, public
 from .._likelihood.macroscopic.prediction import PredictedCurrent, Predictor
 from .._likelihood.term import Trait
-from .._results import draws
-from .._results.evidence import Comparison, Evidence
+from .._results import draws, fitted_data, tables
+from .._results.evidence import Comparison, Evidence, model_of
 from .._results.fit import Fit, split_warnings
 from .._results.predict import Transfer, from_draws, from_fit
 from .._results.tables import without_empty_columns
 from .._version import __version__
-from . import bayes, currents, estimates, figures
-from .comparison import comparison_page
+from . import currents, estimates, figures
 from .dwell_section import add_dwell_sections
 from .html import Page
 
@@ -56,11 +56,10 @@ def report(result: Any, path: PathLike, like: Source = None) -> None:
 
 def input_files(result: Any, source: Source) -> list[str | None]:
     """The files of the model and the data, over which nothing may be written."""
-    given = (
-        compiled(source).files
-        if isinstance(source, Likelihood)
-        else [p for item in _data(source) for p in item._files]
-    )
+    if isinstance(source, Likelihood):
+        given = compiled(source).files
+    else:
+        given = [p for item in _data(source) for p in item._files]
     return given + (result._inputs() if isinstance(result, Fit | Evidence | Comparison) else [])
 
 
@@ -117,8 +116,8 @@ def _own_mean(
     else:
         prediction = from_fit(Transfer(fit, predictor), fit.level)
     currents.own_mean(page, prediction)
-    if misses and fit._least_squares_values:
-        currents.least_squares(page, predictor.prediction(like.slots.vector(fit._least_squares_values)))
+    if misses and (values := fit._least_squares_values):
+        currents.least_squares(page, predictor.prediction(like.slots.vector(values)))
     return prediction
 
 
@@ -129,7 +128,7 @@ def _posterior(page: Page, result: Any, found: dict[str, Any], like: CompiledLik
     values = draws.values_of(result)
     names = list(values)
     page.figure(
-        figures.grid([partial(bayes.posterior, result, name) for name in names[:60]], 4, 1.5),
+        figures.grid([partial(estimates.posterior, result, name) for name in names[:60]], 4, 1.5),
         "Each prior in grey and its posterior in blue, scaled to one height.",
     )
     if len(names) > 1:
@@ -137,13 +136,13 @@ def _posterior(page: Page, result: Any, found: dict[str, Any], like: CompiledLik
         strength = np.abs(np.nan_to_num(np.corrcoef(ranks)))
         pairs = sorted(itertools.combinations(range(len(names)), 2), key=lambda pair: -strength[pair])[:12]
         page.figure(
-            figures.grid([partial(bayes.pair, result, names[i], names[j]) for i, j in pairs], 4, 2.2),
+            figures.grid([partial(estimates.pair, result, names[i], names[j]) for i, j in pairs], 4, 2.2),
             "The most strongly correlated pairs. Divergent draws are orange.",
         )
     if like.has(Trait.MEAN_CURRENT):
         try:
             page.figure(
-                figures.grid([partial(bayes.predictive, result, public(like), count=5)], 1, 3.5),
+                figures.grid([partial(estimates.predictive, result, public(like), count=5)], 1, 3.5),
                 "Whole experiments simulated at draws from the posterior. "
                 "The data should look like one of them.",
             )
@@ -185,9 +184,7 @@ def _search(page: Page, fit: Fit, like: CompiledLikelihood) -> None:
     for name, data, fitted in zip(distinct_names(like.data), like.data, fit.recordings, strict=True):
         labels = ", ".join(f"{key}: {value}" for key, value in data.labels.items())
         cell = "" if data.cell == data.name else str(data.cell)
-        rows.append(
-            [name, data._source or "", cell, labels, " and ".join(map(str, fitted.lowpass)) or "none"]
-        )
+        rows.append([name, source_name(data), cell, labels, " and ".join(map(str, fitted.lowpass)) or "none"])
     page.table(without_empty_columns(rows, optional=[1, 2, 3]))
     page.table([*fit._facts(), ("made by", f"macroir {__version__}, seed {fit.seed}")], header=False)
     with page.folded("The correlations between the estimates"):
@@ -204,4 +201,72 @@ def _search(page: Page, fit: Fit, like: CompiledLikelihood) -> None:
     with page.folded("The modes that were found"):
         page.table(
             rows + [[name, *(f"{mode.values[name]:.3g}" for mode in modes)] for name in fit.parameters]
+        )
+
+
+def comparison_page(result: Comparison, data: Sequence[Data]) -> Page:
+    """`data` are needed for the traces of a comparison that was loaded from a file."""
+    best = result.models[0]
+    if data and (stored := best._data_fingerprint):
+        data = fitted_data.as_fitted(stored, best._recordings, data)
+    elif not data and (fit := best._fit) and fit.likelihood:
+        data = fit.likelihood.data
+    page = Page("Comparison of schemes")
+    page.table(result._rows())
+    page.figure(
+        figures.grid([partial(estimates.bayes_factors, result)], 1, 1.0 + 0.3 * len(result.models)),
+        "Left of the dashed line, a scheme is over 100 times less likely than the best. "
+        "Evidence depends on the priors.",
+    )
+    warned = [entry.name for entry in result.models if entry.warnings]
+    if (ties := result._ties()) or not warned:
+        page.warnings(ties)
+    if warned:
+        page.paragraph(f"There are warnings below for {', '.join(warned)}.")
+    for rank, entry in enumerate(result.models, 1):
+        page.heading(f"{rank}. {entry.name}")
+        if entry.warnings:
+            page.warnings(entry.warnings)
+        _ranked_scheme(page, entry, data)
+    page.heading("The sampling")
+    rows = [["scheme", "sampling", "evaluations", "effective draws", "Pareto k", "shares of the modes"]]
+    for entry in result.models:
+        effective = "" if entry.effective_draws is None else f"{entry.effective_draws:,.0f}"
+        pareto_k = "" if entry.pareto_k is None else f"{entry.pareto_k:.2f}"
+        shares = ", ".join(f"{mode.share:.0%}" for mode in entry.modes)
+        sampling = entry.estimator or entry.algorithm
+        rows.append([entry.name, sampling, f"{entry.evaluations:,}", effective, pareto_k, shares])
+    page.table(rows)
+    return page
+
+
+def _ranked_scheme(page: Page, entry: Evidence, data: Sequence[Data]) -> None:
+    model = model_of(entry)
+    if model is not None:
+        page.figure(*figures.of_scheme(model))
+    if not entry.modes:
+        return  # Nested sampling finds no mode.
+    if model is not None and any(isinstance(item, Recording) for item in data):
+        predictor = Predictor(model, data)
+        _traces(page, predictor.prediction(predictor.like.slots.vector(entry.modes[0].values)))
+    if fit := entry._fit:
+        page.table(fit._rows())
+        page.note("The values are those of the best mode, and the intervals are from its curvature.")
+    else:
+        values = entry.modes[0].values.items()
+        rows = [
+            [name, tables.rounded(value), tables.unit_of(model, name) if model else ""]
+            for name, value in values
+        ]
+        page.table(
+            tables.without_empty_columns([["parameter", "at the best mode", "unit"], *rows], optional=[2])
+        )
+
+
+def _traces(page: Page, prediction: PredictedCurrent) -> None:
+    for name, single in currents.each_recording(prediction)[:3]:
+        error = currents.error_and_omissions(single)
+        page.figure(
+            currents.of_prediction(single, height=2.6),
+            f"{name}The data (light) and this scheme's own mean current at its best mode (dark).{error}",
         )

@@ -19,15 +19,11 @@ from .canvas import DATA, FAINT, MODEL, literal, plot_docs
 def _level_axis(ax: Axes, name: str, unit: str | None, levels: np.ndarray) -> None:
     """Label the horizontal axis. Concentrations that span a decade get a logarithmic one."""
     positive = levels[levels > 0]
+    spans_a_decade = len(positive) and positive.max() >= 10 * positive.min()
     ax.set_xlabel(literal(_units.with_unit(name, unit)))
     if name == "sweep":
         ax.locator_params(axis="x", integer=True)
-    elif (
-        _units.kind(unit) != "voltage"
-        and levels.min() >= 0
-        and len(positive)
-        and positive.max() >= 10 * positive.min()
-    ):
+    elif _units.kind(unit) != "voltage" and levels.min() >= 0 and spans_a_decade:
         if levels.min() > 0:
             ax.set_xscale("log")
         else:

@@ -9,15 +9,16 @@ from scipy import special
 
 from .. import _checks as check
 from .. import _units
+from .._data.base import schedules, stimulus_names
 from .._data.prepare import step_times
 from .._data.recording import Recording
 from .._diagnostics import correlation as diagnostics
 from .._errors import InputError, unknown
 from .._likelihood.macroscopic.filtered import Filtered
-from .._likelihood.stimuli import find_stimuli
+from .._likelihood.stimuli import mean_stimuli
 from . import canvas
 from .canvas import ACCENT, COLOURS, DATA, FAINT, MODEL, literal, plot_docs
-from .parts import draw_occupancies_by
+from .diagram import draw_occupancies_by
 
 
 def _axes_and_positions(filtered: Filtered, ax: Axes | None, axis: str) -> tuple[Axes, np.ndarray]:
@@ -42,8 +43,8 @@ def recording(
     """
     check.instance(data, Recording, "data")
     ax = canvas.axes(ax)
-    if stimulus is not None and stimulus not in data._names:
-        raise unknown("stimulus", stimulus, data._names)
+    if stimulus is not None and stimulus not in stimulus_names(data):
+        raise unknown("stimulus", stimulus, stimulus_names(data))
     # The longest sweep comes last, so that it sets the range of the axis.
     sweeps = sorted(data, key=lambda sweep: sweep.duration.sum())[-200:]
     axis = axis if axis != "auto" else "interval" if canvas.is_uneven(data.duration) else "time"
@@ -76,11 +77,7 @@ def stimulus(
     if name not in names:
         raise unknown("stimulus", name, names)
     ax, x = _axes_and_positions(filtered, ax, axis)
-    parts = []
-    for data in filtered.recordings:
-        columns, factors = find_stimuli(model, data._names, data.units)
-        parts.append(data.stimuli[data._names[columns[names.index(name)]]] * factors[names.index(name)])
-    levels = np.concatenate(parts)
+    levels = mean_stimuli(model, filtered.recordings)[name]
     canvas.line(ax, x, levels, color=DATA, drawstyle="steps-mid")
     canvas.concentration_scale(ax, levels)
     ax.set_ylabel(literal(_units.with_unit(name, model.stimuli[name])).replace(" (", "\n("))
@@ -119,25 +116,22 @@ def responses(filtered: Filtered, ax: Axes | None = None) -> Axes:
     middle, count, offset = filtered.time + filtered.duration / 2, 0, 0
     for data in filtered.recordings:
         factor = _units.factor(data.units.get("time"), filtered.model.units["time"])
-        for sweep in data._sweeps:
-            rows = offset + np.arange(sweep.schedule.intervals)
-            onsets = np.append(step_times(sweep.schedule, onsets=True) * factor, np.inf)
+        for schedule in schedules(data):
+            rows = offset + np.arange(schedule.intervals)
+            onsets = np.append(step_times(schedule, onsets=True) * factor, np.inf)
             for start, end in pairwise(onsets):
                 if count < 40:
-                    part = rows[(middle[rows] > start) & (middle[rows] < end)]
+                    during = rows[(middle[rows] > start) & (middle[rows] < end)]
                     colour = COLOURS[count % len(COLOURS)]
-                    x, y = canvas.means(middle[part] - start, filtered.current[part])
+                    x, y = canvas.means(middle[during] - start, filtered.current[during])
                     canvas.points(ax, x, y, color=colour)
-                    mean = np.where(np.isnan(filtered.current[part]), np.nan, filtered.mean[part])
-                    ax.plot(*canvas.means(middle[part] - start, mean), color=colour, linewidth=0.7)
+                    mean = np.where(np.isnan(filtered.current[during]), np.nan, filtered.mean[during])
+                    ax.plot(*canvas.means(middle[during] - start, mean), color=colour, linewidth=0.7)
                     count += 1
             offset += len(rows)
     units = filtered.model.units
-    ax.set(
-        xscale="log" if count else "linear",
-        xlabel=f"time since the stimulus began ({units['time']})",
-        ylabel=f"current ({units['current']})",
-    )
+    ax.set(xscale="log" if count else "linear", ylabel=f"current ({units['current']})")
+    ax.set_xlabel(f"time since the stimulus began ({units['time']})")
     return ax
 
 
@@ -199,12 +193,8 @@ def spectrum(filtered: Filtered, ax: Axes | None = None) -> Axes:
     low, high = (special.gammaincinv(found.averaged, p) / found.averaged for p in (0.025, 0.975))
     ax.fill_between(frequency, low, high, color=FAINT, alpha=0.5, linewidth=0)
     ax.plot(frequency, found.power, ".-", color=MODEL, linewidth=0.9, markersize=4)
-    ax.set(
-        xscale="log",
-        yscale="log",
-        xlabel="frequency (Hz)" if even else "frequency (cycles per interval)",
-        ylabel="power of residuals",
-    )
+    ax.set(xscale="log", yscale="log", ylabel="power of residuals")
+    ax.set_xlabel("frequency (Hz)" if even else "frequency (cycles per interval)")
     if frequency[-1] < 100 * frequency[0]:
         ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.xaxis.set_major_formatter("{x:g}")
@@ -230,13 +220,13 @@ def occupancy(filtered: Filtered, ax: Axes | None = None, *, axis: str = "auto",
 
 @plot_docs
 def variance(filtered: Filtered, ax: Axes | None = None, *, axis: str = "auto") -> Axes:
-    """Plot the parts of the predicted variance: from gating, open-channel noise and the instrument.
+    """Plot the components of the predicted variance: from gating, open-channel noise and the instrument.
 
-    If the model has sample, slow or rising noise, the instrument's part is divided into those and the white
-    noise, which includes any constant noise.
+    If the model has sample, slow or rising noise, the instrument's component is divided into those and the
+    white noise, which includes any constant noise.
     """
     ax, x = _axes_and_positions(filtered, ax, axis)
-    parts = {
+    components = {
         "gating": filtered.gating_variance,
         "open channel": filtered.open_channel_variance,
         "instrument": filtered.instrument_variance,
@@ -246,18 +236,15 @@ def variance(filtered: Filtered, ax: Axes | None = None, *, axis: str = "auto") 
         "slow noise": filtered.slow_noise_variance,
         "rising noise": filtered.rising_noise_variance,
     }
-    if any(np.any(part > 0) for part in noises.values()):
-        rest = parts.pop("instrument") - sum(noises.values())
-        parts |= {"white noise": np.where(rest > 1e-9 * filtered.instrument_variance, rest, 0), **noises}
+    if any(np.any(component > 0) for component in noises.values()):
+        rest = components.pop("instrument") - sum(noises.values())
+        components |= {"white noise": np.where(rest > 1e-9 * filtered.instrument_variance, rest, 0), **noises}
     entries = [
-        (ax.plot(*canvas.means(x, np.nan_to_num(part)), color=colour, linewidth=0.9)[0], name)
-        for (name, part), colour in zip(parts.items(), COLOURS, strict=False)
-        if np.any(part > 0)
+        (ax.plot(*canvas.means(x, np.nan_to_num(component)), color=colour, linewidth=0.9)[0], name)
+        for (name, component), colour in zip(components.items(), COLOURS, strict=False)
+        if np.any(component > 0)
     ]
     canvas.legend(ax, entries)
-    ax.set(
-        yscale="log",
-        ylabel=f"variance ({filtered.model.units['current']}²)",
-        ylim=(np.nanmin(filtered.variance) / 100, 2 * np.nanmax(filtered.variance)),
-    )
+    ax.set(yscale="log", ylabel=f"variance ({filtered.model.units['current']}²)")
+    ax.set_ylim(np.nanmin(filtered.variance) / 100, 2 * np.nanmax(filtered.variance))
     return ax

@@ -7,15 +7,17 @@ from itertools import pairwise
 import numpy as np
 
 from .. import _checks as check
-from .. import _native, _units
+from .. import _units
+from .._data.base import schedules
 from .._data.prepare import step_times
 from .._data.schedule import Schedule, piece_starts
 from .._errors import InputError, unknown
 from .._frozen import Frozen
+from .._likelihood.kinetics import evaluate
 from .._likelihood.macroscopic.prediction import PredictedCurrent
 from .._printing import text_table
 
-_STEADY_PART = 0.1  # The steady current is the mean over this last fraction of the step.
+_STEADY_FRACTION = 0.1  # The steady current is the mean over this last fraction of the step.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,11 +48,8 @@ class Curve(Frozen):
     model: np.ndarray
 
     def __repr__(self) -> str:
-        header = [
-            _units.with_unit(self.against, self.against_unit),
-            _units.with_unit("data", self.unit),
-            "model",
-        ]
+        against = _units.with_unit(self.against, self.against_unit)
+        header = [against, _units.with_unit("data", self.unit), "model"]
         return f"{self.name}\n{text_table([header, *zip(self.levels, self.data, self.model, strict=True)])}"
 
 
@@ -65,7 +64,7 @@ class Epoch:
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """The part of a protocol that tells its sweeps apart.
+    """The steps of a protocol that tell its sweeps apart.
 
     `stimulus` is the index of the stimulus that is stepped, and `holding` has the first sweep's first levels.
     `after` is the epoch that follows `step`, if that is a step which all sweeps share.
@@ -219,10 +218,8 @@ def _common_edges(prediction: PredictedCurrent) -> list[float]:
     each, ends = [], []
     for data in prediction.recordings:
         factor = _units.factor(data.units.get("time"), prediction.model.units["time"])
-        each += [_steps(sweep.schedule) * factor for sweep in data._sweeps]
-        ends += [
-            float(sweep.schedule.run_duration @ sweep.schedule.repeat) * factor for sweep in data._sweeps
-        ]
+        each += [_steps(schedule) * factor for schedule in schedules(data)]
+        ends += [schedule.length * factor for schedule in schedules(data)]
     slack = 1.5 * prediction.duration[prediction.duration > 0].min(initial=min(ends))
     # A recorded command takes a few samples to settle, and those count as one step.
     each = [times[np.diff(times, prepend=-np.inf) > slack] for times in each]
@@ -288,24 +285,25 @@ def _measure(prediction: PredictedCurrent, epoch: Epoch) -> tuple[np.ndarray, np
 
     The first two have a row for the data and a row for the model.
     """
-    scheme, count = prediction.model._scheme, len(epoch.levels)
+    model, count = prediction.model, len(epoch.levels)
     peak, steady, all_open = np.full((2, count), np.nan), np.full((2, count), np.nan), np.zeros(count)
     for sweep, rows in enumerate(prediction._rows_of_sweeps()):
-        registers = _native.core.registers(scheme, prediction._vectors[sweep], epoch.levels[sweep][None])[0]
-        unitary = registers[scheme.currents]
-        all_open[sweep] = registers[scheme.channels] * unitary[np.argmax(np.abs(unitary))]
+        level, vector = epoch.levels[sweep][None], prediction._vectors[sweep]
+        found = evaluate(model, level, "channels", "currents", "baseline", vector=vector)
+        channels, unitary, baseline = (entry[0] for entry in found)
+        all_open[sweep] = channels * unitary[np.argmax(np.abs(unitary))]
         inside = _inside(prediction, rows, epoch.start, epoch.end)
         # Where the data are blanked, the model is too.
         if np.isfinite(prediction.current[rows]).any():
             inside = inside[np.isfinite(prediction.current[inside])]
         if not len(inside):
             continue
-        currents = (
-            np.array([prediction.current[inside], prediction.mean[inside]]) - registers[scheme.baseline]
-        )
+        currents = np.array([prediction.current[inside], prediction.mean[inside]]) - baseline
         duration, length = prediction.duration[inside], epoch.end - epoch.start
         peak[:, sweep] = _peaks(currents, duration, longest=length / 10)
-        last = np.clip(prediction.time[inside] + duration - (epoch.end - _STEADY_PART * length), 0, duration)
+        last = np.clip(
+            prediction.time[inside] + duration - (epoch.end - _STEADY_FRACTION * length), 0, duration
+        )
         if last.any():
             steady[:, sweep] = currents @ last / last.sum()
     return peak, steady, all_open

@@ -62,10 +62,9 @@ def to_arviz(
     values: Mapping[str, np.ndarray], draws: Draws, *, modes: np.ndarray, summary: Summary, fit: Fit
 ) -> Any:
     """The ArviZ data for each parameter's `values`. All the arrays are indexed by chain and draw."""
+    stored = {"format": 1} | asdict(summary) | warning_entries(summary.warnings)
     attributes = {
-        "macroir_summary": json.dumps(
-            plain({"format": 1} | asdict(summary) | warning_entries(summary.warnings))
-        ),
+        "macroir_summary": json.dumps(plain(stored)),
         "macroir_fit": json.dumps(plain(fit.to_dict())),
     }
     statistics = {
@@ -177,11 +176,10 @@ def verdict(found: dict[str, Any]) -> str:
     rhat = max(entry["rhat"] for entry in found["parameters"].values())
     ess = min(entry["ess"] for entry in found["parameters"].values())
     shares = ", ".join(f"{mode['share']:.0%}" for mode in found["modes"])
-    modes = (
-        f" The posterior has {len(found['modes'])} modes, which hold {shares}."
-        if len(found["modes"]) > 1
-        else ""
-    )
+    if len(found["modes"]) > 1:
+        modes = f" The posterior has {len(found['modes'])} modes, which hold {shares}."
+    else:
+        modes = ""
     jumps = " NUTS alone mixed slowly, so they also made jumps." if found["jumps"] else ""
     agree = "agree" if rhat < RHAT_LIMIT else "do not yet agree"
     return (

@@ -13,6 +13,7 @@ from .._algorithms.modes import Mode
 from .._errors import Notice
 from .._files import PathLike, reading_document, write_document
 from .._frozen import Frozen
+from .._model.model import Model
 from .._printing import text_table
 from . import fitted_data
 from .fit import Fit
@@ -109,6 +110,11 @@ class Evidence(Frozen):
         return f"<Evidence of {self.name!r}: log evidence {self.log_evidence:.2f} ± {self.error:.2g}{doubt}>"
 
 
+def model_of(evidence: Evidence) -> Model | None:
+    """The model of an evidence. The first release did not save it."""
+    return None if (text := evidence._model_text) is None else Model._restore(text)
+
+
 def _from_dict(body: dict[str, Any]) -> Evidence:
     for key in ("log_evidence", "error"):
         check.number(body[key], key)
@@ -183,10 +189,9 @@ class Comparison(Frozen):
 
     def _close_pairs(self) -> list[tuple[Evidence, Evidence]]:
         """The neighbours in the ranking that are within three standard errors of each other."""
+        pairs = itertools.pairwise(self.models)
         return [
-            (a, b)
-            for a, b in itertools.pairwise(self.models)
-            if a.log_evidence - b.log_evidence < 3 * math.hypot(a.error, b.error)
+            (a, b) for a, b in pairs if a.log_evidence - b.log_evidence < 3 * math.hypot(a.error, b.error)
         ]
 
     def _ties(self) -> list[Notice]:
@@ -207,13 +212,6 @@ class Comparison(Frozen):
             against = f"{factor:.2f} ± {error:.2g}" if entry is not self.models[0] else "best"
             notes = [f"cannot be told from {a.name}" for a, b in self._close_pairs() if b is entry]
             notes += [] if entry.reliable else ["not reliable"]
-            rows.append(
-                [
-                    entry.name,
-                    f"{entry.log_evidence:.2f} ± {entry.error:.2g}",
-                    against,
-                    f"{p:.3g}",
-                    "; ".join(notes),
-                ]
-            )
+            estimate = f"{entry.log_evidence:.2f} ± {entry.error:.2g}"
+            rows.append([entry.name, estimate, against, f"{p:.3g}", "; ".join(notes)])
         return rows

@@ -322,14 +322,8 @@ class Fit(Frozen):
         )
 
     def __str__(self) -> str:
-        first, others = split_warnings(self.warnings)
-        return "\n\n".join(
-            [
-                *(f"Warning: {text}" for text in first),
-                self._summary(),
-                *(f"Warning: {text}" for text in others),
-            ]
-        )
+        above, below = ([f"Warning: {text}" for text in group] for group in split_warnings(self.warnings))
+        return "\n\n".join([*above, self._summary(), *below])
 
     def _rows(self) -> list[list[str]]:
         """The table of the parameters and then the derived quantities, with its header."""
@@ -347,6 +341,7 @@ class Fit(Frozen):
         return self._with_owners(tables.without_empty_columns(rows, optional=[2, 5, 6, 7, 8]))
 
     def _facts(self) -> list[tuple[str, str]]:
+        units = self.model.units
         if self.ascents:
             search = f"; {self.modes[0].found} of {counted(self.ascents, 'ascent')} reached the best"
         else:
@@ -354,11 +349,7 @@ class Fit(Frozen):
         return [
             ("model", f"{self.model.name}, by the method {self.method}" + _MEAN * self._is_least_squares),
             ("observations", f"{self.observed:,}"),
-            (
-                "units",
-                f"{self.model.units['time']} and {self.model.units['current']}, "
-                "also for data that state none",
-            ),
+            ("units", f"{units['time']} and {units['current']}, also for data that state none"),
             ("log-likelihood", f"{self.loglik:.4f}" + ("" if self.converged else " (not converged)")),
             *self._error_of_the_mean(),
             ("AIC, BIC", f"{self.aic:.2f}, {self.bic:.2f}"),

@@ -107,11 +107,12 @@ def find_sweeps(recordings: Sequence[FittedRecording], data: Recording) -> list[
     named = [index for index, (fitted, _) in enumerate(sweeps) if data.name and fitted.name == data.name]
     if sum(fitted.name == data.name for fitted in recordings) > 1:
         named = []
-    among = named if named and data._identity.name else range(len(sweeps))
+    is_named_by_user = bool(data._identity.name)
+    among = named if named and is_named_by_user else range(len(sweeps))
     found = [[index for index in among if set(marks) & set(sweeps[index][1])] for marks in _signatures(data)]
     if any(found) or not named:
         return [indices[:1] or named for indices in found]
-    if not data._identity.name and data._has_current and len(recordings) > 1:
+    if not is_named_by_user and data._has_current and len(recordings) > 1:
         data._warn(
             "same-name-other-samples",
             f"it has other samples than the fit's {data.name}, but is taken to be of the same cell. If it is "
@@ -167,11 +168,9 @@ def _in_order(filters: Sequence[Lowpass]) -> list[tuple[float, int]]:
 
 def _words(filters: Sequence[Lowpass], rate: float | None = None) -> str:
     sampling = f", sampled at {rate:g} Hz" if rate else ""
-    return (
-        f"a low-pass filter ({' and '.join(map(str, filters))}){sampling}"
-        if filters
-        else "no low-pass filter"
-    )
+    if filters:
+        return f"a low-pass filter ({' and '.join(map(str, filters))}){sampling}"
+    return "no low-pass filter"
 
 
 def _signatures(data: Data) -> list[list[str]]:

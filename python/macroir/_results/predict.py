@@ -1,6 +1,7 @@
 """`predict`: the model's own current, with the band that the uncertainty of its parameters gives."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -168,8 +169,8 @@ def from_fit(transfer: Transfer, level: float) -> PredictedCurrent:
     half_width = special.ndtri((1 + level) / 2) * np.sqrt(
         np.abs(np.sum(covariance @ slopes * slopes, axis=0))
     )
-    return found._with(
-        model=fit.model, low=found.mean - half_width, high=found.mean + half_width, level=level
+    return replace(
+        found, model=fit.model, low=found.mean - half_width, high=found.mean + half_width, level=level
     )
 
 
@@ -186,11 +187,5 @@ def from_draws(transfer: Transfer, values: Mapping[str, np.ndarray], level: floa
         variance += drawn.sd**2 / count
         occupancy += drawn.occupancy / count
     low, high = np.quantile(means, [(1 - level) / 2, (1 + level) / 2], axis=0)
-    return best._with(
-        mean=np.mean(means, axis=0),
-        sd=np.sqrt(variance + np.var(means, axis=0)),
-        occupancy=occupancy,
-        low=low,
-        high=high,
-        level=level,
-    )
+    mean, sd = np.mean(means, axis=0), np.sqrt(variance + np.var(means, axis=0))
+    return replace(best, mean=mean, sd=sd, occupancy=occupancy, low=low, high=high, level=level)

@@ -10,8 +10,9 @@ from scipy.sparse.csgraph import connected_components
 
 from .. import _checks as check
 from .. import _native
-from .._errors import Failure, InputError, listed
+from .._errors import InputError, listed
 from .._frozen import Frozen
+from .._likelihood.kinetics import evaluate, explaining
 from .._likelihood.macroscopic.prediction import conducting
 from .._model.model import Model
 from .._printing import text_table
@@ -98,9 +99,8 @@ def relaxations(
         model, dict.fromkeys(model.stimuli, 0.0) | check.table(before, "before", model.stimuli)
     )
     level = np.array([[(stimuli or {})[name] for name in model.stimuli]], dtype=float)
-    registers = _native.core.registers(model._scheme, model._vector(), level)[0]
-    channels = registers[model._scheme.channels] if "channels" in model.recording else 1.0
-    currents, end = channels * registers[model._scheme.currents], _limit(rates, start)
+    count, unitary = (rows[0] for rows in evaluate(model, level, "channels", "currents"))
+    currents, end = (count if "channels" in model.recording else 1.0) * unitary, _limit(rates, start)
 
     # Each group of states that cannot be left has one zero eigenvalue, which is no relaxation.
     eigenvalues, left, right = linalg.eig(rates, left=True)
@@ -168,10 +168,8 @@ def _initial_occupancy(model: Model, stimuli: Mapping[str, float]) -> np.ndarray
     """The occupancy with which the likelihood would start a sweep at these stimuli."""
     model.rate_matrix(stimuli)  # This checks the levels.
     levels = np.array([[stimuli[name] for name in model.stimuli]], dtype=float)
-    try:
+    with explaining(model, levels):
         return _native.core.initial(model._scheme, model._vector(), levels)[0]
-    except Failure as failure:
-        raise model._error(failure, levels) from None
 
 
 def _closed_classes(rates: np.ndarray) -> list[np.ndarray]:

@@ -21,9 +21,9 @@ class Derived:
         self.names: list[str] = []
         self.uses: list[np.ndarray] = []
         self._slots_of_rows = np.unique(self.slots.by_sweep, axis=0)
-        rows, registers = [], []
-        for name, register in self.model._scheme.derived.items():
-            behind = self.model._scheme.parameters_behind(np.array([register]))
+        scheme, rows, registers = self.model._scheme, [], []
+        for name, register in scheme.derived.items():
+            behind = scheme.parameters_behind(np.array([register]))
             copies: dict[tuple[int, ...], int] = {}
             for row, slots in enumerate(self._slots_of_rows):
                 copies.setdefault(tuple(np.intersect1d(slots[behind], self.slots.free)), row)

@@ -8,7 +8,7 @@ import numpy as np
 from .. import _checks as check
 from .._algorithms import profiles
 from .._algorithms.modes import Mode
-from .._diagnostics.data import data_warnings
+from .._diagnostics.data import data_warnings, own_mean_warnings
 from .._diagnostics.estimates import (
     Undetermined,
     estimate_warnings,
@@ -16,7 +16,6 @@ from .._diagnostics.estimates import (
     is_vague,
     least_squares_warnings,
 )
-from .._diagnostics.own_mean import own_mean_warnings
 from .._diagnostics.search import optimum_warnings
 from .._errors import unknown
 from .._files import PathLike
@@ -107,10 +106,8 @@ def fit(
         checkpoint=checkpoint,
         progress=progress,
     )
-    level, profiled = (
-        check.probability(level, "level"),
-        [profile] if isinstance(profile, str) else list(profile),
-    )
+    level = check.probability(level, "level")
+    profiled = [profile] if isinstance(profile, str) else list(profile)
     for name in profiled:
         if name not in like.names:
             raise unknown("free parameter", name, like.names)

@@ -16,7 +16,7 @@ from .._algorithms.modes import Mode, Search, merge
 from .._algorithms.search import Ends, Hop, step_scales
 from .._algorithms.target import Target
 from .._algorithms.tasks import Task
-from .._diagnostics.own_mean import MeanError
+from .._diagnostics.data import MeanError
 from .._likelihood.term import Trait
 from .job import Job
 from .target import LikelihoodTarget, SquaredError
@@ -48,11 +48,10 @@ def find_least_squares(job: Job, search: Search, starts: Sequence[np.ndarray]) -
         # From close to the mode, the descent would end where it has just ended.
         if (np.abs(start - mode) > scales / 2)[errors.affects_mean].any():
             best = max(best, _descend(errors, start, scales, best.log_posterior), key=_height)
-    rounds = (
-        math.ceil(search.ascents * _SHARE_OF_SEARCH / _TASKS_PER_ROUND)
-        if is_worth_a_search(job, search)
-        else 0
-    )
+    if is_worth_a_search(job, search):
+        rounds = math.ceil(search.ascents * _SHARE_OF_SEARCH / _TASKS_PER_ROUND)
+    else:
+        rounds = 0
     idle, before = 0, job.evaluations
     with job.progress("least squares", rounds * _TASKS_PER_ROUND) as progress:
         for index in range(rounds):

@@ -11,8 +11,7 @@ from .._algorithms.integral import cheapest
 from .._algorithms.mcmc import PosteriorSample, draw_posterior
 from .._algorithms.modes import Search
 from .._diagnostics.data import channel_noise_warnings, data_warnings, density_warnings
-from .._diagnostics.sampling import chain_warnings, share_warnings
-from .._diagnostics.search import integral_warnings
+from .._diagnostics.search import chain_warnings, integral_warnings, share_warnings
 from .._errors import Notice, optional
 from .._files import PathLike
 from .._likelihood.compiled import CompiledLikelihood

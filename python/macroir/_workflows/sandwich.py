@@ -7,6 +7,11 @@ The fit has partly absorbed each block's gradient, so with few blocks S comes ou
 mean, whose only intervals are these, each gradient is therefore scaled up by the block's leverage. That gives
 the jackknife's covariance, with one Newton step in place of each fit that leaves a block out.
 
+In least squares a rate may run off towards zero or infinity, since the mean current alone often fits as well
+with a step that is infinitely fast. The sandwich at such a point describes only the simpler scheme that is
+left, whose other rates then seem precise. But on the way back to finite values those rates move a long way,
+at little cost in the fit. That movement is added to the covariance.
+
 Reference: White (1982), Maximum likelihood estimation of misspecified models, Econometrica 50, 1.
 """
 
@@ -15,16 +20,19 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from .._algorithms.bfgs import maximize
 from .._algorithms.modes import Mode
+from .._algorithms.profiles import z_score
 from .._data.dwells import Dwells
 from .._diagnostics.estimates import ENOUGH_SWEEPS
 from .._errors import InputError
 from .._likelihood.compiled import CompiledLikelihood
 from .._likelihood.term import Trait
-from .run_off import with_way_back
 from .target import LikelihoodTarget
 
 _MOST_LEVERAGE = 0.8  # A block that alone determines some direction would otherwise be scaled without limit.
+_VAGUE = 1.0  # a standard deviation of a logarithm, beyond which the quadratic approximation is doubtful
+_MOST_ASCENTS = 8
 
 
 def sandwich_covariance(target: LikelihoodTarget, mode: Mode) -> np.ndarray:
@@ -159,3 +167,36 @@ def _block_starts(like: CompiledLikelihood, *, cut_for_locals: bool) -> np.ndarr
         for first, size, count in zip(np.cumsum(sizes) - sizes, sizes, blocks, strict=True)
     ]
     return np.unique(np.concatenate(starts).astype(int))
+
+
+def with_way_back(target: LikelihoodTarget, mode: Mode, sandwich: np.ndarray) -> np.ndarray:
+    """The sandwich, widened to hold the farthest acceptable point of the worst rate's profile likelihood."""
+    variances, robust = mode.measured.covariance.diagonal(), sandwich.diagonal()
+    vague = np.maximum(robust, variances) > _VAGUE**2
+    is_rate = target.hints.multimodal & target.hints.logarithmic
+    distance = np.abs(mode.point - target.model_point) * (vague & is_rate)
+    if not distance.max() > 1 or vague.all():
+        return sandwich
+    index, z = int(np.argmax(distance)), z_score(0.9)
+    # Least squares overrates the data by the factor by which the sandwich exceeds the curvature's variance.
+    floor = mode.log_posterior - z**2 / 2 * max(1, np.max((robust / variances)[~vague]))
+    accepted, rejected, trial = mode.point, None, target.model_point
+    for _ in range(_MOST_ASCENTS):
+        scales = mode.measured.scales
+        end = maximize(
+            target, trial, scales=scales, tolerance=0.03, iterations=100, fixed=index, to_beat=floor
+        ).end
+        if end.log_posterior > floor:
+            accepted = end.point
+        else:
+            rejected = end.point
+        if rejected is None:
+            trial = accepted.copy()
+            trial[index] += np.sign(target.model_point[index] - mode.point[index]) / 2
+        elif (gap := abs(accepted[index] - rejected[index])) > 0.1:
+            # The profile is flat far out, so a long way is not halved but tried near its rejected end.
+            trial = rejected + (accepted - rejected) * min(0.5, 1 / gap)
+        else:
+            break
+    shift = (accepted - mode.point) / z
+    return sandwich + np.outer(shift, shift)

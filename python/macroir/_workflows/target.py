@@ -11,10 +11,11 @@ import numpy as np
 
 from .._algorithms.target import Hints, Target
 from .._data.recording import Recording
-from .._diagnostics.own_mean import current_variance
+from .._diagnostics.data import current_variance
 from .._errors import Failure
 from .._execution.runner import check_stop, stop_signal
 from .._likelihood.compiled import CompiledLikelihood
+from .._likelihood.kinetics import source_of
 from .._likelihood.options import Options
 from .._likelihood.term import Trait
 from .._model.model import Model
@@ -41,7 +42,7 @@ class LikelihoodTarget(Target):
 
     def __init__(self, like: CompiledLikelihood, priors: bool = True) -> None:
         self.like, self.uses_priors = like, priors
-        self.name = like.model._source or like.model.name
+        self.name = source_of(like.model)
         parameters = {name: like.slots.parameters[name] for name in like.names}
         self.prior = self.space = space = Space(parameters, self.name, priors)
         self.low, self.high = (space.point(bound) for bound in space.bounds.T)

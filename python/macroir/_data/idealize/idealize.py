@@ -13,7 +13,9 @@ from ... import _units
 from ..._errors import InputError, warn, within
 from ..._printing import counted
 from ..acquisition import common, row_interval
+from ..base import schedules, stimulus_names
 from ..dwells import Dwells
+from ..named import format_time
 from ..recording import Recording
 from . import events
 from .levels import (
@@ -179,8 +181,7 @@ def _find_levels(
             recording,
             "uncertain-shut-level",
             f"the level at {start + shut.index * size:.3g} is taken to be the shut one, because {doubt}. To "
-            "be sure, give the amplitude with its sign (`amplitude`), which is now "
-            f"{amplitude:.3g}",
+            f"be sure, give the amplitude with its sign (`amplitude`), which is now {amplitude:.3g}",
         )
     return _Levels([line.shifted(shut.index * size) for line in tracker.baselines], amplitude, shut.noise)
 
@@ -217,8 +218,8 @@ def _idealize_sweep(y: np.ndarray, baseline: Baseline, *, width: float, noise: f
 
 def _stimuli(recording: Recording, traces: Sequence[np.ndarray]) -> list[np.ndarray]:
     """Each sweep's stimuli, with a row for each sample. A voltage must be steady, and is made constant."""
-    levels = [sweep.schedule.mean_levels() for sweep in recording._sweeps]
-    for column, name in enumerate(recording._names):
+    levels = [schedule.mean_levels() for schedule in schedules(recording)]
+    for column, name in enumerate(stimulus_names(recording)):
         if _units.kind(unit := recording.units.get(name)) != "voltage":
             continue
         observed = np.concatenate(
@@ -246,18 +247,11 @@ def _as_dwells(
         dwell = np.searchsorted(ideal.edges, edges[:-1], side="right") - 1
         # An unobserved interval may be longer than a sample.
         duration = np.diff(np.interp(edges, np.arange(len(levels) + 1), sweep.schedule.edges()))
-        columns.append(
-            (
-                ideal.level[dwell],
-                duration,
-                ideal.unusable[dwell],
-                np.full(len(dwell), index),
-                levels[edges[:-1].astype(int)],
-            )
-        )
+        indices, at_starts = np.full(len(dwell), index), levels[edges[:-1].astype(int)]
+        columns.append((ideal.level[dwell], duration, ideal.unusable[dwell], indices, at_starts))
     classes, duration, unusable, labels, levels = map(np.concatenate, zip(*columns, strict=True))
     units = {name: unit for name, unit in recording.units.items() if name != "current"}
-    by_name = dict(zip(recording._names, levels.T, strict=True))
+    by_name = dict(zip(stimulus_names(recording), levels.T, strict=True))
     return Idealized._flagged(classes, duration, by_name, unusable=unusable, sweep=labels, units=units)
 
 
@@ -273,11 +267,8 @@ def _warn_of_problems(recording: Recording, result: Idealized, step: float) -> N
         )
         if doubles:
             problem += " With several channels in the patch, fit with a critical time."
-        _warn(
-            recording,
-            "unusable-dwells",
-            problem + " Check on the plot that the baseline was followed." * bool(share > 0.05),
-        )
+        advice = " Check on the plot that the baseline was followed." if share > 0.05 else ""
+        _warn(recording, "unusable-dwells", problem + advice)
     if size < _LEAST_SIGNAL_TO_NOISE * result.noise:
         _warn(
             recording,
@@ -288,7 +279,7 @@ def _warn_of_problems(recording: Recording, result: Idealized, step: float) -> N
     for index, sweep in enumerate(sweeps):
         jumps = np.abs(np.diff(sweep.baseline.values))
         if jumps.max(initial=0) > size / 4:
-            time = recording._format_time(step * sweep.baseline.times[jumps.argmax()])
+            time = format_time(recording, step * sweep.baseline.times[jumps.argmax()])
             _warn(
                 recording,
                 "baseline-jump",

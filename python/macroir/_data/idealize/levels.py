@@ -196,11 +196,9 @@ class LevelTracker:
         """Each sample's level, its distance from that level, and whether it is away from all transitions."""
         relative = self.currents[sweep] - self.baselines[sweep](self.times[sweep])
         level = np.round(relative / self.amplitude)
-        return (
-            level,
-            relative - level * self.amplitude,
-            maximum_filter1d(level, 2 * self.margin + 1) == minimum_filter1d(level, 2 * self.margin + 1),
-        )
+        width = 2 * self.margin + 1
+        is_settled = maximum_filter1d(level, width) == minimum_filter1d(level, width)
+        return level, relative - level * self.amplitude, is_settled
 
     def refine(self, *, fit_amplitude: bool) -> None:
         """Improve the amplitude and the baselines by least squares, on the samples that are near a level."""

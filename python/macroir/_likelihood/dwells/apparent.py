@@ -4,8 +4,10 @@ import numpy as np
 
 from ... import _units
 from ..._data.dwells import Dwells
+from ..._data.named import format_time, source_name
 from ..._errors import Failure, InputError, listed, shown
 from ..._model.model import Model
+from ..kinetics import source_of
 from .record import class_states, stimulus_levels
 
 # The number of Legendre polynomials that carry the missed events (see dwells/apparent.hpp in the core), and
@@ -41,7 +43,7 @@ class ApparentRecord:
         self.resolution = dwells.resolution * self.time_factor
         self.critical_time = None if dwells.critical_time is None else dwells.critical_time * self.time_factor
         self.chs_time = self.critical_time if dwells.vectors == "chs" else 0.0
-        place = f"{dwells._source}: " if dwells._source else ""
+        place = f"{source}: " if (source := source_name(dwells)) else ""
         if not max(self.duration.max(), self.chs_time or 0) < 1e20 * self.resolution:
             raise InputError(f"{place}the resolution is over 20 orders of magnitude shorter than the dwells")
 
@@ -53,8 +55,7 @@ class ApparentRecord:
         if len(wrong) or shut.all() or not shut.any():
             raise InputError(
                 f"{place}a resolution needs just two classes, open and shut, with each state in one of "
-                f"them. But in {model._source or model.name}, the classes "
-                f"{' and '.join(map(shown, dwells._labels))} "
+                f"them. But in {source_of(model)}, the classes {' and '.join(map(shown, dwells._labels))} "
                 + (f"overlap in or leave out {listed(wrong)}" if len(wrong) else "do not both have states")
             )
 
@@ -84,6 +85,6 @@ class ApparentRecord:
             text = (
                 f"the rates{at} are so fast that almost no {'opening' if failure.index else 'shutting'} "
                 "lasts as long as the resolution, "
-                f"{self.dwells._format_time(self.resolution / self.time_factor)}"
+                f"{format_time(self.dwells, self.resolution / self.time_factor)}"
             )
         return Failure(failure.cause, failure.value, text=text)

@@ -11,10 +11,11 @@ from ... import _checks as check
 from ... import _native
 from ..._data.dwells import Dwells
 from ..._data.schedule import piece_starts
-from ..._errors import Failure, InputError
+from ..._errors import InputError
 from ..._frozen import Frozen
 from ..._model.model import Model
 from ..._printing import counted
+from ..kinetics import explaining
 from .block import RealEigensystem, exponentials
 from .messages import require_moderate_rates
 from .record import Record, as_model, without_resolution
@@ -114,13 +115,12 @@ def smooth_discrete(
     dwell = np.concatenate(sweeps)
     last = np.cumsum([len(sweep) for sweep in sweeps]) - 1
     kind, kind_count = record.kind[dwell], len(record.sets)
-    try:
-        Q = scheme._rate_matrices(scheme._vector(), record.levels)
+    vector = scheme._vector()
+    with explaining(scheme, record.levels):
+        Q = scheme._rate_matrices(vector, record.levels)
         require_moderate_rates(Q, step)
         first_sets = record.sets[[record.kind[sweep[0]] for sweep in sweeps]]
-        starts = record.occupancies(scheme._vector()) * first_sets
-    except Failure as failure:
-        raise scheme._error(failure, record.levels) from None
+        starts = record.occupancies(vector) * first_sets
     P = exponentials(Q, np.full(len(Q), step))[0]
     P /= P.sum(axis=2, keepdims=True)
 

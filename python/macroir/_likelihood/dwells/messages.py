@@ -187,9 +187,5 @@ class Solver:
     @cached_property
     def filtering(self) -> Messages:
         """The messages given only the past, whose α includes the states that later dwells rule out."""
-        return Messages(
-            self,
-            subsets=self.support.able_to_jump(),
-            entry=self.support.reachable,
-            ends=np.ones_like(self.ends),
-        )
+        subsets, ends = self.support.able_to_jump(), np.ones_like(self.ends)
+        return Messages(self, subsets=subsets, entry=self.support.reachable, ends=ends)

@@ -9,6 +9,7 @@ import numpy as np
 from ... import _checks as check
 from ... import _native, _units
 from ..._data.dwells import Dwells, class_label
+from ..._data.named import source_name
 from ..._errors import Failure, InputError, shown, unknown, warn, within
 from ..._model.model import Model
 from ..layout import distinct_rows
@@ -61,14 +62,14 @@ def as_model(
 
 def without_resolution(dwells: Dwells) -> Dwells:
     """The list as it was stored, for the smoothers, with a warning if it had a resolution."""
-    if dwells._stored is None:
+    if (stored := dwells._stored) is None:
         return dwells
     warn(
         "missed-events",
-        f"{dwells._source or 'the list'} has a resolution, but smooth does not correct for missed events. "
+        f"{source_name(dwells, 'the list')} has a resolution, but smooth does not correct for missed events. "
         "It uses the dwells as they were stored, and its log-likelihood is the uncorrected one",
     )
-    return dwells._stored
+    return stored
 
 
 def class_sets(model: Model) -> dict[str, np.ndarray]:
@@ -95,7 +96,7 @@ def stimulus_levels(model: Model, dwells: Dwells, rows: np.ndarray) -> tuple[np.
     """The distinct values of the model's stimuli in these dwells, as rows, and the row of each dwell."""
     names = list(dwells.stimuli)
     with within(dwells._source):
-        columns, factors = find_stimuli(model, names, dwells.units)
+        columns, factors = find_stimuli(model, dwells)
     stimuli = [
         dwells.stimuli[names[column]][rows] * factor for column, factor in zip(columns, factors, strict=True)
     ]
@@ -131,18 +132,18 @@ class Record:
         self.model, self.dwells = model, dwells
         self.starts_with_jump = check.choice(first_dwell, "first_dwell", FIRST_DWELL) == "flux"
         self.ends_with_jump = check.choice(last_dwell, "last_dwell", LAST_DWELL) == "jump"
-        count = len(dwells.duration)
+        count, class_codes = len(dwells.duration), dwells._codes
         self.levels, level = stimulus_levels(model, dwells, np.arange(count))
         with within(dwells._source):
             self.duration = dwells.duration * _units.factor(dwells.units.get("time"), model.units["time"])
-        examples, self.kind = distinct_rows([dwells._codes, level], count)
+        examples, self.kind = distinct_rows([class_codes, level], count)
         self.kind_level = level[examples]
-        codes, first = np.unique(dwells._codes, return_index=True)
+        codes, first = np.unique(class_codes, return_index=True)
         by_code = {
             code: class_states(model, dwells, dwells._labels[code], dwell)
             for code, dwell in zip(codes, first, strict=True)
         }
-        self.sets = np.array([by_code[code] for code in dwells._codes[examples]])
+        self.sets = np.array([by_code[code] for code in class_codes[examples]])
         self.last = np.append(np.diff(dwells.sweep) > 0, True)
         self.first = np.roll(self.last, 1)
         self.sweep_end = np.flatnonzero(self.last) + 1
@@ -151,12 +152,10 @@ class Record:
         """Each sweep's initial occupancy, or its equilibrium occupancy if it starts with a jump."""
         levels, which = np.unique(self.kind_level[self.kind[self.first]], return_inverse=True)
         compiled = self.model._scheme
+        if self.starts_with_jump:
+            compiled = replace(compiled, occupancy=compiled.occupancy[:0])
         try:
-            return _native.core.initial(
-                replace(compiled, occupancy=compiled.occupancy[:0]) if self.starts_with_jump else compiled,
-                x,
-                self.levels[levels],
-            )[which]
+            return _native.core.initial(compiled, x, self.levels[levels])[which]
         except Failure as failure:
             # The core counts only the levels that it was given, but the message needs the record's index.
             failure.level = levels[failure.level] if failure.level >= 0 else -1
@@ -169,11 +168,8 @@ class Record:
         if self.starts_with_jump:
             flux = np.einsum("si,sij->sj", occupancy * ~inside, Q[self.kind_level[kinds]]) * inside
             # Nothing flows into a gap, which holds every state.
-            occupancy = np.where(
-                inside.all(axis=1, keepdims=True),
-                occupancy,
-                flux / np.maximum(flux.sum(axis=1, keepdims=True), 1e-300),
-            )
+            shares = flux / np.maximum(flux.sum(axis=1, keepdims=True), 1e-300)
+            occupancy = np.where(inside.all(axis=1, keepdims=True), occupancy, shares)
         return occupancy * inside
 
     def ends(self, Q: np.ndarray) -> np.ndarray:

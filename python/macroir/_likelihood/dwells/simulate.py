@@ -16,6 +16,7 @@ from ..._errors import Failure, InputError, listed
 from ..._frozen import Frozen
 from ..._model.model import Model
 from ..._printing import counted
+from ..kinetics import source_of
 from ..layout import make_layout
 from ..macroscopic.simulate import record_path
 from .record import class_sets
@@ -75,7 +76,7 @@ def _class_of_each_state(model: Model) -> np.ndarray:
     member = np.array(list(finest.values()))
     if wrong := [state for state, count in zip(model.states, member.sum(axis=0), strict=True) if count != 1]:
         raise InputError(
-            f"{model._source or model.name}: to simulate dwells each state needs exactly one class, "
+            f"{source_of(model)}: to simulate dwells each state needs exactly one class, "
             f"unlike {listed(wrong)}"
         )
     return np.array(list(finest))[member.argmax(axis=0)]
@@ -189,12 +190,11 @@ def simulate_channel(
     recorded = None
     if trace:
         bounds = np.searchsorted(sweeps, np.arange(1, len(starts)))
+        by_sweep = zip(np.split(lengths, bounds), np.split(states, bounds), strict=True)
+        # A sweep that lasts no time has no stay, but the core needs a state for it.
         paths = [
-            # A sweep that lasts no time has no stay, but the core needs a state for it.
-            (np.append(0, np.cumsum(own_lengths)[:-1]), own_states if len(own_states) else states[:1])
-            for own_lengths, own_states in zip(
-                np.split(lengths, bounds), np.split(states, bounds), strict=True
-            )
+            (np.append(0, np.cumsum(stays)[:-1]), visited if len(visited) else states[:1])
+            for stays, visited in by_sweep
         ]
         recorded = record_path(model, cast(Recording, data), paths, seed, values)
     times = np.append(0, np.cumsum(lengths)[:-1])

@@ -1,20 +1,24 @@
-"""The result of `smooth`, which computes the probabilities at any time from the stored messages."""
+"""`smooth`: the hidden states of a single channel, computed at any time from the stored messages."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ... import _checks as check
 from ..._data.dwells import Dwells
+from ..._data.named import source_name
 from ..._data.schedule import piece_starts
 from ..._docstrings import shared_parameters
-from ..._errors import Failure, InputError
+from ..._errors import Failure, InputError, warn
 from ..._frozen import Frozen
+from ..._model.model import Model
 from ..._printing import counted
+from ..kinetics import explaining
 from .messages import Solver, groups
-from .record import class_sets
+from .record import Record, as_model, class_sets, without_resolution
 
 _times_docs = shared_parameters("""
     times
@@ -82,11 +86,8 @@ class Smoothed(Frozen):
     def __init__(self, solver: Solver) -> None:
         record, model = solver.record, solver.record.model
         edges = piece_starts(record.duration)
-        self._set(
-            loglik=float(solver.smoothing.logliks.sum()),
-            states=model.states,
-            classes=tuple(class_sets(model))[:-1],
-        )
+        loglik = float(solver.smoothing.logliks.sum())
+        self._set(loglik=loglik, states=model.states, classes=tuple(class_sets(model))[:-1])
         self._set(time_unit=model.units["time"], dwells=record.dwells, edges=edges, _solver=solver)
 
     @_times_docs
@@ -107,12 +108,8 @@ class Smoothed(Frozen):
             p = block.propagate(
                 messages.alpha.take(d, axis=0)[:, block.states], t, by_series=by_series, forward=True
             )
-            p *= block.propagate(
-                messages.beta.take(d, axis=0)[:, block.states],
-                duration[d] - t,
-                by_series=by_series,
-                forward=False,
-            )
+            beta = messages.beta.take(d, axis=0)[:, block.states]
+            p *= block.propagate(beta, duration[d] - t, by_series=by_series, forward=False)
             out[batch[:, None], block.states] = p / (p @ np.ones(len(block.states)))[:, None]
         return out.reshape(*shape, len(self.states))
 
@@ -215,10 +212,81 @@ class Smoothed(Frozen):
         outside = (given.ravel() < 0) | (t > self.edges[end] * (1 + 1e-12))
         if outside.any():
             length = self.edges[end] - self.edges[first]
-            where = f"{self.dwells._source}: " if self.dwells._source else ""
+            where = f"{source}: " if (source := source_name(self.dwells)) else ""
             raise InputError(
                 f"{where}the time {given.flat[outside.argmax()]:g} is outside the record, "
                 f"which runs from 0 to {length:.10g} {self.time_unit}"
             )
         dwell = first + np.searchsorted(self.edges[first + 1 : end], nudged, side="right")
         return given.shape, dwell, np.clip(t - self.edges[dwell], 0, self._solver.record.duration[dwell])
+
+
+def smooth(
+    model: Model | ArrayLike,
+    dwells: Dwells,
+    *,
+    classes: Mapping[Any, Sequence[int]] | Sequence[Any] | None = None,
+    initial: ArrayLike | None = None,
+    first_dwell: str = "initial",
+    last_dwell: str = "cut",
+) -> Smoothed:
+    """Find the probability of each hidden state of one channel at any instant, given its dwells.
+
+    This is the forward-backward algorithm in continuous time (Chen, Strang, Eckford and Thomas, 2023). It is
+    exact, and needs no time grid.
+
+    Parameters
+    ----------
+    model
+        A `Model`, or a rate matrix Q in which ``Q[i, j]`` is the rate from state i to state j. A matrix's
+        rates are per the dwells' own unit of time.
+    dwells
+        The channel's open and shut times. They are not corrected for missed brief events: a list with a
+        resolution gives a warning, and is smoothed as it was before that was imposed.
+    classes
+        Needed with a rate matrix, and not allowed with a model. It is either a class label for each state, as
+        in ``[0, 0, 1]``, or a mapping from each label to the indices of its states.
+    initial
+        Only with a rate matrix: the occupancy at the start of each sweep. By default it is the equilibrium.
+    first_dwell
+        With ``"initial"`` (the default), each sweep starts from the model's initial occupancy. With
+        ``"flux"``, it starts at the instant of a jump into its first class, at equilibrium.
+    last_dwell
+        With ``"cut"`` (the default), the end of the sweep cuts its last dwell short. With ``"jump"``, that
+        dwell ends with a jump. HJCFIT's convention is ``"flux"`` and ``"jump"``.
+
+    Returns
+    -------
+    Smoothed
+        Call it with times to get the probabilities. It also holds the log-likelihood.
+
+    See Also
+    --------
+    smooth_discrete : The same for classes that were seen only at evenly spaced times.
+    simulate_channel : Simulates dwells, along with the true states.
+
+    Examples
+    --------
+    In the scheme C1 ⇄ C2 ⇄ O3, a shut time must begin in C2. By its middle, C1 is more probable.
+
+    >>> dwells = macroir.Dwells([1, 0, 1], [0.1, 0.4, 0.1])  # open, shut, open
+    >>> result = macroir.smooth(macroir.Model.load("chain"), dwells)
+    >>> result.states
+    ('C1', 'C2', 'O3')
+    >>> result([0.1, 0.3]).round(2)
+    array([[0.  , 1.  , 0.  ],
+           [0.85, 0.15, 0.  ]])
+    """
+    check.instance(dwells, Dwells, "dwells")
+    dwells = without_resolution(dwells)
+    scheme = as_model(model, classes=classes, initial=initial, time_unit=dwells.units.get("time"))
+    record = Record(scheme, dwells, first_dwell=first_dwell, last_dwell=last_dwell)
+    with explaining(scheme, record.levels):
+        solver = Solver(record, scheme._vector())
+    if solver.stiffness > 1e10:
+        warn(
+            "round-off",
+            f"the fastest rate times the longest dwell is {solver.stiffness:.2g}, "
+            f"so round-off gives the results a relative error of about {solver.stiffness * 1e-16:.0e}",
+        )
+    return Smoothed(solver)

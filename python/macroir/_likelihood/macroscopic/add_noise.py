@@ -118,11 +118,10 @@ def _measure(model: Model, data: Recording | Sequence[Recording | Dwells]) -> _S
         )
         for sweep, averaged in zip(recording._sweeps, recording.averaged, strict=True):
             # The model's variances are those of one recorded sweep.
-            current = (
-                np.empty(0)
-                if sweep.current is None
-                else sweep.current[:_MOST_ROWS].astype(float) * to_current
-            )
+            if sweep.current is None:
+                current = np.empty(0)
+            else:
+                current = sweep.current[:_MOST_ROWS].astype(float) * to_current
             change = np.abs(np.diff(current)) * math.sqrt(averaged)
             if not (change > 0).any():
                 continue

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ... import _native, _units
+from ... import _units
+from ..._data.base import schedules
 from ..._data.recording import Recording
 from ..._data.schedule import Sweep
 from ..._errors import InputError
@@ -16,8 +17,9 @@ from ..._model.model import Model
 from ..._printing import counted
 from ..compiled import CompiledLikelihood, Data, concatenated
 from ..instrument import split_by_instrument
+from ..kinetics import evaluate
 from ..options import Options
-from ..stimuli import find_stimuli
+from ..stimuli import mean_stimuli
 from ..term import Trait
 from .term import in_model_units
 
@@ -75,11 +77,7 @@ class PredictedCurrent(Frozen):
     @property
     def stimuli(self) -> dict[str, np.ndarray]:
         """Each of the model's stimuli, averaged over each interval."""
-        levels = []
-        for data in self.recordings:
-            columns, factors = find_stimuli(self.model, data._names, data.units)
-            levels += [sweep.schedule.mean_levels()[:, columns] * factors for sweep in data._sweeps]
-        return dict(zip(self.model.stimuli, np.concatenate(levels).T, strict=True))
+        return mean_stimuli(self.model, self.recordings)
 
     def save(self, path: PathLike) -> None:
         """Write a CSV table with a row for each interval.
@@ -128,9 +126,7 @@ class PredictedCurrent(Frozen):
 def conducting(model: Model) -> np.ndarray:
     """Which states carry a current. It is tried at two odd levels, since one may be a reversal potential."""
     levels = np.outer([0.731, 17.3], np.ones(len(model.stimuli)))
-    return (
-        _native.core.registers(model._scheme, model._vector(), levels)[:, model._scheme.currents] != 0
-    ).any(axis=0)
+    return (evaluate(model, levels, "currents")[0] != 0).any(axis=0)
 
 
 class Predictor:
@@ -157,10 +153,8 @@ class Predictor:
 
     def prediction(self, vector: np.ndarray) -> PredictedCurrent:
         """The whole prediction, for a vector of the likelihood's slots."""
-        found, data = (
-            concatenated(self.like.predict(vector)),
-            in_model_units(self.like.model, self.recordings),
-        )
+        found = concatenated(self.like.predict(vector))
+        data = in_model_units(self.like.model, self.recordings)
         return PredictedCurrent(
             model=self.like.model,
             recordings=self.recordings,
@@ -173,6 +167,4 @@ class Predictor:
 
 
 def _unobserved(data: Recording) -> Recording:
-    return data._of(
-        Sweep(sweep.schedule, np.full(sweep.schedule.intervals, np.nan)) for sweep in data._sweeps
-    )
+    return data._of(Sweep(schedule, np.full(schedule.intervals, np.nan)) for schedule in schedules(data))

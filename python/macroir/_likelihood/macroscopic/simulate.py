@@ -8,9 +8,10 @@ from ... import _checks as check
 from ... import _native, _units
 from ..._data.recording import Recording
 from ..._data.schedule import Sweep
-from ..._errors import Failure, InputError
+from ..._errors import InputError
 from ..._model.model import Model
 from ..instrument import scheme_for, split_by_instrument
+from ..kinetics import explaining
 from ..layout import make_layout
 from ..stimuli import units_assumed
 
@@ -90,12 +91,10 @@ def _record(
         layout = make_layout(model, [run], instrument)
         # The core numbers each run's sweeps from zero, so the runs need different seeds.
         run_seed = (seed + index * 0x9E3779B97F4A7C15) % 2**64
-        try:
+        with explaining(model, layout.levels):
             currents.append(
                 _native.core.simulate(scheme_for(model, instrument), layout, vector, run_seed, threads, paths)
             )
-        except Failure as failure:
-            raise model._error(failure, layout.levels) from None
     current = currents[0] if len(currents) == 1 else np.concatenate(currents)
     assumed = {name: unit for name, unit in units_assumed(model, data).items() if unit}
     units = {**model.units, **assumed, **data.units}

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from ... import _native, _units
+from ..._data.base import stimulus_names
+from ..._data.named import source_name
 from ..._data.recording import Recording
 from ..._errors import InputError, listed
 from ..._model.model import Model
@@ -18,11 +20,9 @@ from .simulate import simulate
 
 def _work(model: Model, layout: Layout, options: Options, instrument: Instrument) -> float:
     """The rough cost of a gradient: the steps, and the tables of the pieces."""
-    K, steps, pieces = (
-        len(model.states),
-        sum(sweep.intervals for sweep in layout.sweeps),
-        len(layout.piece_level),
-    )
+    K = len(model.states)
+    steps = sum(sweep.intervals for sweep in layout.sweeps)
+    pieces = len(layout.piece_level)
     states, poles = instrument.states(model), sum(lowpass.poles for lowpass in instrument.lowpass)
     if options.method == "mean":
         step, piece = K**2 / 10 + 20 + (states**3 / 10 + 200) * (states > 0), 2 * (K**3 / 10 + 60)
@@ -47,8 +47,8 @@ class CurrentTerm(Term):
         for recording in recordings:
             if not recording._has_current:
                 raise InputError(
-                    f"{recording._source or 'the recording'}: there is no 'current' column, so this is only "
-                    f"a protocol; its other columns are: {listed(recording._names)}"
+                    f"{source_name(recording, 'the recording')}: there is no 'current' column, so this is "
+                    f"only a protocol; its other columns are: {listed(stimulus_names(recording))}"
                 )
         if options.method == "logit" and instrument.states(model):
             raise InputError(
