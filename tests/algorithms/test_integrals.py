@@ -102,7 +102,7 @@ def test_annealing_mends_a_poor_proposal():
     plain = WeightedSample(points, target.values(points) - density, modes, POOR)
     annealed = anneal(target, plain, effort=0.5, settings=Settings(annealing_error=0))
     x = stats.truncnorm(-0.6, 1)
-    assert plain.inefficient
+    assert plain.efficiency < Settings().least_efficiency
     assert annealed.reliable
     assert (
         abs(annealed.log_evidence - np.log(np.diff(stats.norm.cdf([-0.6, 1]))[0])) < 3 * annealed.error < 0.25
