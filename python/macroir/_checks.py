@@ -53,10 +53,17 @@ def probability(value: Any, what: str) -> float:
     return float(value)
 
 
-def integer(value: Any, what: str, least: int = 1) -> int:
+def integer(value: Any, what: str, least: int = 1, most: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{what} must be a whole number of at least {least}, not {shown(value)}")
-    return int(value)
+    return int(at_most(int(value), what, most))
+
+
+def at_most(value: float, what: str, most: float) -> float:
+    """Refuse a size that would only exhaust the memory or the user's patience. docs/limits.md lists them."""
+    if value > most:
+        raise InputError(f"{what} is {shown(value)}, and the limit is {most:,.0f}")
+    return value
 
 
 def flag(value: Any, what: str) -> bool:

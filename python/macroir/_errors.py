@@ -53,7 +53,7 @@ class Notice(str):
 
 
 class MissingExtra(ImportError):
-    """An optional dependency is not installed."""
+    """An optional dependency is not installed, or cannot be imported."""
 
 
 class Failure(Exception):
@@ -151,7 +151,7 @@ def _temporary_home() -> Iterator[None]:
 
 
 def optional(module: str, extra: str) -> ModuleType:
-    """Import an optional dependency, or raise `MissingExtra` with the command that installs its extra."""
+    """Import an optional dependency, or raise `MissingExtra` with what to do about it."""
     try:
         try:
             return importlib.import_module(module)
@@ -159,8 +159,11 @@ def optional(module: str, extra: str) -> ModuleType:
             # ArviZ 0.x writes to the home folder when it is imported, and on a cluster that may be read-only.
             with _temporary_home():
                 return importlib.import_module(module)
-    except ImportError as error:
-        raise MissingExtra(
-            f'this needs {module.split(".")[0]}: run pip install "macroir[{extra}]", '
-            f'or pip install ".[{extra}]" in a clone ({error})'
-        ) from error
+    # A library that was built for another NumPy fails in any of these ways.
+    except (ImportError, AttributeError, ValueError) as error:
+        package = module.partition(".")[0]
+        if isinstance(error, ModuleNotFoundError) and error.name == package:
+            problem = f'run pip install "macroir[{extra}]", or pip install ".[{extra}]" in a clone'
+        else:
+            problem = f"it is installed, but fails to load ({error!r}); upgrade what that names"
+        raise MissingExtra(f"this needs {package}: {problem}") from error

@@ -105,7 +105,7 @@ class Protocol(ProtocolBase):
             for name in levels
         }
         protocol = self
-        for _ in range(check.integer(count, "count")):
+        for _ in range(check.integer(count, "count", most=10_000)):
             protocol = protocol.hold(width, **levels).hold(gap, **resting)
         return protocol
 
@@ -140,13 +140,13 @@ class Protocol(ProtocolBase):
             The sampling interval. A number in the protocol's unit of time, or text such as ``"5 ms"``.
         """
         length = _units.length(step, self.time, "step")
-        sweeps = []
-        for course in self._courses:
-            if not 1 <= (count := course.duration.sum() / length + 1e-6) < 1e9:
-                raise InputError("to be sampled, a protocol must last from one step to a billion")
-            sweeps.append(
-                Recording(None, np.broadcast_to(length, int(count)), units={"time": self.time or ""})
-            )
+        counts = [course.duration.sum() / length + 1e-6 for course in self._courses]
+        if min(counts) < 1 or max(counts) == math.inf:
+            raise InputError("to be sampled, a protocol must last at least one step, and not for ever")
+        check.at_most(math.floor(sum(counts)), "the number of samples at this `step`", 10**8)
+        sweeps = [
+            Recording(None, np.broadcast_to(length, int(n)), units={"time": self.time or ""}) for n in counts
+        ]
         return Recording.combine(sweeps).with_protocol(self)._as_samples()
 
     def __repr__(self) -> str:

@@ -1,7 +1,6 @@
 """A folder in which a long run keeps each finished task, so that it can resume after being killed."""
 
 import math
-import zipfile
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -10,12 +9,15 @@ from typing import Any, cast
 import numpy as np
 
 from .. import _checks as check
+from .. import _legacy
 from .._errors import InputError, warn
 from .._files import PathLike, as_path, reading_document, replacing, write_document
+from .._fingerprint import digest
 
 Result = dict[str, np.ndarray]
 
 _REVISION = 2  # the highest `revision` of any task; a checkpoint that states none has 1
+_CHECKSUM = "checksum"
 
 
 class Checkpoint:
@@ -60,6 +62,9 @@ class Checkpoint:
                     )
                 if started:
                     self._revision = check.integer(body.get("revision", 1), "revision")
+                    self._body["fingerprint"] = body[
+                        "fingerprint"
+                    ]  # It says if the tasks all have checksums.
         if not started:
             self._write_manifest()
 
@@ -81,18 +86,23 @@ class Checkpoint:
         """A task's saved result. It is None if the file is absent or damaged, and the task is then rerun."""
         self._unread.discard(f"task-{key}.npz")
         try:
-            with (
-                open(self.folder / f"task-{key}.npz", "rb") as file,
-                np.load(file, allow_pickle=False) as stored,
-            ):
-                return dict(stored)
-        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            with open(self.folder / f"task-{key}.npz", "rb") as file, np.load(file) as stored:
+                result = dict(stored)
+            if _CHECKSUM not in result and _legacy.is_legacy(str(self._body["fingerprint"])):
+                return result
+            return result if result.pop(_CHECKSUM) == _checksum(key, result) else None
+        except Exception:  # A damaged archive fails in a dozen ways, in zipfile, zlib and NumPy.
             return None
 
     def put(self, key: str, result: Result) -> None:
         """Save a task's result, atomically."""
         with replacing(self.folder / f"task-{key}.npz") as temporary:
-            np.savez(temporary, **cast(Any, result))
+            np.savez(temporary, **cast(Any, result | {_CHECKSUM: _checksum(key, result)}))
+
+
+def _checksum(key: str, result: Result) -> str:
+    """It covers the key too, so that a file which was copied over another task's is not trusted."""
+    return digest(key, [(name, np.shape(a), np.ravel(a)) for name, a in sorted(result.items())])
 
 
 def discard(folders: Iterable[Path]) -> None:

@@ -85,16 +85,22 @@ class Runner:
         done: Callable[[], Any] = lambda: None,
         *,
         keys: Sequence[tuple] = (),
+        is_whole: Callable[[int, Result], bool] = lambda *_: True,
     ) -> list[Result]:
         """The result of ``task(shared, *call)`` for each tuple `call` of `arguments`, in order.
 
         `done` is called as each result becomes known. With a checkpoint, `keys` must hold a tuple for each
-        call, whose digest names the file that its result is saved in and read from.
+        call, whose digest names the file that its result is saved in and read from. A saved result is redone
+        unless it `is_whole`, for the call of that index.
         """
         names = [digest(*key)[:32] for key in keys] if self.checkpoint else []
         results: dict[int, Result] = {}
         for index, name in enumerate(names):
-            if self.checkpoint and (stored := self.checkpoint.get(name)) is not None:
+            if (
+                self.checkpoint
+                and (stored := self.checkpoint.get(name)) is not None
+                and is_whole(index, stored)
+            ):
                 results[index] = stored
                 done()
         left = {index: call for index, call in enumerate(arguments) if index not in results}

@@ -29,6 +29,7 @@ Result = TypeVar("Result")
 
 _LEAST_WORK = 1e7  # Less takes about as long as starting the threads.
 _MOST_WORK = 2e9  # A longer term divides itself, and stays on the calling thread, where Ctrl-C can end it.
+_MOST_NUMBERS = 2 * 10**9  # These take 16 GB.
 
 
 class CompiledLikelihood:
@@ -164,6 +165,7 @@ class CompiledLikelihood:
             raise InputError(
                 "the data are all dwell lists, which have no intervals to filter; use macroir.smooth"
             )
+        require_room(filters.data, len(self.model.states) ** (2 if covariance else 1))
         tallies, found = zip(*filters.each(lambda term, x: term.filter(x, covariance), vector), strict=True)
         columns = concatenated(found) | in_model_units(self.model, filters.data)
         for key in ("mean", "variance"):
@@ -198,6 +200,16 @@ class CompiledLikelihood:
         longest_first = sorted(range(len(works)), key=lambda index: -works[index])
         Runner(None, threads).map(evaluate, [(index,) for index in longest_first])
         return results
+
+
+def require_room(recordings: Sequence[Recording], columns: int) -> None:
+    """Refuse a result with a row for each interval that is too large, with these columns and ten more."""
+    intervals, most = sum(data.intervals for data in recordings), _MOST_NUMBERS // (columns + 10)
+    if intervals > most:
+        raise InputError(
+            f"the data have {intervals:,} intervals, and the limit for this scheme is {most:,}; use wider "
+            "bins (`bin`), a longer `step` or less time (`crop`)"
+        )
 
 
 def concatenated(tables: Sequence[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:

@@ -4,10 +4,10 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import cache
 
 import numpy as np
-from numpy.polynomial import Polynomial
 
 from .. import _units
 from .._data.acquisition import Lowpass
@@ -152,22 +152,27 @@ def scheme_for(model: Model, instrument: Instrument) -> Scheme:
 def bessel_poles(order: int) -> tuple[complex, ...]:
     """The poles of the filter whose gain is −3 dB at 1 rad/s, with only the upper of a conjugate pair.
 
-    SciPy has the poles of an analogue Bessel filter too, but a likelihood loads only NumPy.
+    SciPy has them too, but a likelihood loads only NumPy.
     """
     f = math.factorial
-    denominator = Polynomial(
-        [f(2 * order - k) / (2 ** (order - k) * f(k) * f(order - k)) for k in range(order + 1)]
-    )
-    poles = denominator.roots().astype(complex)
-    for _ in range(3):  # Newton's method restores the digits that the eigenvalue solver loses.
-        poles -= denominator(poles) / denominator.deriv()(poles)
+    denominator = [f(2 * order - k) // (2 ** (order - k) * f(k) * f(order - k)) for k in range(order, -1, -1)]
+    poles = [_polished(complex(root), denominator) for root in np.roots(denominator)]
+    poles.sort(key=lambda pole: (pole.real, pole.imag))
 
     # The gain falls steadily with the frequency, so bisection finds the cut-off.
     low, high = 0.0, 2.0 * order
     for _ in range(60):
         middle = (low + high) / 2
-        low, high = (
-            (middle, high) if np.prod(np.abs(1 - 1j * middle / poles)) < math.sqrt(2) else (low, middle)
-        )
-    upper = np.where(np.abs(poles.imag) < 1e-9, poles.real, poles)[poles.imag > -1e-9]
-    return tuple(complex(pole) for pole in np.sort(upper) / low)
+        passes = math.prod(abs(1 - 1j * middle / pole) for pole in poles) < math.sqrt(2)
+        low, high = (middle, high) if passes else (low, middle)
+    return tuple(pole / low for pole in poles if pole.imag >= 0)
+
+
+def _polished(root: complex, coefficients: list[int]) -> complex:
+    """Newton's method with exact residuals. The last digits of `np.roots` depend on NumPy's version."""
+    for _ in range(2):
+        x, y, real, imag = Fraction(root.real), Fraction(root.imag), Fraction(0), Fraction(0)
+        for coefficient in coefficients:
+            real, imag = real * x - imag * y + coefficient, real * y + imag * x
+        root -= complex(real, imag) / complex(np.polyval(np.polyder(coefficients), root))
+    return root

@@ -143,7 +143,7 @@ def predictive(
     ax, values, data = canvas.axes(ax), values_of(draws), currents.data[0]
     x = canvas.abscissa(ax, data.duration, data.sweep, data.units.get("time"), axis)
     rng = np.random.default_rng(seed)
-    for index in rng.integers(len(values[like.names[0]]), size=check.integer(count, "count")):
+    for index in rng.integers(len(values[like.names[0]]), size=check.integer(count, "count", most=1000)):
         vector = currents.slots.vector({name: float(column[index]) for name, column in values.items()})
         repeats = (repeat for term in currents.terms for repeat in term.simulate(vector[term.slots], rng))
         simulated = Recording.combine(islice(chain.from_iterable(repeats), len(data)))

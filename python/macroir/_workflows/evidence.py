@@ -95,9 +95,10 @@ def estimate_evidence(
 ) -> Evidence:
     """`evidence` for a job, without raising the warnings."""
     job.target.space.require_priors()
-    draws = None if draws is None else check.integer(draws, "draws", 100)
+    is_nested = check.choice(algorithm, "algorithm", ("importance", "nested")) == "nested"
+    draws = None if draws is None else check.integer(draws, "`draws`", 100, 100_000 if is_nested else 10**7)
     before = job.evaluations
-    if check.choice(algorithm, "algorithm", ("importance", "nested")) == "nested":
+    if is_nested:
         estimates, warnings, best = _by_nested_sampling(job, live_points=draws or 500)
     else:
         estimates, warnings, best = _by_importance_sampling(

@@ -1,7 +1,7 @@
 """What one call of fit, evidence or sample works with: a target, a seed, and a place to run tasks."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Any
 
@@ -100,7 +100,14 @@ class Job(TaskMap):
         assert target is self.target, "the workers and the checkpoint belong to the job's own target"
         keys = [(task.stored_name, task.stored_key()) for task in tasks]
         self.expect(max((task.revision for task in tasks), default=1))
-        results = self.runner.map(_run_task, [(task,) for task in tasks], done, keys=keys)
+
+        def is_whole(index: int, arrays: dict[str, np.ndarray]) -> bool:
+            # The tasks of earlier releases have no checksum, and a damaged archive may just lack an array.
+            with suppress(TypeError):
+                return tasks[index].from_arrays(arrays) is not None
+            return False
+
+        results = self.runner.map(_run_task, [(task,) for task in tasks], done, keys=keys, is_whole=is_whole)
         self._evaluations_in_tasks += sum(map(_evaluations, results))
         return [task.from_arrays(arrays) for task, arrays in zip(tasks, results, strict=True)]
 

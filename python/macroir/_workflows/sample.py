@@ -97,11 +97,12 @@ def sample(
     for module in ("nutpie", "arviz"):
         optional(module, "bayes")
     level = check.probability(level, "level")
+    chains = check.integer(chains, "`chains`", 2, 1000)
     settings = ChainSettings(
         target_accept=check.probability(target_accept, "target_accept"),
-        tune=check.integer(tune, "tune", 20),
-        chains=check.integer(chains, "chains", 2),
-        draws=None if draws is None else check.integer(draws, "draws", 10),
+        tune=check.integer(tune, "`tune`", 20, 100_000),
+        chains=chains,
+        draws=None if draws is None else check.integer(draws, "`draws`", 10, 10**7 // chains),
     )
 
     modes = find_modes(job, start, effort, all_modes=True)

@@ -79,7 +79,7 @@ def find_modes(job: Job, start: Start, effort: float, *, all_modes: bool) -> Fou
     target.space.require_free_parameters()
     if not job.like.observed:
         raise InputError("the data hold no observation to fit")
-    effort = check.not_negative(effort, "effort")
+    effort = check.at_most(check.not_negative(effort, "`effort`"), "`effort`", 1000)
     if is_result(start):
         if effort > 1:
             warn("idle-option", "effort has no effect when the modes come from an earlier result")

@@ -15,6 +15,12 @@ _MAX_CONDITION = 1e4
 _MIN_OVERLAP = 1e-6
 
 
+def eigensystem(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues and eigenvectors, as real arrays if they are real, which NumPy 2.5 does not do."""
+    values, vectors = np.linalg.eig(matrix)
+    return (values, vectors) if values.imag.any() else (values.real.copy(), vectors.real.copy())
+
+
 class RealEigensystem(NamedTuple):
     """A block's eigendecomposition without complex numbers, as the C++ struct DwellBlock takes it.
 
@@ -93,7 +99,7 @@ class Block:
 
     def __init__(self, Q: np.ndarray, states: np.ndarray) -> None:
         self.states, self.U = states, Q[np.ix_(states, states)]
-        values, self.V = np.linalg.eig(self.U)
+        values, self.V = eigensystem(self.U)
         self.slowest = float(values.real.max())
         self.rates = values - self.slowest
         with np.errstate(all="ignore"):

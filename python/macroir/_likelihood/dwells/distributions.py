@@ -15,6 +15,7 @@ from ..._frozen import Frozen
 from ..._model.model import Model
 from ..._printing import text_table
 from ..kinetics import explaining, source_of
+from .block import eigensystem
 from .record import class_sets
 
 _MOST_COMPONENTS = 8
@@ -194,7 +195,7 @@ def ideal_mixture(model: Model, vector: np.ndarray, level: np.ndarray, states: n
     flux = (occupancy[~states] @ Q[~states])[states]
     if not flux.sum() > 0:
         raise InputError(f"{source_of(model)}: at equilibrium the channel does not keep opening and shutting")
-    rates, V = np.linalg.eig(-Q[np.ix_(states, states)])
+    rates, V = eigensystem(-Q[np.ix_(states, states)])
     mean = float(occupancy[states].sum() / flux.sum())
     with np.errstate(all="ignore"):
         # Equal eigenvalues in a row have parallel eigenvectors. Round-off may also hide a very slow one.

@@ -15,7 +15,7 @@ from ..._files import PathLike, csv_header, csv_rows, write_table
 from ..._frozen import Frozen
 from ..._model.model import Model
 from ..._printing import counted
-from ..compiled import CompiledLikelihood, Data, concatenated
+from ..compiled import CompiledLikelihood, Data, concatenated, require_room
 from ..instrument import split_by_instrument
 from ..kinetics import evaluate
 from ..options import Options
@@ -141,6 +141,7 @@ class Predictor:
         self.data, self.recordings = data, tuple(item for item in data if isinstance(item, Recording))
         if not self.recordings:
             raise InputError("the data are all dwell lists, and have no current to predict")
+        require_room(self.recordings, len(model.states))
         for recording in self.recordings:
             list(split_by_instrument(model, recording))  # It checks the sampling only where that is observed.
         unobserved = [_unobserved(item) if isinstance(item, Recording) else item for item in data]
