@@ -29,7 +29,7 @@ def test_messages_get_flags(library, command):
 def test_every_command_that_reads_recordings_has_every_data_option():
     commands = make_parser()._subparsers._group_actions[0].choices
     for name in commands.keys() - {"demo", "smooth", "histograms"}:
-        assert OPTIONS.keys() <= {action.dest for action in commands[name]._actions}, name
+        assert OPTIONS.keys() - {"set"} <= {action.dest for action in commands[name]._actions}, name
 
 
 def test_python_lists_the_series_as_info_does(tmp_path, cli):

@@ -156,3 +156,59 @@ def test_python_writes_the_folder_of_a_command_and_a_command_its_report(tmp_path
     assert (
         "needs the data that were fitted (<b>a, b)" in cli("report", "python/fit.json", "--out", "x.html")[2]
     )
+
+
+STUDY = [
+    A.with_labels(name="a", drug="none"),
+    B.with_labels(name="b", drug="none"),
+    C.with_labels(name="a in drug", cell="a", drug="blocker"),
+]
+
+
+def test_copies_for_cells_and_labels_and_held_values_match_separate_models():
+    scheme = model("cell").with_local("kon", "drug").with_free("koff")
+    data = [STUDY[0], STUDY[1].with_fixed({"koff": 70, "i": 1.5}), STUDY[2]]
+    like = Likelihood(scheme, data)
+    assert like.names == ["kon[0]", "kon[1]", "koff", "N[0]", "N[1]"]
+    values = dict(zip(like.names, [18, 25, 110, 150, 600], strict=True))
+    each = [(18, 110, 1, 150), (18, 70, 1.5, 600), (25, 110, 1, 150)]
+    plain = model(False).with_free("koff")
+    alone = [
+        Likelihood(plain, item).value_and_grad(dict(zip(("kon", "koff", "i", "N"), row, strict=True)))
+        for item, row in zip((A, B, C), each, strict=True)
+    ]
+    value, gradient = like.value_and_grad(values)
+    a, b, c = (slopes for _, slopes in alone)
+    assert value == pytest.approx(sum(value for value, _ in alone), rel=1e-12)
+    expected = [a["kon"] + b["kon"], c["kon"], a["koff"] + c["koff"], a["N"] + c["N"], b["N"]]
+    assert_allclose(list(gradient.values()), expected, rtol=1e-9)
+    assert Likelihood(plain, data[1]).names == ["kon", "N"]
+    assert Likelihood(plain, data[1]).value_and_grad({"kon": 18, "N": 600})[0] == pytest.approx(alone[1][0])
+    with pytest.raises(InputError, match="kon is local: .* label 'drug', which is missing for recording 1"):
+        Likelihood(scheme, [STUDY[0], B])
+    with pytest.raises(InputError, match="a: .*unknown parameter 'Koff'"):
+        Likelihood(scheme, STUDY[0].with_fixed({"Koff": 1}))
+
+
+def test_a_fit_keeps_its_groups_and_held_values(tmp_path):
+    data = [STUDY[0].with_fixed({"i": 0.5}), *STUDY[1:]]
+    result = fit(Likelihood(model("drug"), data), effort=0)
+    result.save(path := tmp_path / "fit.json")
+    stored = Fit.load(path)
+    assert [row[-1] for row in stored._rows()] == ["of", "", "drug none", "drug blocker"]
+    assert [each.values["i"] for each in (stored.model, *stored.models)] == [1, 0.5, 1, 1]
+    assert Fit.load(path, [C, B, A]).likelihood(result.values) == pytest.approx(result.loglik, rel=1e-12)
+    assert_allclose(predict(stored, [A, B, C]).mean, predict(result).mean, rtol=1e-12)
+    values, codes = used(stored, [PROTOCOL[0].with_labels(drug="blocker"), B[0]])
+    assert (values.tolist(), codes) == (pytest.approx([result.values["N[1]"], result.values["N[0]"]]), [])
+
+
+def test_the_flag_and_the_key(tmp_path, cli):
+    A.save(tmp_path / "a.csv")
+    (path := tmp_path / "day.toml").write_text(
+        '[[data]]\nfile = "a.csv"\nset = { N = 90 }\n[[data]]\nfile = "a.csv"\n'
+    )
+    found = cli("loglik", "two_state", path, "--local", "kon", "--local", "i=sweep", "--grad", "--json")[1]
+    assert {"kon[1]", "i[5]", "N"} <= found["gradient"].keys()
+    two_state = macroir.Model.load("two_state")
+    assert found["loglik"] == pytest.approx(Likelihood(two_state, A)({"N": 90}) + Likelihood(two_state, A)())

@@ -91,7 +91,8 @@ def _add_table(group: Any, table: Mapping[str, options.Option]) -> None:
 
 def data_options(arguments: Namespace) -> dict[str, Any]:
     """The data options that were given, as `read_experiment` takes them."""
-    return {name: value for name in options.OPTIONS if (value := getattr(arguments, name, None)) is not None}
+    names = [name for name in options.OPTIONS if name not in options.WITHOUT_FLAG]
+    return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
 
 
 def load_all(

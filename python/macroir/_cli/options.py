@@ -29,6 +29,8 @@ def add_model_changes(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("changing the model")
     add_repeated(group, "--fix NAME[=VALUE]", "hold a parameter at the model's value, or at this one")
     add_repeated(group, "--free NAME", "fit a fixed parameter")
+    text = "give a parameter a copy for each recording, or for each sweep, cell or value of a label"
+    add_repeated(group, "--local NAME[=sweep|cell|LABEL]", text)
     text = f"add terms of instrument noise, scaled to the data: any of {','.join(KINDS)}"
     add(group, "--add-noise KINDS", text, action="append", default=[])
 
@@ -115,7 +117,7 @@ def load_model(source: str, arguments: Namespace) -> Model:
 
 
 def changed_models(models: Sequence[Model], arguments: Namespace, data: Sequence[Data]) -> list[Model]:
-    """The models after --add-noise, --set, --fix and --free, so that the last three can name new noises.
+    """The models after --add-noise, and then --set, --fix, --free and --local, which can name new noises.
 
     A name applies to the models that have it. One such as N[0] is a copy that only a likelihood has.
     """
@@ -127,8 +129,11 @@ def changed_models(models: Sequence[Model], arguments: Namespace, data: Sequence
     held = _numbers([item for item in arguments.fix if "=" in item], "--fix")
     fixed = [item.partition("=")[0].strip() for item in arguments.fix]
     free = [n.strip() for n in arguments.free]
+    local = {
+        name.strip(): kind.strip() for name, _, kind in (item.partition("=") for item in arguments.local)
+    }
     known = dict.fromkeys(name for model in models for name in model.parameters)
-    for flag, names in {"--set": list(given), "--fix": fixed, "--free": free}.items():
+    for flag, names in {"--set": list(given), "--fix": fixed, "--free": free, "--local": list(local)}.items():
         if strangers := [name for name in names if name not in known]:
             raise InputError(f"{flag}: {unknown('parameter', strangers[0], known)}")
     if twice := held.keys() & given.keys():
@@ -142,6 +147,8 @@ def changed_models(models: Sequence[Model], arguments: Namespace, data: Sequence
 
         with within("--set or --fix"):
             model = model.with_values({name: (given | held)[name] for name in its(given | held)})
+        for name in its(local):
+            model = model.with_local(name, local[name] or True)
         return model.with_fixed(its(fixed)).with_free(its(free))
 
     return list(map(changed, models))

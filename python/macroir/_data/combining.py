@@ -26,6 +26,8 @@ def joined(recordings: Sequence[Data]) -> Data:
         with within(f"recording {index} cannot join the first"):
             converted.append(_converted(data, like=first))
             _require_same_instrument(converted[-1], first)
+            if data._identity.fixed != first._identity.fixed:
+                raise InputError(f"other parameter values are held for it; {_KEEP_APART}")
 
     def shared(read: Callable[[Data], Any]) -> Any:
         return read(first) if all(read(data) == read(first) for data in recordings) else None
@@ -40,6 +42,7 @@ def joined(recordings: Sequence[Data]) -> Data:
             shared(lambda data: data._identity.name),
             shared(lambda data: data._identity.cell),
             {key: label for key, label in labels.items() if label is not None},
+            first._identity.fixed,
         ),
     )._also_from(*(path for data in recordings for path in data._files))
 

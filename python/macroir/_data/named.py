@@ -3,7 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import PurePath
 from typing import Any, Self
 
@@ -22,6 +22,7 @@ class Identity(Frozen):
     name: str | None = None
     cell: str | None = None
     labels: Mapping[str, Label] = field(default_factory=dict)
+    fixed: Mapping[str, float] = field(default_factory=dict)  # parameters that are held for these data alone
 
 
 class Named(Frozen):
@@ -74,9 +75,20 @@ class Named(Frozen):
                 raise InputError(f"{what} cannot be empty")
         known = self._identity
         checked = {key: _label(value, f"the label {shown(key)}") for key, value in labels.items()}
-        return self._with(
-            _identity=Identity(name or known.name, cell or known.cell, {**known.labels, **checked})
-        )
+        named = replace(known, name=name or known.name, cell=cell or known.cell)
+        return self._with(_identity=replace(named, labels={**known.labels, **checked}))
+
+    def with_fixed(self, values: Mapping[str, float]) -> Self:
+        """Return a copy for which a likelihood holds some of its model's parameters at these values.
+
+        Parameters
+        ----------
+        values
+            By the parameter's name, such as ``{"EK": -91.6}``. Other recordings keep the model's parameter,
+            whether that is fixed or free.
+        """
+        given = {name: check.number(value, name) for name, value in check.table(values, "values").items()}
+        return self._with(_identity=replace(self._identity, fixed={**self._identity.fixed, **given}))
 
     def _from_file(self, path: PathLike) -> Self:
         return self._with(_source=str(path))._also_from(path)
@@ -117,3 +129,9 @@ def format_time(data: Named, time: float) -> str:
 def source_name(data: Named, default: str = "") -> str:
     """The path of the data's file as the user gave it, for a message, or `default` if there is none."""
     return data._source or default
+
+
+def identities(data: Sequence[Named]) -> list[Identity]:
+    """The identity of each of several recordings, with a distinct name, and with that as its default cell."""
+    pairs = zip((item._identity for item in data), distinct_names(data), strict=True)
+    return [replace(known, name=name, cell=known.cell or name) for known, name in pairs]

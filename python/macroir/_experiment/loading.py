@@ -66,6 +66,7 @@ def load(
                     f"`{min(reserved)}` is an option of its own, and cannot be among the `labels`"
                 )
             data = data.with_labels(given.get("name"), given.get("cell"), **labels)
+            data = data.with_fixed(dict(given.get("set", ())))
         found.append(data._also_from(entry.experiment))
     return found
 

@@ -232,5 +232,9 @@ PREPARING = {
         _exchange_time,
     ),
 }
+# On a command line, the flag of this name sets the model's value for all the data.
+WITHOUT_FLAG = {
+    "set": Option("NAME=VALUE", "hold a parameter at this value", values.numbers_by_name, "adding")
+}
 FOR_RECORDINGS = READING | PREPARING
-OPTIONS = FOR_ALL_DATA | FOR_DWELLS | FOR_RECORDINGS
+OPTIONS = FOR_ALL_DATA | WITHOUT_FLAG | FOR_DWELLS | FOR_RECORDINGS

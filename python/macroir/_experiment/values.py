@@ -51,6 +51,10 @@ def pairs(value: Any) -> list[tuple[str, str]]:
     return [(name.strip(), rest.strip()) for name, _, rest in split]
 
 
+def numbers_by_name(value: Any) -> list[tuple[str, float]]:
+    return [(name, number(spelling)) for name, spelling in pairs(value)]
+
+
 def labels(value: Any) -> list[tuple[str, Any]]:
     """Like `pairs`, but the values of a table keep their types, and other numbers become numbers."""
     if isinstance(value, Mapping):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 import numpy as np
 
 from .._data.dwells import Dwells
-from .._data.named import distinct_names
+from .._data.named import distinct_names, identities
 from .._data.recording import Recording
 from .._errors import Failure, InputError
 from .._model.model import Model
@@ -40,7 +40,7 @@ class CompiledLikelihood:
     def __init__(self, model: Model, data: Sequence[Data], options: Options) -> None:
         self.model, self.options = model, options
         self.data: tuple[Any, ...] = tuple(data)
-        self.slots = Slots(model, [len(item) for item in data])
+        self.slots = Slots(model, [len(item) for item in data], identities(data))
         self.names = list(self.slots.names)
         self.terms = list(_make_terms(model, data, options, self.slots))
         self._whole: tuple[CompiledLikelihood, Trait | str] | None = None
@@ -123,7 +123,9 @@ class CompiledLikelihood:
     def value_and_gradient(self, vector: np.ndarray, threads: int = 1) -> tuple[float, np.ndarray]:
         """The log-likelihood and its derivative by each free parameter, or −inf and zeros."""
         try:
-            if len(self.terms) == 1 and not self._whole:  # The term then uses all the slots, in order.
+            if (
+                len(self.terms) == 1 and self.slots.shared and not self._whole
+            ):  # The term then uses all the slots, in order.
                 total, gradient = self.terms[0].value_and_gradient(vector, threads)
                 return total, gradient[self.slots.free]
             total, gradient = 0.0, np.zeros(len(vector))

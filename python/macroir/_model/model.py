@@ -255,6 +255,18 @@ class Model(CompiledModel):
                 model._check_loops()
         return model
 
+    def with_local(self, parameters: str | Collection[str], local: bool | str = True) -> "Model":
+        """Return a copy of the model in which some parameters have a copy for each recording, cell or sweep.
+
+        Parameters
+        ----------
+        parameters
+            A name or a list of names.
+        local
+            True (the default) for each recording, ``"sweep"``, ``"cell"``, the name of a label, or False.
+        """
+        return self._with_parameters({n: replace(p, local=local) for n, p in self._named(parameters).items()})
+
     def _named(self, names: Any) -> dict[str, Parameter]:
         names = names if isinstance(names, Collection) and not isinstance(names, str) else [names]
         return {check.choice(name, "parameter", self.parameters): self.parameters[name] for name in names}

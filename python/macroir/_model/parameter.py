@@ -50,8 +50,8 @@ class Parameter:
         exponential of the standard deviation of the logarithm, or ``{"mean": m, "sd": s}`` for a normal
         prior. By default there is none.
     local
-        If True, each recording has its own copy of the parameter, and if ``"sweep"``, each sweep has. By
-        default all recordings share it.
+        If True, each recording has its own copy of the parameter. With ``"sweep"`` each sweep has, with
+        ``"cell"`` each cell, and with the name of a label each of its values. By default all share it.
     unit
         The unit to show beside the value, such as ``"1/s"``. It is a label, and converts nothing. By default
         there is none.
@@ -113,9 +113,11 @@ def _read_bounds(entry: Any, value: float) -> tuple[float, float]:
 def _read_local(entry: Any) -> bool | str:
     if not isinstance(entry, str):
         return check.flag(entry, "local")
-    if entry != "sweep":
-        raise InputError(f'local must be true, false or "sweep", not {shown(entry)}')
-    return "sweep"
+    if entry.strip().casefold() in ("", "true", "false"):
+        raise InputError(
+            f'local must be true, false, "sweep", "cell" or the name of a label, not {shown(entry)}'
+        )
+    return str(entry)
 
 
 def read_parameter(entry: Any) -> Parameter:

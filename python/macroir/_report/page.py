@@ -174,7 +174,7 @@ def _scheme(page: Page, fit: Fit) -> None:
     page.heading("The scheme")
     page.figure(*figures.of_scheme(fit.model))
     models = fit.models
-    for owner, model in zip(fit._owners(len(models)), models[:10], strict=False):
+    for owner, model in zip(fit._slots().model_owners, models[:10], strict=False):
         page.listing("The fitted model file" + f" of {owner}" * (len(models) > 1), str(model))
 
 
@@ -183,7 +183,7 @@ def _search(page: Page, fit: Fit, like: CompiledLikelihood) -> None:
     rows = [["recording", "file", "cell", "labels", "low-pass filter"]]
     for name, data, fitted in zip(distinct_names(like.data), like.data, fit.recordings, strict=True):
         labels = ", ".join(f"{key}: {value}" for key, value in data.labels.items())
-        cell = "" if data.cell == data.name else str(data.cell)
+        cell = "" if data.cell in (None, data.name, name) else str(data.cell)
         rows.append([name, source_name(data), cell, labels, " and ".join(map(str, fitted.lowpass)) or "none"])
     page.table(without_empty_columns(rows, optional=[1, 2, 3]))
     page.table([*fit._facts(), ("made by", f"macroir {__version__}, seed {fit.seed}")], header=False)

@@ -1,7 +1,6 @@
 """The result of a fit."""
 
 import math
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 
 from .. import _checks as check
 from .._algorithms.modes import Mode
-from .._data.named import distinct_names
+from .._data.named import Identity
 from .._errors import InputError, Notice, within
 from .._files import PathLike, reading_document, write_document
 from .._frozen import Frozen
@@ -164,6 +163,7 @@ class Fit(Frozen):
     _least_squares_values: Mapping[str, float] | None = None
     _sweeps: Sequence[int] = ()  # the number in each recording
     recordings: tuple[FittedRecording, ...] = ()
+    _owners: Mapping[str, str] = field(default_factory=dict)  # of each copy of a parameter or quantity
 
     @property
     def values(self) -> dict[str, float]:
@@ -265,6 +265,7 @@ class Fit(Frozen):
             modes=lambda entries: [mode_from_entry(entry, required=_MODE_KEYS) for entry in entries],
             profiles=lambda entries: {name: restore(Profile, entry) for name, entry in entries.items()},
             recordings=fitted_data.from_entries,
+            _owners=dict,
             covariance=matrix,
             sandwich_covariance=matrix,
         )
@@ -279,8 +280,10 @@ class Fit(Frozen):
         same_options = not isinstance(data, Likelihood) or compiled(data).options == options
         if not same_options or without_free_values(self.model) != without_free_values(model):
             raise InputError("this result was made with another model or method")
+        like = CompiledLikelihood(model, found, options)
         return self._with(
-            likelihood=public(CompiledLikelihood(model, found, options)),
+            likelihood=public(like),
+            _owners=self._owners or like.slots.owners,
             recordings=self.recordings or fitted_data.describe(found),
             _sweeps=list(map(len, found)),
         )
@@ -291,25 +294,15 @@ class Fit(Frozen):
     def _slots(self) -> Slots:
         # The first release did not store the numbers of sweeps, but had no parameter for each sweep either.
         copies = max(split_copy(name)[1] or 0 for name in self.parameters) + 1
-        return Slots(self.model, self._sweeps or [1] * copies)
-
-    def _owners(self, copies: int) -> list[str]:
-        """The name of the recording, or of the sweep, that each of so many copies belongs to."""
         sweeps = self._sweeps or [1] * copies
-        names = distinct_names(self.recordings) or [f"recording {index}" for index in range(len(sweeps))]
-        if copies == len(names):
-            return names
-        return [f"{name}, sweep {s}" for name, count in zip(names, sweeps, strict=True) for s in range(count)]
+        unnamed = [Identity(f"recording {index}") for index in range(len(sweeps))]
+        return Slots(self.model, sweeps, fitted_data.identities_of(self.recordings) or unnamed)
 
     def _with_owners(self, rows: list[list[str]]) -> list[list[str]]:
         """A table of parameters with a column that says whose each local one is, if the data have names."""
-        keys = [split_copy(row[0]) for row in rows[1:]]
-        counts = Counter(name for name, copy in keys if copy is not None)
-        if not counts or not any(recording.name for recording in self.recordings):
+        if not self._owners or not any(recording.name or recording.labels for recording in self.recordings):
             return rows
-        owners = {count: self._owners(count) for count in counts.values()}
-        column = ["recording", *("" if copy is None else owners[counts[name]][copy] for name, copy in keys)]
-        return [[*row, cell] for row, cell in zip(rows, column, strict=True)]
+        return [[*rows[0], "of"], *([*row, self._owners.get(row[0], "")] for row in rows[1:])]
 
     @property
     def _is_least_squares(self) -> bool:

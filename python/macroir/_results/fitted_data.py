@@ -1,13 +1,13 @@
 """What a result remembers of its data, and how it knows them again."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from .. import _legacy
 from .._data.acquisition import Lowpass, make_lowpass, same, signature
 from .._data.canonical import data_fingerprint
-from .._data.named import Label, distinct_names
+from .._data.named import Identity, Label, distinct_names, identities
 from .._data.recording import Recording
 from .._errors import InputError, listed
 from .._fingerprint import fingerprint
@@ -28,6 +28,8 @@ class FittedRecording(Frozen):
         The low-pass filters that the fit allowed for.
     sample_rate
         With such a filter, the digitiser's rate in Hz, if the time had a unit.
+    fixed
+        The parameter values that were held for it alone.
     """
 
     name: str | None
@@ -37,6 +39,7 @@ class FittedRecording(Frozen):
     sample_rate: float | None
     _fingerprint: str
     _signatures: Sequence[Sequence[str]]  # for each sweep
+    fixed: Mapping[str, float] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         return to_entry(self) | {"lowpass": [vars(lowpass) for lowpass in self.lowpass]}
@@ -46,16 +49,26 @@ def from_entries(entries: list[dict[str, Any]]) -> tuple[FittedRecording, ...]:
     def filters(stored: list[dict[str, Any]]) -> list[Lowpass]:
         return [make_lowpass(entry["cutoff_hz"], entry["poles"]) for entry in stored]
 
-    return tuple(restore(FittedRecording, entry, labels=dict, lowpass=filters) for entry in entries)
+    return tuple(
+        restore(FittedRecording, entry, labels=dict, fixed=dict, lowpass=filters) for entry in entries
+    )
 
 
 def describe(data: Sequence[Data]) -> tuple[FittedRecording, ...]:
-    return tuple(
-        FittedRecording(
-            item.name, item.cell, item.labels, *_instrument(item), data_fingerprint(item), _signatures(item)
+    found = []
+    for item, known in zip(data, identities(data), strict=True):
+        marks = data_fingerprint(item), _signatures(item)
+        found.append(
+            FittedRecording(item.name, known.cell, known.labels, *_instrument(item), *marks, known.fixed)
         )
-        for item in data
-    )
+    return tuple(found)
+
+
+def identities_of(recordings: Sequence[FittedRecording]) -> list[Identity]:
+    names = distinct_names(recordings)
+    return [
+        Identity(name, r.cell or name, r.labels, r.fixed) for name, r in zip(names, recordings, strict=True)
+    ]
 
 
 def joint_fingerprint(recordings: Sequence[FittedRecording]) -> str:
@@ -94,7 +107,9 @@ def as_fitted(stored: str, recordings: Sequence[FittedRecording], data: Sequence
             raise InputError(
                 f"this result was made from other data: they had {ours}, and these have {theirs}"
             )
-        ordered.append(item.with_labels(fitted.name, fitted.cell, **fitted.labels))
+        if item._identity.fixed not in ({}, fitted.fixed):
+            raise InputError(f"this result was made with other values held for {fitted.name or 'its data'}")
+        ordered.append(item.with_labels(fitted.name, fitted.cell, **fitted.labels).with_fixed(fitted.fixed))
     return ordered
 
 
@@ -124,14 +139,14 @@ def find_sweeps(recordings: Sequence[FittedRecording], data: Recording) -> list[
 def with_fitted_instrument(
     recordings: Sequence[FittedRecording], data: Recording, sweeps: list[list[int]]
 ) -> Recording:
-    """Give data that were fitted the fit's filter, and warn of any other difference between the instruments.
+    """Give data that were fitted the fit's filter and held values, and warn if the instruments differ.
 
     `sweeps` is from `find_sweeps`.
     """
     of_sweep = [fitted for fitted in recordings for _ in fitted._signatures]
     sources = [of_sweep[indices[0]] for indices in sweeps if indices]
     if sources:
-        data = _with_instrument(data, sources[0])
+        data = _with_instrument(data, sources[0]).with_fixed({**sources[0].fixed, **data._identity.fixed})
     # A protocol without a filter asks for the channels' own current.
     candidates = (sources or recordings) if data._has_current or data.lowpass else []
     if candidates and not any(_in_order(data.lowpass) == _in_order(r.lowpass) for r in candidates):

@@ -14,6 +14,7 @@ from .. import _legacy
 from .._data.recording import Recording
 from .._errors import InputError, listed, warn
 from .._likelihood.macroscopic.prediction import PredictedCurrent, Predictor
+from .._likelihood.slots import Slots, group_of
 from .._likelihood.stimuli import warn_of_ignored_stimuli
 from .._model.model import Model
 from . import draws, fitted_data
@@ -97,9 +98,17 @@ def predict(
         # Recordings with other names than the fit's are of other cells.
         are_others = any(r.name for r in fitted) and any(r.name and r._has_current for r in recordings)
         transfer = Transfer(
-            fit, Predictor(fit.model, recordings), list(chain(*sweeps)), by_order=not are_others
+            fit,
+            Predictor(_for_any_data(fit.model), recordings),
+            list(chain(*sweeps)),
+            by_order=not are_others,
         )
     return from_fit(transfer, level) if model is fit else from_draws(transfer, draws.values_of(model), level)
+
+
+def _for_any_data(model: Model) -> Model:
+    """The model with a copy for each recording in place of each group, since other data may lack labels."""
+    return model.with_local([name for name, p in model.parameters.items() if p.local not in (False, "sweep")])
 
 
 def _checked(model: Model, data: Any) -> list[Recording]:
@@ -129,17 +138,25 @@ class Transfer:
         if sources is None:
             return
         weights, ordered, averaged = np.zeros((len(theirs.defaults), len(ours.defaults))), [], []
-        for column, (name, parameter) in enumerate(fit.model.parameters.items()):
-            copies, wanted = np.unique(ours.by_sweep[:, column]), np.unique(theirs.by_sweep[:, column])
-            if by_order and not any(sources) and len(copies) == len(wanted) > 1:
+        for column, name in enumerate(fit.model.parameters):
+            # A value that is held for one recording belongs to no other.
+            copies, wanted = (np.intersect1d(s.by_sweep[:, column], s.free) for s in (ours, theirs))
+            groups = _copies_of_groups(fit, ours, predictor, column)
+            if by_order and not any(sources) and not any(groups) and len(copies) == len(wanted) > 1:
                 weights[wanted, copies] = 1
-                ordered += [] if parameter.fixed else [name]
+                ordered.append(name)
                 continue
-            for slot, sweeps in zip(theirs.by_sweep[:, column], sources, strict=True):
-                weights[slot, ours.by_sweep[sweeps, column] if sweeps else copies] = 1
-            if not parameter.fixed and weights[wanted].sum(axis=1).max() > 1:
+            for slot, sweeps, group in zip(theirs.by_sweep[:, column], sources, groups, strict=True):
+                known = group or np.intersect1d(ours.by_sweep[sweeps, column], copies)
+                weights[slot, known if len(known) else copies] = 1
+            if weights[wanted].sum(axis=1).max(initial=0) > 1:
                 averaged.append(name)
-        self._weights = (weights / weights.sum(axis=1, keepdims=True))[np.ix_(theirs.free, ours.free)]
+            if len(wanted) and not len(copies):
+                raise InputError(
+                    f"{name} was held for each fitted recording, so these data need a value of it too (`set`)"
+                )
+        weights = weights[np.ix_(theirs.free, ours.free)]
+        self._weights = weights / weights.sum(axis=1, keepdims=True)
         if ordered:
             warn(
                 "local-values-in-order",
@@ -158,6 +175,22 @@ class Transfer:
         logarithmic = self._weights @ self.coordinates.logarithmic > 0
         mixed = self._weights @ point
         return self.predictor.like.slots.vector(np.exp(mixed, out=mixed, where=logarithmic))
+
+
+def _copies_of_groups(fit: Fit, ours: Slots, predictor: Predictor, column: int) -> list[list[int]]:
+    """For each predicted sweep, the slot of a parameter's copy for its cell or its label, if it has one."""
+    local, slots = list(fit.model.parameters.values())[column].local, {}
+    if isinstance(local, bool) or local == "sweep":
+        return [[]] * sum(map(len, predictor.data))
+    for identity, slot in zip(
+        fitted_data.identities_of(fit.recordings), ours.by_recording[:, column], strict=True
+    ):
+        if slot in ours.free:
+            slots[group_of(identity, local)] = [int(slot)]
+    # Only a cell that the user named counts, and not the default.
+    return [
+        slots.get(group_of(data._identity, local), []) for data in predictor.data for _ in range(len(data))
+    ]
 
 
 def from_fit(transfer: Transfer, level: float) -> PredictedCurrent:

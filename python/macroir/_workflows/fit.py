@@ -131,9 +131,9 @@ def make_fit(job: Job, found: Found, *, level: float, profiled: Sequence[str] = 
     misses = list(own_mean_warnings(like, values, error))
     curves = _profiles(job, best, profiled, level)
     modes = tuple(_reported(space, mode) for mode in search.modes)
-    first_recording = like.slots.vector(values)[like.slots.by_recording[0]]
+    first_copies = like.slots.vector(values)[like.slots.first_copies]
     return Fit(
-        model=like.model.with_values(like.slots.values_of(first_recording)),
+        model=like.model.with_values(like.slots.values_of(first_copies)),
         parameters={
             name: Estimate(
                 value=values[name],
@@ -171,6 +171,7 @@ def make_fit(job: Job, found: Found, *, level: float, profiled: Sequence[str] = 
         evaluations=search.evaluations,
         _data_fingerprint=job.data_fingerprint,
         recordings=job.recordings,
+        _owners=like.slots.owners | Derived(like).owners,
         _sweeps=[len(data) for data in like.data],
         likelihood=public(like),
         derived=_derived(like, values, best, undetermined, reported=reported, sandwich=sandwich, level=level),

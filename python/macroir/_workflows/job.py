@@ -74,6 +74,10 @@ class Job(TaskMap):
                 method=options.method,
                 options=options.changed,
                 priors=priors,
+                # Labels and held values count only through the slots that they give each sweep.
+                slots=None
+                if self.like.slots.shared
+                else (self.like.slots.by_sweep, self.like.slots.defaults),
             )
             earlier = _legacy.checkpoint_digests(model, like.data, options, priors)
             saved = Checkpoint(checkpoint, fingerprint=mark, earlier=earlier, probe=probe)
