@@ -14,7 +14,7 @@ from .._printing import counted, text_table
 from . import options
 from .flags import add, add_data_options, load_all
 
-_RESULTS = (".json", ".nc")
+RESULTS = (".json", ".nc")
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -35,7 +35,7 @@ def configure(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> options.Output:
     from .._results.predict import predict
 
-    values, (source, model) = options.set_values(arguments), _load(arguments.model)
+    values, (source, model) = options.set_values(arguments), load_source(arguments.model)
     data = [_sampled(item, arguments.step) for item in load_all(arguments, [model])]
     note_inputs(arguments.model)
     for path in filter(None, [arguments.out, arguments.plot]):
@@ -63,9 +63,9 @@ def run(arguments: Namespace) -> options.Output:
     return {key: getattr(found, key) for key in keys} | {"units": model.units}, text_table(rows)
 
 
-def _load(path: str) -> tuple[Any, Model]:
+def load_source(path: str) -> tuple[Any, Model]:
     """What `predict` takes, and the model in it."""
-    if not path.lower().endswith(_RESULTS):
+    if not path.lower().endswith(RESULTS):
         return (model := Model.load(path)), model
     from .._results import draws
     from .._results.fit import Fit
@@ -73,7 +73,7 @@ def _load(path: str) -> tuple[Any, Model]:
 
     result = load_result(path)
     if not isinstance(result, Fit) and not draws.is_draws(result):
-        raise InputError(f"{path}: this is an evidence or a comparison; predict needs a fit or a posterior")
+        raise InputError(f"{path}: this is an evidence or a comparison, not a fit or a posterior")
     return result, (result if isinstance(result, Fit) else draws.stored_fit(result)).model
 
 

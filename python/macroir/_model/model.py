@@ -380,6 +380,28 @@ class Model(CompiledModel):
         """
         write_text(path, str(self), [self._file])
 
+    def export(self, path: PathLike, *, holding: Mapping[str, float | str] | None = None) -> None:
+        """Write the channel for use in a cell model, with Myokit, a CellML tool or NEURON.
+
+        The current is the mean of all the channels, without the baseline. The file works in ms, mV and mM,
+        and its parameters keep the values that they have here.
+
+        Parameters
+        ----------
+        path
+            The file to write, which ends in ``.mmt``, ``.cellml`` or ``.mod``. Its stem names the channel.
+        holding
+            The levels at which the stimuli start, in the model's units or as text such as ``"-65 mV"``. By
+            default the voltage is −80 mV, and the others are zero. NEURON starts at its own voltage.
+
+        Examples
+        --------
+        >>> macroir.Model.load("hh_potassium").export("potassium.mmt", holding={"V": -65})
+        """
+        from .export import exported  # Few programs need this, so it is not loaded with the package.
+
+        write_text(path, exported(self, path, holding), [self._file])
+
     def __str__(self) -> str:
         return toml.dumps(self.to_dict())
 

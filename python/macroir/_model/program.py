@@ -17,7 +17,7 @@ from .expression import BINARY, Expression, parse
 from .sections import NOISE_TERMS, RECORDING_KEYS
 
 # The order must match the enumeration Op in the core's program.hpp.
-_OPCODES = ("+", "-", "*", "/", "**", "negate", "exp", "log", "sqrt", "exprel", "tanh", "abs", "min", "max")
+OPCODES = ("+", "-", "*", "/", "**", "negate", "exp", "log", "sqrt", "exprel", "tanh", "abs", "min", "max")
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +92,7 @@ class Builder:
             else:
                 right = stack.pop()
                 left = stack.pop() if item in BINARY else right  # A unary operation repeats its operand.
-                stack.append(self._result(_OPCODES.index(item), left, right))
+                stack.append(self._result(OPCODES.index(item), left, right))
         return stack.pop()
 
     def _constant(self, value: float) -> int:
