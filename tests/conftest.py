@@ -1,10 +1,11 @@
 import json
 import os
+import warnings
 from pathlib import Path
 
 import pytest
 
-from macroir import _native
+from macroir import MacroirWarning, _native
 from macroir._cli import main
 
 
@@ -21,6 +22,19 @@ def shared():
 def each_module(request, monkeypatch):
     """Runs a test once for each instruction set of this machine."""
     monkeypatch.setattr(_native, "core", _native._module(request.param))
+
+
+@pytest.fixture
+def warned():
+    """Calls a function, and returns its result and the text of each of its warnings by their code."""
+
+    def call(function, *arguments, **options):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", MacroirWarning)
+            result = function(*arguments, **options)
+        return result, {warning.message.code: str(warning.message) for warning in caught}
+
+    return call
 
 
 @pytest.fixture

@@ -20,6 +20,7 @@ from instrument_writers import (
     write_axograph,
     write_heka,
     write_igor,
+    write_winedr,
     write_winwcp,
 )
 
@@ -50,6 +51,7 @@ FORMATS = {
     "abf2": ("a.abf", [lambda path, mode=mode: write_abf2(path, **ABF, mode=mode) for mode in (1, 3, 5)]),
     "atf": ("a.atf", [write_atf]),
     "heka": ("a.dat", [lambda path, v=v: write_heka(path, HEKA, version=v) for v in (9, 1000, 2000)]),
+    "winedr": ("a.edr", [lambda path: write_winedr(path, np.ones((128, 2)))]),
     "winwcp": ("a.wcp", [lambda path: write_winwcp(path, np.ones((2, 128, 2)))]),
     "axograph": (
         "a.axgx",

@@ -1,4 +1,4 @@
-"""Writes small files of PatchMaster, WinWCP, AxoGraph and Igor, following their makers' descriptions."""
+"""Writes small files of PatchMaster, WinWCP, WinEDR, AxoGraph and Igor, as their makers describe them."""
 
 import struct
 
@@ -7,7 +7,7 @@ import numpy as np
 from abf_writer import pack
 
 HEKA_STEP = 1e-4
-LEAK, CURRENT_MONITOR, VOLTAGE_MONITOR = 2, 8, 16
+LEAK, CURRENT_MONITOR, VOLTAGE_MONITOR, CLIPPED = 2, 8, 16, 32
 
 
 def segment(level, samples, *, kind=0, store=1, source=0, level_rule=(0, 1, 0), duration_rule=(5, 1, 0)):
@@ -144,6 +144,20 @@ def write_winwcp(path, counts, *, ranges=None, steps=None, marks=None, **keys):
     return path
 
 
+def write_winedr(path, counts, **keys):
+    """`counts` has the shape (samples, channels). A count of the first is 1 pA, and of the others 0.1 mV."""
+    samples, channels = np.shape(counts)
+    header = {"VER": 6.4, "NBH": 2048, "ADCMAX": 32767, "NC": channels, "AD": 8.192, "DT": 0.0001}
+    header["NP"] = samples * channels
+    for n in range(channels):
+        header |= {f"YO{n}": n, f"YU{n}": "mV" if n else "pA", f"YN{n}": f"Ch{n}", f"YZ{n}": 0}
+        header |= {f"YCF{n}": 0.00125 if n else 0.000125, f"YAG{n}": 2}
+    lines = "".join(f"{key}={value}\r\n" for key, value in (header | keys).items())
+    content = lines.encode("cp1252").ljust(keys.get("NBH", 2048), b"\0")
+    path.write_bytes(content + np.asarray(counts, dtype="<i2").tobytes())
+    return path
+
+
 def write_axograph(path, *columns, time="Time (s)", step=1e-4, groups=None):
     """Write AxoGraph X. A column is its title and samples, and then a scale and an offset if it is scaled."""
 
@@ -165,20 +179,21 @@ def write_axograph(path, *columns, time="Time (s)", step=1e-4, groups=None):
     return path
 
 
-def write_igor(path, samples, *, step, unit=b"pA", time=b"s", name=b"wave0"):
+def write_igor(path, samples, *, step, unit=b"pA", time=b"s", name=b"wave0", dtype="<f4", full_scale=None):
     """Write a binary wave of version 5. A unit of over three characters goes after the samples."""
-    samples = np.asarray(samples, dtype="<f4")
+    samples = np.asarray(samples, dtype=dtype)
     (unit, long_unit), (time, long_time) = (
         (b"", name) if len(name) > 3 else (name, b"") for name in (unit, time)
     )
     header = pack(
         bytearray(384),
         (0, "hhiiiii", 5, 0, 320 + samples.nbytes, 0, 0, len(long_unit), len(long_time)),
-        (64 + 12, "ih", samples.size, 2),
+        (64 + 12, "ih", samples.size, {"<f4": 2, "<i2": 16, "<u2": 80}[dtype]),
         (64 + 26, "h32s", 1, name),
         (64 + 68, f"{samples.ndim}i", *samples.shape),
         (64 + 84, "4d", step, 1, 1, 1),
         (64 + 148, "4s4s", unit, time),
+        (64 + 168, "hxxdd", bool(full_scale), *(full_scale or (0, 0))[::-1]),
     )
     pack(header, (2, "H", -int(np.frombuffer(bytes(header), "<u2").sum()) % 65536))
     path.write_bytes(header + samples.tobytes(order="F") + long_unit + long_time)

@@ -21,11 +21,29 @@ PathLike = str | os.PathLike[str]
 _NARROW_ENCODINGS = ["utf_8", "cp1252", "latin_1"]
 _WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]  # Their ASCII characters have zero bytes.
 
+# Tables and recordings compress three- to thirtyfold. Only a small one, such as a protocol, does far better.
+_MOST_COMPRESSION, _ALWAYS_UNPACKED, _MOST_UNPACKED = 100, 200 << 20, 4 << 30
+
+
+class TooLarge(InputError):
+    """A file that unpacks to too much, whatever its format."""
+
 
 def as_path(path: Any) -> Path:
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
         raise InputError(f"expected a file's path, not {shown(path)}")
     return Path(path)
+
+
+def check_unpacked_size(size: int, packed: int, *, read_whole: bool = True) -> None:
+    """Refuse a file of which `packed` bytes unpack to `size`, if that is more than real data would."""
+    limit = max(_ALWAYS_UNPACKED, _MOST_COMPRESSION * packed)
+    if size > limit or (read_whole and size > _MOST_UNPACKED):
+        raise TooLarge(
+            f"the file unpacks to too much: the limit is {_ALWAYS_UNPACKED >> 20} MB or {_MOST_COMPRESSION} "
+            f"times its size, and at most {_MOST_UNPACKED >> 30} GB. If it is sound, save it without "
+            "compression"
+        )
 
 
 def read_bytes(path: Path, limit: int | None = None, head: int = -1) -> bytes:
@@ -38,7 +56,13 @@ def read_bytes(path: Path, limit: int | None = None, head: int = -1) -> bytes:
     size = head if limit is None else limit + 1
     try:
         with open(path, "rb") as file:
-            data = (gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file).read(size)
+            stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+            if stream is not file and size < 0:
+                # The size that gzip states is only modulo 4 GB. So it is measured, and nothing is kept yet.
+                while stream.read(1 << 20):
+                    check_unpacked_size(stream.tell(), file.tell())
+                stream.seek(0)
+            data = stream.read(size)
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise InputError(f"the gzip file is cut short or damaged ({error})") from None
     except OSError as error:

@@ -121,12 +121,15 @@ def same(a: str, b: str) -> bool:
 
 
 def split_header(header: str) -> tuple[str, str | None]:
-    """Split a column header such as `current (nA)`, `time [ms]` or `time / ms` into its name and unit."""
+    """Split a column header such as `current (nA)`, `time [ms]` or `time / ms` into its name and unit.
+
+    Acquisition programs write "??" for no unit.
+    """
     header = " ".join(header.translate(_FULL_WIDTH_TO_ASCII).split())
     if header.endswith((")", "]")):
         start = header.rfind("(" if header.endswith(")") else "[")
         if start >= 0:
-            return header[:start].strip(), header[start + 1 : -1].strip() or None
+            return header[:start].strip(), header[start + 1 : -1].strip(" ?") or None
     name, slash, unit = header.rpartition("/")
     return (name.strip(), unit.strip()) if slash and needs_no_brackets(unit) else (header, None)
 

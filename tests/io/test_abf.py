@@ -249,10 +249,37 @@ def test_a_split_clock(tmp_path, change, fast):
     assert_array_equal(data[1].duration, np.repeat([1e-4, 1e-3], [fast, 128 - fast]))
 
 
-def test_slow_epochs_of_abf_2_are_refused(tmp_path):
-    edits = {"protocol": [(6, "?xxxI", True, 10)], "timing": [(10, "?", True)]}
-    with pytest.raises(InputError, match="slower rate"):
-        read(write_abf2(tmp_path / "a.abf", [FLAT], outputs=[TO_20], edits=edits))
+def slow_epoch(path, sizes, epochs, *, ratio, slow=1, channels=1):
+    """Sweeps of 640 ticks, whose first 10 are at the holding level."""
+    edits = {
+        "protocol": [(6, "?xxxI", True, ratio), (22, "i", 640 * channels)],
+        "timing": [(32 * n, "h8x?", n, n == slow) for n in range(len(epochs))],
+    }
+    sweeps = [np.zeros((channels, size)) for size in sizes]
+    return write_abf2(path, sweeps, units=[b"pA", b"deg"][:channels], outputs=[epochs], edits=edits)
+
+
+@pytest.mark.parametrize(("ratio", "channels"), [(10, 1), (4, 2)])
+def test_a_slow_epoch_of_abf_2_that_grows_and_a_last_sweep_that_was_stopped(tmp_path, ratio, channels):
+    epochs = [epoch(STEP, 20, 30), epoch(STEP, -120, 200, duration_increment=100), epoch(STEP, 0, 50)]
+    sizes = [440 + 200 // ratio, 340 + 300 // ratio, 45]
+    data = read(slow_epoch(tmp_path / "a.abf", sizes, epochs, ratio=ratio, channels=channels))
+    for sweep, slow, size in zip(data, [200, 300, 400], sizes, strict=True):
+        counts = [10, 30, slow // ratio, 50, 550 - slow]
+        assert_allclose(sweep.duration, np.repeat([1, 1, ratio, 1, 1], counts)[:size] * 1e-4)
+        assert_array_equal(sweep.stimuli["V"], np.repeat([-80, 20, -120, 0, -80], counts)[:size])
+
+
+def test_a_slow_ramp_has_its_mean_in_each_sample(tmp_path):
+    data = read(slow_epoch(tmp_path / "a.abf", [460], [epoch(RAMP, 20, 200)], ratio=10, slow=0))
+    assert_allclose(data.stimuli["V"][10:30], np.linspace(-80, 20, 200).reshape(20, 10).mean(axis=1))
+
+
+def test_slow_epochs_that_do_not_explain_the_samples_are_refused(tmp_path):
+    epochs = [epoch(STEP, 20, 200)]
+    with pytest.raises(InputError, match="slower rate.*461 samples"):
+        read(slow_epoch(tmp_path / "a.abf", [461], epochs, ratio=10, slow=0))
+    assert read(slow_epoch(tmp_path / "a.abf", [640], epochs, ratio=10, slow=0)).rate == 10_000
 
 
 def telegraph(cutoff, *, enabled=1, mode=0):

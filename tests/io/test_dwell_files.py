@@ -145,3 +145,36 @@ def test_a_dwell_table_ignores_a_column_that_holds_only_missing_values(tmp_path)
         "class,duration (ms),note,Amplitude (pA)\n0,12.5,N/A,N/A\n1,0.5,N/A,N/A\n"
     )
     assert not read_dwells(tmp_path / "a.csv").stimuli
+
+
+EVENTS = [
+    "1|1|1|A|100|101.5|4.1|0.4|1.5|N/A|Not found",
+    "1|1|0|A|101.5|101.75|0|0.4|0.25|N/A|Not found",
+    "1|1|1|A|101.75|103.75|4.1|0.4|2|571.4|1.75",
+    "1|1|0|S|200|204|0|0.4|4|10.2|98.5",
+]
+
+
+@pytest.mark.parametrize(("delimiter", "mark"), [(",", "."), ("\t", "."), (";", ","), ("\t", ",")])
+@pytest.mark.parametrize("title", ["", "patch 3, 10 uM\n\n"])
+@pytest.mark.parametrize("width", [9, 11])
+def test_events_of_clampfit_without_a_header(tmp_path, cli, delimiter, mark, title, width):
+    rows = [delimiter.join(row.replace(".", mark).split("|")[:width]) for row in EVENTS]
+    (path := tmp_path / "events.txt").write_text(title + "\n".join(rows) + "\n")
+    for columns in (None, {"#3": "class", "#9": "duration (ms)"}):
+        dwells = read_dwells(path, columns=columns)
+        assert (dwells.duration.tolist(), "".join(dwells.classes)) == ([1.5, 0.25, 2, 4], "1010")
+        assert (len(dwells), dwells.units, dwells.stimuli) == (2, {"time": "ms"}, {})
+    assert cli("info", path, "--json")[1]["classes"] == {"0": 2, "1": 2}
+
+
+def test_other_rows_without_a_header_are_no_events_and_errors_keep_their_line(tmp_path):
+    (path := tmp_path / "events.csv").write_text(EVENTS[0].replace("|1.5|", "|7|").replace("|", ","))
+    with pytest.raises(InputError, match="no header"):
+        read_dwells(path)
+    path.write_text("\n".join(EVENTS).replace("|0.25|", "|-1|").replace("|", ","))
+    with pytest.raises(InputError, match="line 2, .*negative"):
+        read_dwells(path)
+    path.write_text("\n".join(EVENTS).replace("|1.5|", "|#REF!|").replace("|", ","))
+    with pytest.raises(InputError, match="line 1, "):
+        read_dwells(path)

@@ -61,7 +61,7 @@ def test_a_user_list_is_never_a_wrong_command(files):
 
 
 def test_winwcp(files):
-    data = read(files / "wcp-file.wcp", stimuli={"V (V)": "Vm"})
+    data = read(files / "wcp-file.wcp", stimuli={"V (V)": "Vm"}, blank_clipped=True)
     assert (data._sizes(), data.rate, data.current[0]) == ([256] * 11, 1000, pytest.approx(-16657.588))
     assert data.stimuli["V"][0] == pytest.approx(-0.08, abs=1e-3)
 
@@ -70,8 +70,8 @@ def test_patchmaster(files, cli):
     path = files / "test2.dat"
     with pytest.raises(InputError, match=r"(?s)choose a series.*8  E-28/IV: 25 sweeps"):
         read(path)
-    data = read(path, series="E-26/IV")
-    assert (len(data), data.rate, data.units["current"]) == (27, 20_000, "A")
+    data = read(path, series="E-26/IV", sweeps=slice(20))
+    assert (len(data), data.rate, data.units["current"]) == (20, 20_000, "A")
     assert steps(data[0]) == [(0, 0), (1000, -0.105), (2000, 0)]
     assert read(path, series=0).stimuli["V"].max() == pytest.approx(0.05, abs=1e-3)
     found = cli("info", path, "--json")[1]

@@ -4,11 +4,12 @@ import datetime
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 from macroir import InputError, MacroirWarning, read
 
 pynwb = pytest.importorskip("pynwb")
+h5py = pytest.importorskip("h5py")
 pytestmark = pytest.mark.slow
 
 
@@ -17,8 +18,10 @@ class Writer:
         self.path, self.content = path, pynwb.NWBFile("cell", "1", datetime.datetime.now(datetime.UTC))
         device = self.content.create_device(name="amplifier")
         self.electrodes = {
-            name: self.content.create_icephys_electrode(name=name, description="", device=device)
-            for name in "ab"
+            name: self.content.create_icephys_electrode(
+                name=name, description=f"Headstage {n}", device=device
+            )
+            for n, name in enumerate("ab")
         }
 
     def series(self, kind, name, data, electrode="a", **options):
@@ -26,7 +29,9 @@ class Writer:
         if "sweep_number" in options:
             options["sweep_number"] = np.uint64(options["sweep_number"])
         made = getattr(pynwb.icephys, kind)
-        return made(name=name, data=data, electrode=self.electrodes[electrode], gain=1.0, **timing | options)
+        return made(
+            name=name, data=data, electrode=self.electrodes[electrode], **{"gain": 1.0} | timing | options
+        )
 
     def sweep(self, name, current, voltage=None, *, stimulus=None, **options):
         self.content.add_acquisition(self.series("VoltageClampSeries", name, current, **options))
@@ -113,6 +118,91 @@ def test_a_stimulus_that_does_not_fit_is_left_out(nwb, reason, voltage, stimulus
     nwb.sweep("s1", np.zeros(40), voltage, sweep_number=1, stimulus=stimulus)
     with pytest.warns(MacroirWarning, match=f"{reason}.*no stimulus"):
         assert not read(nwb.save()).stimuli
+
+
+def holding(*levels, enabled="On"):
+    """The comments of MIES, which has those of every headstage in each sweep."""
+    return "".join(
+        f"HS#{n}:V-Clamp Holding Enable: {enabled}\rHS#{n}:V-Clamp Holding Level: {level:.2f} mV\r"
+        for n, level in enumerate(levels)
+    )
+
+
+@pytest.mark.parametrize(("conversion", "step"), [(1e-3, 30), (1.0, 0.03)])
+def test_mies_keeps_the_holding_level_of_each_sweep_and_headstage_in_comments(nwb, conversion, step):
+    comments = [holding(-70, -50), holding(-90, -55.5), holding(-70, -50, enabled="Off")]
+    for n, text in enumerate(comments):
+        for electrode in "ab":
+            options = {"electrode": electrode, "sweep_number": n, "stimulus": {"conversion": conversion}}
+            nwb.sweep(f"{electrode}{n}", np.zeros(2), np.array([0, step]), comments=text, **options)
+    path = nwb.save()
+    for series, levels in (("a", [-70, -40, -90, -60, 0, 30]), ("b", [-50, -20, -55.5, -25.5, 0, 30])):
+        assert_allclose(read(path, series=series, stimuli={"V (mV)": "command"}).stimuli["V"], levels)
+
+
+def test_the_last_entry_of_the_lab_notebook_counts_unless_it_is_a_test_pulse(nwb):
+    for n in range(2):
+        nwb.sweep(f"s{n}", np.zeros(2), np.array([0, 0.01]), sweep_number=n, electrode="b")
+    path = nwb.save()
+    # These are the sweep, the source, the switch and the level. Sweep 0 was recorded twice.
+    entries = [(0, 0, 1, -20), (0, 0, 1, -69.993), (0, 1, 1, 5), (1, 0, 0, -60), (1, 0, np.nan, np.nan)]
+    values = np.full((8, 4, 9), np.nan)
+    values[:5, :, 1] = entries
+    values[:5, :, 0] = [(sweep, source, 1, -33) for sweep, source, *_ in entries]
+    keys = ["SweepNum", "EntrySourceType", "V-Clamp Holding Enable", "V-Clamp Holding Level"]
+    with h5py.File(path, "r+") as file:
+        file["general/labnotebook/Dev1/numericalKeys"] = [keys, ["", "", "On/Off", "mV"]]
+        file["general/labnotebook/Dev1/numericalValues"] = values
+    assert_allclose(read(path).stimuli["V"], [-0.069993, -0.059993, 0, 0.01])
+
+
+def test_a_stimulus_of_mies_is_left_out_if_its_holding_level_is_not_known(nwb):
+    nwb.sweep("s", np.zeros(2), np.zeros(2), comments="HS#0:DAC: 0.00 \r")
+    with pytest.warns(MacroirWarning, match="without the holding level"):
+        assert not read(nwb.save()).stimuli
+
+
+@pytest.mark.parametrize("ending", ["nan", "only current", "shorter", "zeros", "never started"])
+def test_a_sweep_that_was_stopped_keeps_its_voltage(nwb, ending):
+    current, voltage = np.random.default_rng(0).normal(size=400), np.full(400, 0.03)
+    nwb.sweep("s0", current * 1e-12, voltage.copy(), sweep_number=0, comments=holding(-70))
+    end = 0 if ending == "never started" else 150
+    current[end:] = 0 if ending == "zeros" else np.nan
+    voltage[end:] = {"zeros": 0, "only current": 0.03, "shorter": 0.03}.get(ending, np.nan)
+    current = current[:end] if ending == "shorter" else current
+    nwb.sweep("s1", current * 1e-12, voltage, sweep_number=1, comments=holding(-70))
+    data = read(nwb.save())
+    assert [sweep.observed for sweep in data] == [400, end]
+    assert_allclose(data.stimuli["V"][: 400 + end], -0.04)
+
+
+def test_a_stimulus_that_ends_before_its_current_is_left_out(nwb):
+    nwb.sweep("s", np.zeros(3), np.array([0, 0, np.nan]))
+    with pytest.warns(MacroirWarning, match="not numbers"):
+        assert not read(nwb.save()).stimuli
+
+
+@pytest.mark.parametrize(
+    ("samples", "options"),
+    [
+        (np.array([1, 32767, -32768, 32766], dtype=np.int16), {}),
+        (
+            np.array([1, 32767, -32768, 32766], dtype=np.float32) * 0.625,
+            {"gain": 5e-4, "comments": holding(0)},
+        ),
+    ],
+)
+def test_clipping(nwb, samples, options):
+    nwb.sweep("s", samples, conversion=1e-12, **options)
+    assert_array_equal(np.isnan(read(nwb.save(), blank_clipped=True).current), [0, 1, 1, 0])
+
+
+def test_an_array_that_is_far_larger_than_the_file_is_refused(nwb):
+    nwb.sweep("s", pynwb.H5DataIO(np.zeros(4), maxshape=(None,), chunks=(1000,), compression="gzip"))
+    with h5py.File(path := nwb.save(), "r+") as file:
+        file["acquisition/s/data"].resize((10**9,))
+    with pytest.raises(InputError, match="a.nwb: the file unpacks to too much"):
+        read(path)
 
 
 def test_timestamps(nwb):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from instrument_writers import write_axograph, write_igor, write_winwcp
+from instrument_writers import write_axograph, write_igor, write_winedr, write_winwcp
 from macroir import InputError, MacroirWarning, read, read_dwells
 
 ATF = [
@@ -206,3 +206,48 @@ def test_an_igor_wave_that_is_cut_short(wave):
     path.write_bytes(path.read_bytes()[:-1])
     with pytest.raises(InputError, match="cut short"):
         read(path)
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2), (2, 0, 1), (1, 2, 0)])
+@pytest.mark.parametrize(
+    "keys", [{"ID": "Vh=-80, 5 µM"}, {"NBH": 4096, "ID": "x" * 3000}, {"DT": "0,1", "TU": "ms"}]
+)
+def test_winedr_gives_each_channel_its_place(tmp_path, order, keys):
+    counts = np.zeros((5, 3))
+    counts[:, order] = 100, -800, 50
+    path = write_winedr(
+        tmp_path / "a.edr", counts, **{f"YO{n}": place for n, place in enumerate(order)}, **keys
+    )
+    data = read(path, stimuli={"V": "Ch1", "W": "Ch2"})
+    assert_allclose(
+        [data.current[4], data.stimuli["V"][4], data.stimuli["W"][4], data.rate], [100, -80, 5, 1e4]
+    )
+
+
+@pytest.mark.parametrize(("promised", "size", "codes"), [(0, 10, []), (12, 6, []), (90, 10, ["cut-short"])])
+def test_winedr_whose_header_has_another_length(tmp_path, warned, promised, size, codes):
+    path = write_winedr(tmp_path / "a.edr", np.ones((10, 2)), NP=promised)
+    path.write_bytes(path.read_bytes() + b"\1\0\1")
+    data, found = warned(read, path, stimuli={"V": "Ch1"})
+    assert (data.intervals, list(found)) == (size, codes)
+
+
+@pytest.mark.parametrize(
+    "keys", [{"YO1": 0}, {"NC": 10**9}, {"DT": 0}, {"NBH": 10**4, "NP": "many"}, {"YCF0": 0}]
+)
+def test_winedr_with_a_damaged_header(tmp_path, keys):
+    with pytest.raises(InputError, match="damaged|not valid"):
+        read(write_winedr(tmp_path / "a.edr", np.ones((10, 2)), **keys))
+
+
+def test_winedr_agrees_with_neo_to_the_bit(tmp_path):
+    neo = pytest.importorskip("neo")
+    counts = np.random.default_rng(0).integers(-3000, 3000, size=(500, 3))
+    keys = {"YZ0": 37, "YCF0": 0.00037, "YAG0": 3.3, "AD": 10, "DT": 0.000123, "YU2": "pA"}
+    path = write_winedr(tmp_path / "a.edr", counts, **keys)
+    for channel in (0, 1):
+        ours, theirs = (
+            read(s, channel=channel, stimuli={"V": "Ch1"}) for s in (path, neo.io.WinEdrIO(path).read())
+        )
+        assert_array_equal([ours.current, ours.duration], [theirs.current, theirs.duration])
+        assert_array_equal(ours.stimuli["V"], theirs.stimuli["V"])

@@ -15,11 +15,11 @@ from .._data.dwells import Dwells
 from .._data.recording import Recording
 from .._errors import InputError, listed, within
 from .._experiment.entries import is_experiment
-from .._experiment.values import number_or_name
+from .._experiment.values import number_or_name, pairs
 from .._files import as_path, read_text
 from .._io.contents import common_filters, describe_series
 from .._io.instruments.choosing import pick
-from .._io.instruments.signals import Filters, Series, bandwidth
+from .._io.instruments.signals import Filters, Series, Signal, bandwidth
 from .._io.read import open_instrument
 from .._model.model import Model
 from .._printing import counted, text_table
@@ -117,7 +117,11 @@ def _open_choices(all_series: list[Series], arguments: Namespace) -> list[Series
     if not all_series or (len(all_series) > 1 and arguments.series is None):
         return all_series
     series = pick(all_series, _choice(arguments.series), "series")
-    return [series] if arguments.channel is None and len(series.currents) != 1 else []
+    return [series] if arguments.channel is None and len(_candidates(series, arguments)) != 1 else []
+
+
+def _candidates(series: Series, arguments: Namespace) -> list[Signal]:
+    return series.candidates(unit_is_given="current" in dict(pairs(arguments.unit or [])))
 
 
 def _recorded_filters(all_series: list[Series], arguments: Namespace) -> Filters | None:
@@ -125,7 +129,9 @@ def _recorded_filters(all_series: list[Series], arguments: Namespace) -> Filters
     if not all_series:
         return None
     series = pick(all_series, _choice(arguments.series), "series")
-    return pick(series.channels, _choice(arguments.channel), "channel", series.currents).filters
+    return pick(
+        series.channels, _choice(arguments.channel), "channel", _candidates(series, arguments)
+    ).filters
 
 
 def _format_filters(filters: Filters) -> str:

@@ -10,7 +10,10 @@ from .._errors import InputError
 from .._frozen import Frozen
 from .._printing import counted
 from .base import Data
+from .named import format_time
 from .schedule import Schedule, Sweep, piece_starts
+
+_TIME_UNITS = ("us", "ms", "s")  # Each is a thousand times the one before.
 
 
 def cut_pieces(
@@ -45,6 +48,12 @@ class TimeCourse(Frozen):
             start=np.concatenate([self.start, later.start]),
             end=np.concatenate([self.end, later.end]),
         )
+
+    def last_change(self) -> float:
+        """Return the time at which the last step or ramp begins, or 0 if there is none."""
+        before = np.vstack([self.start[:1], self.end[:-1]])
+        moves = ((self.start != before) | (self.start != self.end)).any(axis=1)
+        return float(piece_starts(self.duration)[:-1][moves].max(initial=0))
 
     def applied_to(self, sweep: Sweep, *, kept: Sequence[int], time_factor: float) -> Sweep:
         """Return the sweep with these stimuli added, and its pieces cut at every edge of a segment.
@@ -88,6 +97,7 @@ class ProtocolBase(Frozen):
     stimuli: Mapping[str, str]
     time: str | None
     _courses: tuple[TimeCourse, ...]  # one for each sweep
+    _is_table: bool = False  # whether it was read from a file, for the advice in messages
 
     def __len__(self) -> int:
         return len(self._courses)
@@ -99,6 +109,46 @@ class ProtocolBase(Frozen):
         )
 
 
+def _doubt_of_unit(data: Data, protocol: ProtocolBase, factor: float) -> str | None:
+    """Return why the protocol's times seem to be in another unit, and how to say so, or None.
+
+    `factor` converts them to the recording's unit. A unit that was stated is doubted less readily.
+    """
+    schedules, courses = [sweep.schedule for sweep in data._sweeps], protocol._courses
+    length, intervals = max((float(s.run_duration @ s.repeat), s.intervals) for s in schedules)
+    end, segments = max(
+        (factor * c.duration[np.isfinite(c.duration)].sum(), len(c.duration)) for c in courses
+    )
+    if not (protocol._changes() and end and length):
+        return None
+    sample = length / intervals
+    # A last level may simply hold, so ending early is not enough. The protocol must fit a thousand times into
+    # the sweep, or have many segments to a sample.
+    fits_thousandfold = end <= 1.02e-3 * length and (not protocol.time or end < 20 * sample)
+    is_too_fine = end < 0.1 * length and end / segments < 0.05 * sample
+    is_short = fits_thousandfold or is_too_fine
+    if not is_short:
+        end = factor * max(course.last_change() for course in courses)
+        if end < (100 if protocol.time else 10) * length:
+            return None
+    unit, direction = data.units.get("time"), 1 if is_short else -1
+    taken = protocol.time or unit or ("ms" if is_short else "s")
+    size = _units.factor(taken, "s") * 1000.0 ** (direction * (2 if end > 1e4 * length else 1))
+    likely = min(_TIME_UNITS, key=lambda name: abs(np.log(_units.factor(name, "s") / size)))
+    remedy = f'`protocol_units={{"time": "{likely}"}}`' if protocol._is_table else f'it time="{likely}"'
+    if _units.same(likely, taken):
+        cause = "check the unit of time of both"
+    elif unit:
+        cause = f"its times are probably in {likely}: if so, give {remedy}"
+    else:
+        cause = (
+            f"its times are probably in {likely} and the recording's in {taken}: if so, give {remedy} and "
+            f'`units={{"time": "{taken}"}}`'
+        )
+    found = f"the protocol {'ends' if is_short else 'still changes'} at {format_time(data, end)}"
+    return f"{found}, but the sweep lasts {format_time(data, length)}, so {cause}"
+
+
 def with_stimuli(data: Data, protocol: ProtocolBase) -> Data:
     """Return the recording with the protocol's stimuli, which replace any with the same names."""
     if not isinstance(protocol, ProtocolBase):
@@ -108,7 +158,8 @@ def with_stimuli(data: Data, protocol: ProtocolBase) -> Data:
         raise InputError(f"the protocol has {counted(len(protocol), 'sweep')}, but the recording has {count}")
     if "time" not in data.units and protocol.time:
         raise InputError(
-            f"the protocol's time is in {protocol.time}, but the recording's has no unit; give it one"
+            f"the protocol's time is in {protocol.time}, but the recording's has no unit; give it one, "
+            'as in `units={"time": "ms"}`'
         )
     replaced = {name.casefold() for name in protocol.stimuli}
     kept = [name for name in data._names if name.casefold() not in replaced]
@@ -116,14 +167,22 @@ def with_stimuli(data: Data, protocol: ProtocolBase) -> Data:
     factor = _units.factor(protocol.time or None, data.units.get("time"))
     courses = iter(protocol._courses * (count // len(protocol)))
     units = {key: data.units.get(key) for key in ("time", "current", *kept)} | dict(protocol.stimuli)
-    result = data._each(lambda sweep: next(courses).applied_to(sweep, kept=columns, time_factor=factor))
+    doubt = _doubt_of_unit(data, protocol, factor)
+    try:
+        result = data._each(lambda sweep: next(courses).applied_to(sweep, kept=columns, time_factor=factor))
+    except InputError as error:
+        raise InputError(f"{error}. Or else {doubt}" if doubt else str(error)) from None
     added = (sweep.schedule.levels[:, len(kept) :] for sweep in result._sweeps)
     if protocol._changes() and not any(np.ptp(levels, axis=0).any() for levels in added):
+        meant = protocol.time or "the unit of the recording"
+        advice = f"; {doubt}" if doubt else ""
         data._warn(
             "doubtful-unit",
-            "each sweep ends before the protocol's first change; check that its times are meant to be "
-            f"in {protocol.time or 'the unit of the recording'}",
+            f"each sweep ends before the protocol's first change; check that its times are meant to be in "
+            f"{meant}{advice}",
         )
+    elif doubt:
+        data._warn("doubtful-unit", doubt)
     return result._with(
         _names=(*kept, *protocol.stimuli), units={key: unit for key, unit in units.items() if unit}
     )

@@ -91,7 +91,8 @@ def _keywords(given: Settings) -> dict[str, Any]:
 
 
 def _recording(path: str, given: Settings, first: Step | None) -> Recording:
-    reading = {name: given.get(name) for name in READING}
+    reading: dict[str, Any] = {name: given.get(name) for name in READING}
+    reading["protocol_units"] = dict(given.get("protocol_units", ()))
     data = read(path, sweeps=sweeps_to_read(given), **reading, **_keywords(given))
     data = first(data) if first else data
     for name, option in PREPARING.items():

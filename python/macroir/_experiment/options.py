@@ -130,7 +130,16 @@ READING = {
         "CHANNEL", "the input that holds the current, by number or name", values.number_or_name, "refused"
     ),
     "protocol": Option("FILE", "a table of stimuli to add, or MacroDR's file of steps", repeated="refused"),
+    "protocol_units": Option(
+        "NAME=UNIT",
+        "state a unit of the protocol's table, as in time=s (default: bare times are in the recording's "
+        "unit)",
+        values.pairs,
+        "adding",
+        needs=("protocol",),
+    ),
     "rate": Option("HZ", "the rate of the rows, as in 20kHz, for a file that has no times"),
+    "blank_clipped": Option(None, "treat the samples at the digitiser's limits as unobserved", values.switch),
 }
 # The steps are taken in this order.
 PREPARING = {

@@ -1,12 +1,11 @@
 """A file whose format is not yet known."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 from .._errors import InputError
-from .._files import decode, read_bytes, read_text
+from .._files import TooLarge, decode, read_bytes, read_text
 from .tables import workbook
 from .tables.delimited import warn_if_cut_short
 
@@ -34,10 +33,13 @@ class DataFile:
     @cached_property
     def start(self) -> str:
         """The first lines of a text file, by which to tell its format. A binary file has none."""
-        with suppress(InputError):
+        try:
             decode(self.head)  # This spares reading all of a binary file.
             return self.text[:4096]
-        return ""
+        except TooLarge:
+            raise
+        except InputError:
+            return ""
 
     def checked_text(self) -> str:
         """The text for a reader of numbers, with a warning if the last of them may have been cut short."""

@@ -18,7 +18,7 @@ from .data_file import DataFile
 from .dwells import ParsedDwells, dwt, scn
 from .instruments import abf, atf, axograph, heka, igor, neo, nwb, winwcp
 from .instruments.signals import Series
-from .tables import patchmaster
+from .tables import matlab, patchmaster
 
 Content = TypeVar("Content")
 
@@ -44,11 +44,13 @@ INSTRUMENT_FORMATS: tuple[Format[list[Series]], ...] = (
     Format(heka.read_heka, recognises=heka.is_heka),
     Format(axograph.read_axograph, suffixes=(".axgd", ".axgx"), recognises=axograph.is_axograph),
     Format(winwcp.read_winwcp, suffixes=(".wcp",)),
+    Format(winwcp.read_winedr, suffixes=(".edr",)),
     Format(igor.read_wave, suffixes=(".ibw",)),
     Format(igor.read_experiment, suffixes=(".pxp",)),
     Format(nwb.read_nwb, suffixes=(".nwb",)),
     Format(atf.read_atf, recognises=atf.is_atf),
     Format(abf.read_abf, suffixes=(".abf",)),  # This only explains that the file is not what its name says.
+    Format(neo.read_neo, recognises=matlab.is_from_neo),
     Format(neo.read_neo, suffixes=neo.SUFFIXES, recognises=neo.is_other_binary),
     Format(patchmaster.read_export, recognises=patchmaster.is_export),
 )

@@ -23,10 +23,11 @@ from .dwell_files import holds_dwells
 from .formats import INSTRUMENT_FORMATS, find_format, is_dwell_file
 from .instruments import neo
 from .instruments.choosing import pick
+from .instruments.clipping import warn_of_no_limits
 from .instruments.series import to_recording
-from .instruments.signals import Series
+from .instruments.signals import NO_UNIT_OF_TIME, Series
 from .pairing import Labels, chosen_with_protocol
-from .tables import frames, roles, table
+from .tables import frames, matlab, roles, table
 from .tables.macrodr import is_macrodr, parse_macrodr
 from .tables.sheet import Renames
 from .tables.workbook import is_workbook, worksheet_text
@@ -46,7 +47,9 @@ class _Options:
     rate: float | None
     sample_rate: float | str | None
     renames: Renames
-    units: dict[str, str] | None
+    units: dict[str, str]
+    protocol_units: dict[str, str]
+    blank_clipped: bool
 
 
 def read(
@@ -61,6 +64,8 @@ def read(
     sample_rate: float | str | None = None,
     columns: Mapping[str, str | None] | Sequence[str | None] | None = None,
     units: Mapping[str, str] | None = None,
+    protocol_units: Mapping[str, str] | None = None,
+    blank_clipped: bool = False,
 ) -> Recording:
     """Read a recording of currents from a file or from another library's object.
 
@@ -68,8 +73,8 @@ def read(
     ----------
     source
         The path of a table (text or ``.xlsx``), of an acquisition program's file (such as ABF, ATF or
-        PatchMaster), or of a ``.npy`` or ``.npz`` file. It may also be a neo object, a data frame, or a
-        mapping of columns.
+        PatchMaster), or of a ``.npy``, ``.npz`` or ``.mat`` file. It may also be a neo object, a data frame,
+        or a mapping of columns.
     series
         The series to read from an acquisition program's file, or the worksheet of a workbook, by number or
         name. By default there must be only one; otherwise the error lists them.
@@ -101,6 +106,12 @@ def read(
     units
         The unit of ``"current"``, of ``"time"`` or of a stimulus, where the file has none or a wrong one. The
         numbers are not converted. The default is what the file states.
+    protocol_units
+        The same for the protocol's table, such as ``{"time": "s"}``. By default, times without a unit are in
+        that of the recording.
+    blank_clipped
+        Whether to treat the samples at the digitiser's limits as unobserved. By default they are kept, with a
+        warning.
 
     Returns
     -------
@@ -132,8 +143,12 @@ def read(
         rate=None if rate is None else _units.frequency(rate, "rate"),
         sample_rate=sample_rate,
         renames=_as_renames(columns),
-        units=None if units is None else dict(check.table(units, "units")),
+        units=dict(check.table(units, "units")),
+        protocol_units=dict(check.table(protocol_units, "protocol_units")),
+        blank_clipped=bool(blank_clipped),
     )
+    if options.protocol_units and not isinstance(protocol, str | os.PathLike):
+        raise InputError("`protocol_units` needs `protocol` to be the path of a table")
     return _read(source, options)
 
 
@@ -153,7 +168,7 @@ def _read(source: Any, options: _Options, *, as_released: bool = False) -> Recor
     constants, sources = split_stimuli(options.stimuli)
     labels: Labels = None
     protocol_labels: Labels = None
-    differs_from_releases = False
+    units, differs_from_releases = options.units, False
     with within(place):
         if file and is_workbook(file.path, file.head):
             suits = partial(table.has_header, renames=options.renames, rate=options.rate)
@@ -162,11 +177,13 @@ def _read(source: Any, options: _Options, *, as_released: bool = False) -> Recor
         else:
             content = _open_file(file) if file else _open_object(source)
     if file and isinstance(content, str) and is_macrodr(content):
+        _refuse("MacroDR's files", protocol_units=options.protocol_units or None)
         steps = None if options.protocol is None else as_path(options.protocol)
         data = parse_macrodr(content, file.path, experiment=steps, rate=options.rate, renames=options.renames)
     else:
         if protocol_file is not None:
-            protocol, protocol_labels = _read_protocol(protocol_file)
+            protocol, protocol_labels = _read_protocol(protocol_file, options)
+            units = {key: unit for key, unit in options.units.items() if key not in protocol.stimuli}
         with within(place):
             if isinstance(content, list):
                 _refuse("an amplifier's file", rate=options.rate, columns=options.renames or None)
@@ -179,6 +196,9 @@ def _read(source: Any, options: _Options, *, as_released: bool = False) -> Recor
                     channel=options.channel,
                     stimuli=None if use_default else sources,
                     name=name,
+                    sweeps=options.sweeps,
+                    given_units=units,
+                    blank_clipped=options.blank_clipped,
                     has_protocol=protocol is not None,
                     as_released=as_released,
                 )
@@ -191,8 +211,15 @@ def _read(source: Any, options: _Options, *, as_released: bool = False) -> Recor
                 )
             else:
                 data, labels = _from_table(content, options, name)
+                if file and matlab.is_matlab(file) and "time" not in {*data.units, *units}:
+                    warn(
+                        "assumed-unit", f'{name}: {NO_UNIT_OF_TIME}; state it, as in `units={{"time": "s"}}`'
+                    )
+                    units = units | {"time": "s"}
+    if options.blank_clipped and not isinstance(content, list):
+        warn_of_no_limits(name)
     with within(place):
-        data = _with_units(data, options.units, name)
+        data = _with_units(data._from_file(source) if file else data, units, name)
         if options.sample_rate is not None:
             data = data.with_sample_rate(options.sample_rate)
         elif isinstance(content, list):
@@ -212,17 +239,19 @@ def _read(source: Any, options: _Options, *, as_released: bool = False) -> Recor
             )
             if protocol_file and not protocol.time and any(len(c.duration) > 1 for c in protocol._courses):
                 data = data._with(_unit_of_bare_times=data.units.get("time"))
-    data = (data._from_file(source) if file else data)._also_from(protocol_file)
+    data = data._also_from(protocol_file)
     if differs_from_releases:
         options = replace(options, protocol=os.path.abspath(protocol_file) if protocol_file else protocol)
         data = data._with(_as_released=partial(_read_as_released, os.path.abspath(source), options))
     return data
 
 
-def _with_units(data: Recording, units: Mapping[str, str] | None, name: str) -> Recording:
+def _with_units(data: Recording, units: Mapping[str, str], name: str) -> Recording:
     """Apply the user's units, and warn if the current is then a density."""
-    if units is not None:
-        data = data._with(units=relabelled(data.units, units, data._names, name))
+    # A known unit that replaces an unknown one contradicts nothing.
+    known = {key for key, unit in units.items() if isinstance(unit, str) and _units.kind(unit)}
+    stated = {key: unit for key, unit in data.units.items() if _units.kind(unit) or key not in known}
+    data = data._with(units={**data.units, **relabelled(stated, units, data._names, name)})
     if _units.kind(unit := data.units.get("current")) == "current density":
         warn(
             "current-density",
@@ -238,11 +267,19 @@ def _is_only_dwell_table(text: str, path: Path, options: _Options) -> bool:
     return not is_recording and holds_dwells(path, options.renames)
 
 
-def _read_protocol(path: PathLike) -> tuple[Protocol, Labels]:
-    """Read a table of stimuli, and the labels of its sweeps."""
+def _read_protocol(path: PathLike, options: _Options) -> tuple[Protocol, Labels]:
+    """Read a table of stimuli, and the labels of its sweeps. Either option of units can name its stimuli."""
     with within(path):
         sheet = table.parse_sheet(DataFile(as_path(path), str(path)).checked_text(), renames={}, rate=None)
-        return table.to_protocol(sheet), table.sweep_labels(sheet)
+        sheet = replace(sheet, columns=roles.without_unknown_units(sheet.columns, options.protocol_units))
+        protocol = table.to_protocol(sheet)
+        given = {key: unit for key, unit in options.units.items() if key in protocol.stimuli}
+        stated = {key: unit for key, unit in {"time": protocol.time, **protocol.stimuli}.items() if unit}
+        units = relabelled(stated, given | options.protocol_units, protocol.stimuli, str(path))
+        stimuli = {name: units.get(name, "") for name in protocol.stimuli}
+        return protocol._with(stimuli=stimuli, time=units.get("time"), _is_table=True), table.sweep_labels(
+            sheet
+        )
 
 
 def open_instrument(path: Path) -> list[Series] | None:
@@ -258,11 +295,16 @@ def _all_series(file: DataFile) -> list[Series] | None:
 
 
 def _open_file(file: DataFile) -> Any:
-    """Return a list of Series, the text of a table, or NumPy's arrays."""
+    """Return a list of Series, the text of a table, or the arrays of NumPy or MATLAB."""
     if is_dwell_file(file):
         raise InputError(_IS_DWELL_LIST)
-    is_numpy = file.path.suffix.lower() in (".npy", ".npz")
-    return _all_series(file) or (frames.load_numpy(file.path) if is_numpy else file.checked_text())
+    if all_series := _all_series(file):
+        return all_series
+    if matlab.is_matlab(file):
+        return matlab.load_matlab(file)
+    return (
+        frames.load_numpy(file.path) if file.path.suffix.lower() in (".npy", ".npz") else file.checked_text()
+    )
 
 
 def _open_object(source: Any) -> Any:
@@ -338,11 +380,12 @@ def _from_table(content: Any, options: _Options, name: str) -> tuple[Recording, 
             else:
                 columns.append((header, value))
         sheet = frames.to_sheet(columns, renames)
+    sheet = replace(sheet, columns=roles.without_unknown_units(sheet.columns, options.units))
     if not table.has_traces(sheet):
         _refuse("a table", series=series, channel=channel)
     sheet = table.with_sweep_columns(sheet, series=series, channel=channel, name=name)
     data = table.to_recording(sheet, rate=rate, name=name)
-    if roles.myokit_times(sheet.columns) and "time" not in {*data.units, *(options.units or ())}:
+    if roles.myokit_times(sheet.columns) and "time" not in {*data.units, *options.units}:
         warn(
             "assumed-unit",
             f"{name}: Myokit's tables state no units, so the model's are assumed, but Myokit's time is "

@@ -2,9 +2,12 @@
 
 The table of events from Clampfit's single-channel search is read as one. It has the columns `Level` (0 is
 shut) and `Dwell Time (ms)`. Its many others are measurements of the event, and hold N/A where they do not
-apply. `Trace` counts the sweeps, and the events' start times show where some were left out.
+apply. `Trace` counts the sweeps, and the events' start times show where some were left out. The
+table is often copied without its header, and is then known by the order of its columns.
 """
 
+import itertools
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +19,7 @@ from ..._data.cells import is_numeric
 from ..._data.dwells import Dwells
 from ..._errors import InputError, shown
 from ..tables.delimited import read_sheet
-from ..tables.header import find_header
+from ..tables.header import delimiters, find_header, split_line
 from ..tables.numbers import is_missing
 from ..tables.sheet import Column, Renames, Sheet, TableKind, name_columns
 from . import ParsedDwells
@@ -29,6 +32,8 @@ _CLAMPFIT_NAMES = {
     **dict.fromkeys(("trace", "sweep"), "sweep"),
     "event start time": "time",
 }
+_CLAMPFIT_PLACES = {1: "Trace", 3: "Level", 5: "Event Start Time (ms)", 9: "Dwell Time (ms)"}  # from 1
+_SEARCHED_ROWS = 50
 _NEEDED = {"class", "duration"}
 
 
@@ -44,8 +49,44 @@ _DWELL_TABLE = TableKind(
 )
 
 
+def _is_event(cells: list[str]) -> bool:
+    """Return whether a row has a trace, a search, a level and a state, and a dwell that fits its times."""
+    try:
+        trace, search, level, start, end, dwell = (
+            float(cells[i].replace(",", ".")) for i in (0, 1, 2, 4, 5, 8)
+        )
+    except (ValueError, IndexError):
+        return False
+    is_counted = all(number.is_integer() for number in (trace, search, level)) and not is_numeric(cells[3])
+    return is_counted and dwell > 0 and abs(end - start - dwell) <= 0.02 * dwell + 1e-5 * abs(end)
+
+
+def _with_header(text: str, renames: Renames) -> tuple[str, Renames, bool]:
+    """Return the text with a header, the renames that apply to that, and whether it had to be added."""
+    try:
+        find_header(text, renames, _DWELL_TABLE)
+        return text, renames, False
+    except InputError:
+        lines = list(itertools.islice(re.finditer(r".+", text[: 1 << 16]), _SEARCHED_ROWS))
+        found = (
+            (line, d) for line in lines for d in delimiters(line[0]) if _is_event(split_line(line[0], d))
+        )
+        if not (event := next(found, None)):
+            raise
+    delimiter = event[1]
+    # A row with a bad cell above the first sound one is no title, and must get its error.
+    numeric = (line for line in lines if sum(map(is_numeric, split_line(line[0], delimiter))) > 4)
+    first = next(numeric, event[0]).start()
+    places = range(1, len(split_line(event[0][0], delimiter)) + 1)
+    names = {f"column{place}": _CLAMPFIT_PLACES.get(place) for place in places}
+    header = delimiter.join(names)
+    names |= {key.replace("#", "column"): name for key, name in renames.items()}
+    return f"{text[:first]}{header}\n{text[first:]}", names, True
+
+
 def is_dwell_table(text: str, renames: Renames) -> bool:
     """Return whether the dwell table's header names no current. Without that header it is an InputError."""
+    text, renames, _ = _with_header(text, renames)
     header = find_header(text, renames, _DWELL_TABLE)
     return not any(column.key == "current" for column in name_columns(header.names, renames))
 
@@ -79,7 +120,7 @@ def _saved_settings(sheet: Sheet, named: dict[str, Column | None], unit: str | N
     }
 
 
-def _read_events(text: str, columns: list[Column]) -> Sheet:
+def _read_events(text: str, columns: list[Column], *, first_line: int) -> Sheet:
     """Read Clampfit's events as the columns of a dwell table. A sweep ends wherever events are missing."""
     names = {}
     for column in filter(lambda column: column.header, columns):
@@ -89,9 +130,8 @@ def _read_events(text: str, columns: list[Column]) -> Sheet:
         name = _CLAMPFIT_NAMES.get(column.key, column.name if renamed or added else None)
         names[column.header] = name and _units.with_unit(name, column.unit)
     # The start times are not needed, so a column of N/A is no error.
-    sheet = read_sheet(
-        text, names, replace(_DWELL_TABLE, must_be_numeric=lambda column: column.key == "duration")
-    )
+    kind = replace(_DWELL_TABLE, must_be_numeric=lambda column: column.key == "duration")
+    sheet = read_sheet(text, names, kind, first_line=first_line)
     by_key = {column.key: column for column in sheet.columns}
     duration, start, trace = by_key["duration"], by_key.get("time"), by_key.get("sweep")
     breaks = np.zeros(len(sheet.lines), dtype=bool)
@@ -110,8 +150,12 @@ def _read_events(text: str, columns: list[Column]) -> Sheet:
 
 def parse_table(text: str, renames: Renames) -> ParsedDwells:
     """Read the table. Every other column of numbers is a stimulus, except `time`, which is ignored."""
+    text, renames, was_added = _with_header(text, renames)
     columns = name_columns(find_header(text, renames, _DWELL_TABLE).names, renames)
-    sheet = read_sheet(text, renames, _DWELL_TABLE) if _is_plain(columns) else _read_events(text, columns)
+    if _is_plain(columns) and not was_added:
+        sheet = read_sheet(text, renames, _DWELL_TABLE)
+    else:
+        sheet = _read_events(text, columns, first_line=0 if was_added else 1)
     named = {key: sheet.named(key) for key in ("class", "duration", "sweep", *_ADDED)}
     classes, duration = named["class"], named["duration"]
     assert classes and duration

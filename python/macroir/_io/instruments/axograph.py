@@ -15,7 +15,8 @@ from ... import _units
 from ..._errors import InputError, shown
 from ..data_file import DataFile
 from ..tables.timing import even_step
-from .binary import Content, array, damaged, open_content, printable, require, slice_of, text
+from .binary import Content, array, damaged, open_content, printable, require, scaled, slice_of, text
+from .clipping import clipping_of
 from .signals import NO_UNIT_OF_TIME, Series, Signal, grouped_by_unit, is_sampling_interval, without_round_off
 
 _PLAIN_TYPES = {4: ">i2", 5: ">i4", 6: ">f4", 7: ">f8"}  # by the column's type
@@ -30,6 +31,7 @@ class _Column:
     unit: str | None
     samples: np.ndarray | None = None
     increment: float | None = None  # in place of the samples, if they rise evenly
+    counts: np.ndarray | None = None  # the integers that are stored, unless those are floats
 
     @property
     def is_untitled(self) -> bool:
@@ -89,16 +91,10 @@ def read_axograph(file: DataFile) -> list[Series]:
         first = columns[members[0]]
         sweeps = [np.asarray(columns[index].samples, dtype=np.float32) for index in members]
         steps, units = zip(*(times[index] for index in members), strict=True)
-        channels.append(
-            Signal(first.name, first.unit, sweeps, steps, cautions=[] if units[0] else [NO_UNIT_OF_TIME])
-        )
+        cautions = [] if units[0] else [NO_UNIT_OF_TIME]
+        clipped = clipping_of([columns[index].counts for index in members])
+        channels.append(Signal(first.name, first.unit, sweeps, steps, cautions=cautions, clipped=clipped))
     return [Series(file.path.stem, grouped_by_unit(channels))] if channels else []
-
-
-def _scaled(raw: np.ndarray, gain: float, offset: float = 0) -> np.ndarray:
-    """Fingerprints depend on every bit, so each of the two steps must stay rounded to single precision."""
-    samples = (raw * gain).astype(np.float32)
-    return (samples.astype(float) + offset).astype(np.float32) if offset else samples
 
 
 def _old_column(cursor: _Cursor, version: int, is_first: bool) -> _Column:
@@ -109,20 +105,23 @@ def _old_column(cursor: _Cursor, version: int, is_first: bool) -> _Column:
     scale = cursor.number("f")
     if is_first:  # That number was the first time.
         return _Column(name, unit, increment=cursor.number("f"))
-    return _Column(name, unit, _scaled(cursor.samples(count, ">i2"), scale))
+    counts = cursor.samples(count, ">i2")
+    return _Column(name, unit, scaled(counts, scale), counts=counts)
 
 
 def _column(cursor: _Cursor) -> _Column:
     count, kind = cursor.number("i"), cursor.number("i")
     name, unit = _units.split_header(cursor.string())
     if kind in _PLAIN_TYPES:
-        return _Column(name, unit, cursor.samples(count, _PLAIN_TYPES[kind]))
+        samples = cursor.samples(count, _PLAIN_TYPES[kind])
+        return _Column(name, unit, samples, counts=samples if samples.dtype.kind == "i" else None)
     if kind not in (_SERIES, _SCALED):
         raise InputError(f"the column {shown(name)} has the type {kind}, which is not known")
     first, second = cursor.number("d"), cursor.number("d")
     if kind == _SERIES:
         return _Column(name, unit, increment=second)
-    return _Column(name, unit, _scaled(cursor.samples(count, ">i2"), gain=first, offset=second))
+    counts = cursor.samples(count, ">i2")
+    return _Column(name, unit, scaled(counts, gain=first, offset=second), counts=counts)
 
 
 def _step(column: _Column) -> float:

@@ -56,6 +56,12 @@ def array(content: Content, start: int, count: int, dtype: str, what: str) -> np
     return np.frombuffer(content, dtype, count, start)
 
 
+def scaled(raw: np.ndarray, gain: float, offset: float = 0) -> np.ndarray:
+    """Scale samples. Fingerprints depend on every bit, so each step must stay rounded to single precision."""
+    samples = (raw * gain).astype(np.float32)
+    return (samples.astype(float) + offset).astype(np.float32) if offset else samples
+
+
 @lru_cache(maxsize=1024)  # A file repeats its few names in thousands of records.
 def text(field: bytes) -> str:
     """Decode a name or a unit, which ends at a zero byte. Its encoding varies with the program's version."""

@@ -29,6 +29,9 @@ def pick(
     elif found:
         problem = f"choose a {what}"
     else:
-        problem = f"no {what} has the unit and the size of a membrane current; choose a {what}"
+        problem = (
+            f"no {what} has the unit and the size of a membrane current; give the unit, as in "
+            f'`units={{"current": "pA"}}`, or choose a {what}'
+        )
     choices = "".join(f"\n  {index}  {item}" for index, item in enumerate(items))
     raise InputError(f"{problem}, by number or name, with `{what}`:{choices}")

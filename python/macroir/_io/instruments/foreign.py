@@ -1,12 +1,16 @@
 """Guards calls to other libraries' readers."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ..._errors import InputError, MacroirWarning, MissingExtra
+from ..._errors import InputError, MacroirWarning, MissingExtra, optional
+from ..._files import check_unpacked_size
 
 
 @contextmanager
@@ -27,3 +31,16 @@ def foreign_reader(library: str, kind: str) -> Iterator[None]:
     except Exception as error:
         cause = f"{type(error).__name__}: {str(error)[:300]}"
         raise InputError(f"{library} cannot read it as {kind} ({cause})") from None
+
+
+def check_hdf5(path: Path) -> None:
+    """Refuse an HDF5 file whose arrays are far larger than itself, being compressed or never written."""
+    sizes = []
+
+    def add(_: str, item: Any) -> None:
+        if hasattr(item, "dtype"):
+            sizes.append(max(math.prod(item.shape or ()), math.prod(item.chunks or ())) * item.dtype.itemsize)
+
+    with optional("h5py", "formats").File(path, "r") as content:
+        content.visititems(add)
+    check_unpacked_size(sum(sizes), path.stat().st_size, read_whole=False)

@@ -11,6 +11,7 @@ from ... import _units
 from ..._errors import InputError, Notice, optional
 from ..data_file import DataFile
 from .binary import Content, open_content, require, slice_of, text
+from .clipping import clipping_of
 from .foreign import foreign_reader
 from .signals import Series, Signal, is_sampling_interval, without_round_off
 
@@ -76,7 +77,7 @@ def _waves(folder: dict) -> Iterator[dict]:
 
 def _unit(short: Any, extended: bytes) -> str | None:
     """A unit of up to three characters is in the header, and a longer one comes after the samples."""
-    return text(extended or np.asarray(short, dtype="S1").tobytes()) or None
+    return text(extended or np.asarray(short, dtype="S1").tobytes()).strip("?") or None
 
 
 def _signal(wave: dict) -> Signal:
@@ -97,6 +98,12 @@ def _signal(wave: dict) -> Signal:
         return Signal(name, unit, [np.empty(0)], [seconds], problem="the wave holds no rows of real numbers")
     sweeps = list(samples.reshape(len(samples), -1).T)
     signal = Signal(name, unit, sweeps, [seconds] * len(sweeps))
+    low, high = float(header["botFullScale"]), float(header["topFullScale"])
+    if samples.dtype.kind != "f":
+        signal.clipped = clipping_of(sweeps)
+    elif header["fsValid"] and 0 < high - low < np.inf:
+        with np.errstate(all="ignore"):
+            signal.clipped = clipping_of([((sweep - low) / (high - low) - 0.5) * 65536 for sweep in sweeps])
     if not time:
         problem = (
             f"the wave {name} has no unit of time, so its interval of {step:.7g} is taken to be in seconds"

@@ -6,10 +6,12 @@ import numpy as np
 
 from ..._errors import InputError, MissingExtra, optional
 from ..data_file import DataFile
-from .foreign import foreign_reader
+from ..tables.matlab import is_matlab
+from .clipping import clipping_of
+from .foreign import check_hdf5, foreign_reader
 from .signals import Series, Signal, without_round_off
 
-SUFFIXES = (".edr", ".smr", ".smrx")
+SUFFIXES = (".smr", ".smrx")
 # Files with these suffixes go to the readers of tables even if they are binary, for those have better errors.
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".xls", ".xlsx", ".ods", ".npy", ".npz")
 # These readers of neo would run code from the file, or guess at a layout that the file does not state.
@@ -24,7 +26,7 @@ class _Channel(NamedTuple):
 
 def is_other_binary(file: DataFile) -> bool:
     """Return whether the file is binary and not named as a table, so that neo is worth trying."""
-    return file.path.suffix.lower() not in _TABLE_SUFFIXES and not file.start
+    return file.path.suffix.lower() not in _TABLE_SUFFIXES and not is_matlab(file) and not file.start
 
 
 def is_neo(source: Any) -> bool:
@@ -38,6 +40,8 @@ def read_neo(file: DataFile) -> list[Series]:
     path = file.path
     with foreign_reader("neo", "a recording"):
         neo = optional("neo", "formats")
+        if file.head.startswith(b"\x89HDF"):
+            check_hdf5(path)
         try:
             readers = [io for io in neo.io.list_candidate_ios(path) if not io.__name__.startswith(_UNSAFE)]
         except ValueError:
@@ -46,7 +50,8 @@ def read_neo(file: DataFile) -> list[Series]:
             raise InputError("this is not a text file, nor in a format that neo knows")
         for reader in readers:
             try:
-                return from_neo(reader(str(path)).read(lazy=False))
+                opened = reader(str(path))
+                return from_neo(opened.read(lazy=False), _scalings(opened))
             except ImportError as error:
                 advice = f"pip install {error.name}" if error.name else str(error)
                 problem: Exception = MissingExtra(
@@ -55,6 +60,26 @@ def read_neo(file: DataFile) -> list[Series]:
             except Exception as error:
                 problem = error
         raise problem
+
+
+def _scalings(reader: Any) -> dict[str, tuple[float, float]]:
+    """Return by name the gain and the offset of each channel that a raw reader found stored in 16 bits."""
+    header = getattr(reader, "header", None)
+    channels = header.get("signal_channels", ()) if isinstance(header, dict) else ()
+    names = [channel["name"] for channel in channels]
+    found = {}
+    for channel in channels:
+        dtype, gain = np.dtype(channel["dtype"]), float(channel["gain"])
+        if dtype.name in ("int16", "uint16") and gain and names.count(channel["name"]) == 1:
+            middle = 32768 if dtype.kind == "u" else 0
+            found[str(channel["name"])] = gain, float(channel["offset"]) + middle * gain
+    return found
+
+
+def _counts(samples: np.ndarray, scaling: tuple[float, float] | None) -> np.ndarray | None:
+    if scaling:
+        return np.rint((samples - scaling[1]) / scaling[0]).astype(np.int32)
+    return samples if samples.dtype.kind in "iu" else None
 
 
 def _signals(segment: Any) -> list[tuple[_Channel, np.ndarray]]:
@@ -73,7 +98,7 @@ def _signals(segment: Any) -> list[tuple[_Channel, np.ndarray]]:
     return found
 
 
-def from_neo(source: Any) -> list[Series]:
+def from_neo(source: Any, scalings: dict[str, tuple[float, float]] | None = None) -> list[Series]:
     """Make a series of each neo Block, with a sweep for each of its Segments.
 
     Segments that differ in their channels, and channels that differ in their rates, go in separate series.
@@ -97,4 +122,8 @@ def from_neo(source: Any) -> list[Series]:
                     found[number, keys] = Series(str(name or f"block {number}"), channels)
                 for channel, sweep in zip(found[number, keys].channels, samples, strict=True):
                     channel.sweeps, channel.steps = [*channel.sweeps, sweep], [*channel.steps, step]
+    for channel in (channel for series in found.values() for channel in series.channels):
+        channel.clipped = clipping_of(
+            [_counts(s, (scalings or {}).get(channel.name)) for s in channel.sweeps]
+        )
     return list(found.values())

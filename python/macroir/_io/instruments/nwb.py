@@ -7,17 +7,19 @@ the sweeps of one electrode under one protocol become a series.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from ... import _units
 from ..._errors import InputError, optional
+from ..._files import check_unpacked_size
 from ..data_file import DataFile
 from ..tables.timing import even_step
-from . import neo
-from .foreign import foreign_reader
+from . import mies, neo
+from .clipping import clipping_of
+from .foreign import check_hdf5, foreign_reader
 from .signals import Command, Series, Signal, Waveform, is_sampling_interval, without_round_off
 
 _PREFIXES = {"": 1.0, "m": 1e-3, "u": 1e-6, "n": 1e-9, "p": 1e-12}
@@ -30,6 +32,22 @@ class _Excerpt:
 
     source: Any
     rows: slice | None = None
+
+    @property
+    def size(self) -> int:
+        return len(range(len(self.source.data))[self.rows or slice(None)])
+
+    @cached_property
+    def stored(self) -> np.ndarray:
+        """The samples as they are in the file."""
+        samples = np.asarray(self.source.data[self.rows or slice(None)])
+        if samples.shape[1:] not in ((), (1,)):
+            raise InputError(f"{self.source.name} is not a single row of samples")
+        return samples.ravel()
+
+    @property
+    def counts(self) -> np.ndarray | None:
+        return self.stored if self.stored.dtype.kind in "iu" else None
 
     @property
     def step(self) -> float:
@@ -63,6 +81,7 @@ def read_nwb(file: DataFile) -> list[Series]:
     pynwb = optional("pynwb", "formats")
     with foreign_reader("pynwb", "an NWB file"):
         try:
+            check_hdf5(file.path)
             reader = pynwb.NWBHDF5IO(str(file.path), "r", load_namespaces=True)
         except OSError as error:
             if "truncated file" in str(error):
@@ -78,7 +97,13 @@ def read_nwb(file: DataFile) -> list[Series]:
             # neo keeps the name of each signal's segment, which is its sweep, in the comments.
             is_from_neo = any('"segment"' in (item.comments or "") for item in others)
             if sweeps := _sweeps(content, pynwb.icephys):
-                return [_series(name, members, others) for name, members in _grouped(sweeps, pynwb.icephys)]
+                # The table of recordings can refer to the same samples any number of times.
+                size = sum(sweep.response.size + (sweep.stimulus or sweep.response).size for sweep in sweeps)
+                check_unpacked_size(size, file.path.stat().st_size)
+                with optional("h5py", "formats").File(file.path, "r") as plain:
+                    notebook = mies.Notebook(plain)
+                groups = _grouped(sweeps, pynwb.icephys)
+                return [_series(name, members, others, notebook) for name, members in groups]
             if not is_from_neo:
                 channels = _other_channels(others)
                 steps = dict.fromkeys(channel.steps[0] for channel in channels)
@@ -158,10 +183,7 @@ def _values(excerpts: Sequence[_Excerpt]) -> tuple[str | None, list[np.ndarray]]
     If the conversion is only a prefix, such as 1e-12 for picoamperes, the numbers stay as they are.
     """
     sources = [excerpt.source for excerpt in excerpts]
-    raw = [np.asarray(excerpt.source.data[excerpt.rows or slice(None)]) for excerpt in excerpts]
-    raw = [samples[:, 0] if samples.shape[1:] == (1,) else samples for samples in raw]
-    if any(samples.ndim != 1 for samples in raw):
-        raise InputError(f"{sources[0].name} is not a single row of samples")
+    raw = [excerpt.stored for excerpt in excerpts]
     symbol = _SYMBOLS.get(_units.kind(sources[0].unit) or "")
     unit = symbol or sources[0].unit or None
     scales = [float(source.conversion) * _units.factor(source.unit or None, unit) for source in sources]
@@ -177,14 +199,20 @@ def _values(excerpts: Sequence[_Excerpt]) -> tuple[str | None, list[np.ndarray]]
     ]
 
 
-def _series(name: str, sweeps: list[_Sweep], others: list[Any]) -> Series:
+def _series(name: str, sweeps: list[_Sweep], others: list[Any], notebook: mies.Notebook) -> Series:
     responses = [sweep.response for sweep in sweeps]
     unit, samples = _values(responses)
+    counts = [response.counts for response in responses]
+    for index, response in enumerate(responses):
+        if counts[index] is None and notebook.wrote(response.source):
+            samples[index] = mies.without_padding(samples[index])
+            counts[index] = mies.counts(response.stored, response.source)
     steps = [response.step for response in responses]
     is_single = len(sweeps) == 1
     signal = Signal(
         responses[0].source.name if is_single else _units.kind(unit) or "response", unit, samples, steps
     )
+    signal.clipped = clipping_of(counts)
     if any(map(math.isnan, steps)):
         signal.problem = "its samples are not evenly spaced in time"
     series = Series(name, [signal])
@@ -192,11 +220,15 @@ def _series(name: str, sweeps: list[_Sweep], others: list[Any]) -> Series:
         reason = None
         try:
             unit, samples = _values(stimuli)
+            if _units.kind(unit) == "voltage":
+                pairs = [(sweep.response.source, sweep.stimulus.source) for sweep in sweeps if sweep.stimulus]
+                holding = [notebook.holding_millivolts(*pair) * _units.factor("mV", unit) for pair in pairs]
+                samples = [v.astype(float) + h if h else v for v, h in zip(samples, holding, strict=True)]
         except InputError as error:
             reason = str(error)
         reason = reason or _why_stimuli_do_not_fit(sweeps)
         command_name = stimuli[0].source.name if is_single else "stimulus"
-        signal.command = Command(command_name, unit, partial(_waveform, samples, reason))
+        signal.command = Command(command_name, unit, partial(_waveform, samples, signal.sizes, reason))
         series.commands = [signal.command]
     if is_single:
         series.channels += [channel for channel in _other_channels(others) if channel.is_simultaneous(signal)]
@@ -216,10 +248,12 @@ def _why_stimuli_do_not_fit(sweeps: list[_Sweep]) -> str | None:
     return None
 
 
-def _waveform(samples: list[np.ndarray], obstacle: str | None) -> Waveform:
+def _waveform(samples: list[np.ndarray], sizes: list[int], obstacle: str | None) -> Waveform:
+    """A sweep that was stopped early may have kept all of its stimulus, which is then cut to its size."""
     if obstacle:
         raise InputError(obstacle)
-    return Waveform(samples)
+    cut = [levels[:size] for levels, size in zip(samples, sizes, strict=True)]
+    return Waveform(cut, is_new=list(map(len, samples)) != sizes)
 
 
 def _other_channels(sources: list[Any]) -> list[Signal]:
@@ -230,5 +264,7 @@ def _other_channels(sources: list[Any]) -> list[Signal]:
         is_one_row = shape and shape[0] and shape[1:] in ((), (1,))
         if is_one_row and source.data.dtype.kind in "iuf" and excerpt.step > 0:
             unit, samples = _values([excerpt])
-            channels.append(Signal(source.name, unit, samples, [excerpt.step]))
+            channels.append(
+                Signal(source.name, unit, samples, [excerpt.step], clipped=clipping_of([excerpt.counts]))
+            )
     return channels

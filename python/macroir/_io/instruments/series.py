@@ -1,13 +1,14 @@
 """Makes a recording from one series of an acquisition program's file: chooses its current and stimuli."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from ... import _units
+from ..._data.arrays import chosen_indices
 from ..._data.recording import Recording
 from ..._errors import InputError, listed, warn
-from . import voltage
+from . import clipping, voltage
 from .choosing import pick
 from .signals import Command, Series, Signal, Waveform
 from .voltage import Stimulus
@@ -22,22 +23,43 @@ def to_recording(
     channel: int | str | None,
     stimuli: Mapping[str, str] | None,
     name: str,
+    sweeps: int | Sequence[int] | slice | None,
+    given_units: Mapping[str, str],
+    blank_clipped: bool,
     has_protocol: bool = False,
     as_released: bool = False,
 ) -> tuple[Recording, bool]:
     """Make a recording of one channel's current, and say whether the first two releases gave it another V.
 
-    `stimuli` gives the source of each stimulus, and None asks for the default. `name` is the file's name, and
-    `has_protocol` says whether the user gives a protocol too. Both are for warnings. `as_released` asks for
-    the default of those releases.
+    `stimuli` gives the source of each stimulus, and None asks for the default. `name` is the file's name,
+    `sweeps` are those that will be kept, and `has_protocol` says whether the user gives a protocol too. These
+    are for warnings. A unit that the file lacks is left out if it is among the `given_units`. `as_released`
+    asks for the default of those releases.
     """
-    current: Signal = pick(series.channels, channel, "channel", series.currents)
+    unit_is_given = bool(given_units.get("current"))
+    current: Signal = pick(
+        series.channels, channel, "channel", series.candidates(unit_is_given=unit_is_given)
+    )
     if current.problem:
         raise InputError(f"{series.name}, channel {current.name}: {current.problem}")
+    units = {"time": "s", "current": current.unit or ""}
     if current.unit and _units.kind(current.unit) != "current":
-        raise InputError(f"the channel {current} is not a current, which has a unit such as pA or nA")
+        if not unit_is_given:
+            raise InputError(
+                f"the channel {current} is not a current, which has a unit such as pA or nA; if its unit is "
+                'wrong, give the right one, as in `units={"current": "pA"}`'
+            )
+        if _units.kind(current.unit):
+            warn("unit-replaced", f"{name}: {current} is now taken to be in {given_units['current']}")
+        units["current"] = ""
     for caution in current.cautions:
-        warn(caution.code, f"{name}: {caution}")
+        if caution.code == "assumed-unit" and given_units.get("time"):
+            units["time"] = ""
+        else:
+            warn(caution.code, f"{name}: {caution}")
+    clipping.warn_of_clipping(
+        current, chosen_indices(len(current.sweeps), sweeps), name, blanked=blank_clipped
+    )
     with np.errstate(all="ignore"):  # Recording refuses what is not finite, and says where it is.
         if stimuli is None:
             chosen, is_new = _default_stimuli(
@@ -45,16 +67,15 @@ def to_recording(
             )
         else:
             chosen, is_new = _named_stimuli(series, current, stimuli, name), False
-        units = {"time": "s", "current": current.unit or ""}
         units |= {key: stimulus.unit or "" for key, stimulus in chosen.items()}
         data = Recording.combine(
             Recording(
-                np.array(samples, dtype=float),
+                clipping.unclipped(current, index, blank=blank_clipped),
                 step,
                 {key: stimulus.sweeps[index] for key, stimulus in chosen.items()},
                 units=units,
             )
-            for index, (samples, step) in enumerate(zip(current.sweeps, current.steps, strict=True))
+            for index, step in enumerate(current.steps)
         )
     return data._with(_recorded_lowpass=current.filters.bessel), is_new
 
@@ -77,7 +98,8 @@ def _default_stimuli(
             raise InputError(f"the command {flaw}")
         is_first = current in series.currents[:1]
         is_new = waveform.is_new or not is_first
-        if not (is_first or command.is_wired) or (as_released and is_new):
+        is_presumed = current in series.candidates(unit_is_given=True)[:1]
+        if not (is_presumed or command.is_wired) or (as_released and is_new):
             alternatives.insert(0, "command")
             raise InputError(f"the file does not say that the command belongs to {current.name}")
     except InputError as error:
@@ -156,9 +178,23 @@ def _built(command: Command, current: Signal) -> Waveform:
     waveform = command.build()
     if list(map(len, waveform.sweeps)) != current.sizes:
         raise InputError("the command does not have the length of the sweeps")
-    if not all(np.isfinite(sweep).all() for sweep in waveform.sweeps):
+    if all(np.isfinite(sweep).all() for sweep in waveform.sweeps):
+        return waveform
+    held = _held_after_stopping(waveform.sweeps, current)
+    if not all(np.isfinite(sweep).all() for sweep in held):
         raise InputError("the command has levels that are not numbers")
-    return waveform
+    return Waveform(held, is_new=True)
+
+
+def _held_after_stopping(sweeps: Sequence[np.ndarray], current: Signal) -> list[np.ndarray]:
+    """Replace the NaN at the end of a stimulus by its last level, if the current was no longer recorded."""
+    held = list(sweeps)
+    for index, levels in enumerate(held):
+        end = np.flatnonzero(~np.isnan(levels)).max(initial=-1) + 1
+        if end < len(levels) and np.isnan(current.sweeps[index][end:]).all():
+            # The level of a sweep without any sample has no effect.
+            held[index] = np.append(levels[:end], np.full(len(levels) - end, levels[end - 1] if end else 0))
+    return held
 
 
 def _from_channel(channel: Signal, current: Signal, name: str) -> Stimulus:
@@ -169,7 +205,7 @@ def _from_channel(channel: Signal, current: Signal, name: str) -> Stimulus:
     for caution in channel.cautions:
         if caution not in current.cautions:
             warn(caution.code, f"{name}: {caution}")
-    return Stimulus(channel.unit, channel.sweeps)
+    return Stimulus(channel.unit, _held_after_stopping(channel.sweeps, current))
 
 
 def _voltages(series: Series) -> list[Signal]:

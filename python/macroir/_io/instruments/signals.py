@@ -83,6 +83,9 @@ class Signal:
     auxiliary: bool = False  # True for a trace such as a leak pulse's, which is never chosen by default
     problem: str | None = None  # why the samples cannot be used; it is an error only if they are chosen
     cautions: list[Notice] = field(default_factory=list)  # warnings to give if this channel is used
+    # For the number of a sweep, the indices of its samples at the digitiser's limits, if those are known.
+    clipped: Callable[[int], np.ndarray] | None = None
+    overloaded: frozenset[int] = frozenset()  # the sweeps that the amplifier flagged as clipped
 
     def __str__(self) -> str:
         return _units.with_unit(self.name, self.unit)
@@ -128,6 +131,12 @@ class Series:
     def currents(self) -> list[Signal]:
         """The channels that can be a membrane current."""
         return [channel for channel in self.channels if channel.is_current()]
+
+    def candidates(self, *, unit_is_given: bool) -> list[Signal]:
+        """Return the currents or, failing those, the channels without a known unit if the user gives it."""
+        if (currents := self.currents) or not unit_is_given:
+            return currents
+        return [c for c in self.channels if not (_units.kind(c.unit) or c.auxiliary or c.problem)]
 
     @property
     def sizes(self) -> list[int]:

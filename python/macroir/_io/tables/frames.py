@@ -1,5 +1,6 @@
 """Reads columns that are already numbers: data frames, mappings of arrays, and NumPy's files."""
 
+import math
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -11,8 +12,13 @@ import numpy as np
 
 from ... import _checks as check
 from ..._errors import InputError, shown
+from ..._files import check_unpacked_size
 from . import roles
 from .sheet import Column, Renames, Sheet, name_columns
+
+# A header that promises a huge array gives one of the last two.
+_DAMAGE = (OSError, ValueError, TypeError, EOFError, MemoryError, OverflowError)
+_MOST_FILLED = 20_000_000  # the values that a row and a column may be spread over, without a matrix
 
 
 def load_numpy(path: Path) -> Any:
@@ -21,8 +27,16 @@ def load_numpy(path: Path) -> Any:
         if path.suffix.lower() != ".npz":
             return np.load(path, mmap_mode="r", allow_pickle=False)
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+            members = archive.zip.infolist()
+            # zipfile keeps to the stated sizes, but only in the two ways of storing that NumPy uses.
+            if {member.compress_type for member in members} - {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}:
+                raise InputError("it is compressed in a way that NumPy does not use")
+            size, packed = sum(member.file_size for member in members), path.stat().st_size
+            check_unpacked_size(size, packed, read_whole=size > packed)
             return dict(archive)
-    except (OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile, zlib.error, TokenError) as error:
+    except InputError:
+        raise
+    except (*_DAMAGE, zipfile.BadZipFile, zlib.error, TokenError) as error:
         raise InputError(
             f"cannot be read as NumPy arrays of numbers; it may be cut short or damaged ({error})"
         ) from None
@@ -84,6 +98,8 @@ def to_sheet(pairs: list[tuple[str, Any]], renames: Renames) -> Sheet:
             f"the data have shape {shape}, but must be one sweep, "
             "or a row per sweep with more samples than sweeps"
         )
+    if math.prod(shape) > max(_MOST_FILLED, *(column.values.size for column in columns)):
+        raise InputError(f"a row and a column together have the shape {shape}, but no array has")
     if len(shape) == 2 and not any(column.key == "sweep" for column in columns):
         columns.append(Column("sweep", "sweep", None, np.arange(shape[0]).astype(str)[:, None]))
     for column in columns:

@@ -6,7 +6,8 @@ current for each sweep.
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 
 from ... import _units
 from ..._data.cells import is_numeric
@@ -114,6 +115,15 @@ def _currents(columns: list[Column]) -> list[Column]:
         found = [c for c in columns if not c.unit and _MODEL_CURRENT.fullmatch(_variable(c))]
     found = found or _densities(columns)
     return found or [c for c in columns if not c.unit and _is_named_as_current(*_without_suffix(c.name))]
+
+
+def without_unknown_units(columns: list[Column], given: Collection[str]) -> list[Column]:
+    """Drop an unknown unit from the columns of "time" or "current", if the user has `given` theirs."""
+    bare = {c: replace(c, unit=None) for c in columns if c.unit and not _units.kind(c.unit)}
+    trial = [bare.get(column, column) for column in columns]
+    supplied = _currents(trial) if "current" in given else []
+    supplied += _named(trial, "time") + _named(trial, "duration") if "time" in given else []
+    return [bare[column] if bare.get(column) in supplied else column for column in columns]
 
 
 def has_plain_currents(columns: list[Column]) -> bool:

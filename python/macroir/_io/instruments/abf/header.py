@@ -46,6 +46,7 @@ class Epoch:
     duration_increment: int
     period: int = 0
     width: int = 0
+    stride: int = 1  # ABF 2 can store only one in this many of the epoch's samples.
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,14 @@ class Header:
     conditioned: int  # whether a signal conditioner, such as a CyberAmp, came before the digitiser
     user_list: bool
     alternating: int
+    active_output: int
     changes: np.ndarray  # a row for each setting changed during the recording: a time, its ID and a value
+
+    @property
+    def has_slow_epochs(self) -> bool:
+        """Whether some epochs are sampled more slowly than the rest of the sweep."""
+        epochs = (epoch for output in self.outputs for epoch in output.epochs)
+        return self.mode == EPISODIC and any(epoch.kind and epoch.stride > 1 for epoch in epochs)
 
     def changed(self, *settings: int) -> bool:
         """Return whether any setting with one of these IDs was changed during the recording."""

@@ -1,6 +1,7 @@
 """Cuts the samples of an ABF file into sweeps, and scales them."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from ...._data.acquisition import Lowpass
 from ...._errors import InputError, Notice
 from ...data_file import DataFile
 from ..binary import array, damaged, open_content
+from ..clipping import at_limits
 from ..signals import Filters, Series, Signal, Step, is_sampling_interval
 from . import version1, version2, waveform
 from .header import EPISODIC, GAP_FREE, VARIABLE_EVENTS, Header, Input
@@ -21,6 +23,7 @@ _LOWEST_CUTOFF, _BYPASSED = 2, 100_000
 _POLES = 4
 _CURRENT_CLAMP = (1, 2)  # values of nTelegraphMode
 _CONDITIONER_FILTERS = {2: "an RC", 4: "a Butterworth"}  # the values of nLowpassFilterType that are no Bessel
+_INVALID_SCALING = "its gain or offset in the header is not valid"
 _LATER_FILTERS = {
     1: "an adaptive",
     2: "a digital Bessel",
@@ -63,8 +66,9 @@ def read_abf(file: DataFile) -> list[Series]:
             np.split(_scaled(raw[index::count], header, channel), edges),
             steps,
             filters=_filters(header, channel),
-            problem=None if _scaling(header, channel) else "its gain or offset in the header is not valid",
+            problem=None if header.data_format or _scaling(header, channel) else _INVALID_SCALING,
             cautions=_cautions(header, channel),
+            clipped=partial(_clipped, header, channel, np.split(raw[index::count], edges)),
         )
         for index, channel in enumerate(header.inputs)
     ]
@@ -72,7 +76,7 @@ def read_abf(file: DataFile) -> list[Series]:
     if header.mode == EPISODIC:  # No other mode plays a waveform.
         series.commands = [waveform.command(header, output, sizes) for output in header.outputs]
         # The file does not say how the outputs were wired. By custom, the first drives the first amplifier.
-        if series.commands and (currents := series.currents):
+        if series.commands and (currents := series.candidates(unit_is_given=True)):
             currents[0].command = series.commands[0]
     return [series]
 
@@ -86,7 +90,8 @@ def _sweep_lengths(header: Header) -> list[int]:
         return _between_pauses(header, starts, lengths) if is_listed else [total]
     if is_listed and len(lengths) >= header.sweeps:
         return lengths.tolist()
-    if header.mode == EPISODIC and planned > 0 and header.sweeps in (0, math.ceil(total / planned)):
+    is_as_planned = planned > 0 and header.sweeps in (0, math.ceil(total / planned))
+    if header.mode == EPISODIC and is_as_planned and not header.has_slow_epochs:
         whole, rest = divmod(total, planned)
         return [planned] * whole + [rest] * (rest > 0)
     sweeps = max(header.sweeps, 1)
@@ -116,6 +121,10 @@ def _seconds(microseconds: float) -> float:
 
 def _steps(header: Header, sizes: list[int]) -> list[Step]:
     first = _seconds(header.interval_us)
+    if strides := waveform.strides(header, sizes):
+        # Rounding makes 250 times 4 µs the same number as 1 ms.
+        slow = float(f"{first * max(int(lengths.max()) for lengths in strides):.12g}")
+        return [np.where(lengths > 1, slow, first) for lengths in strides]
     if header.second_interval_us in (0, header.interval_us):
         return [first] * len(sizes)
     second, change = _seconds(header.second_interval_us), header.clock_change // len(header.inputs)
@@ -124,9 +133,7 @@ def _steps(header: Header, sizes: list[int]) -> list[Step]:
 
 
 def _scaling(header: Header, channel: Input) -> tuple[float, float] | None:
-    """Return the gain and the offset that convert samples to the channel's unit, if they are valid."""
-    if header.data_format:  # Floats were converted before they were saved.
-        return 1, 0
+    """Return the gain and the offset that convert counts to the channel's unit, if they are valid."""
     # Fingerprints depend on every bit, so the order of these operations must not change.
     with np.errstate(all="ignore"):
         gain = (
@@ -141,9 +148,18 @@ def _scaling(header: Header, channel: Input) -> tuple[float, float] | None:
 def _scaled(raw: np.ndarray, header: Header, channel: Input) -> np.ndarray:
     """Convert one channel's samples to its unit. For the same fingerprints, this is in single precision."""
     samples, scaling = raw.astype(np.float32), _scaling(header, channel)
-    if header.data_format or not scaling:
+    if header.data_format or not scaling:  # Floats were converted before they were saved.
         return samples
     return samples * np.float32(scaling[0]) + np.float32(scaling[1])
+
+
+def _clipped(header: Header, channel: Input, sweeps: list[np.ndarray], sweep: int) -> np.ndarray:
+    counts = sweeps[sweep]
+    if header.data_format:
+        gain, offset = _scaling(header, channel) or (math.nan, 0)
+        with np.errstate(all="ignore"):
+            counts = (counts - offset) / gain
+    return at_limits(counts, header.resolution - 1)
 
 
 def _filters(header: Header, channel: Input) -> Filters:

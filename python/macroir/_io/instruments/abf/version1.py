@@ -135,6 +135,7 @@ def read_header(content: Content) -> Header:
     return Header(
         **vars(settings),
         version=version,
+        active_output=basic.nActiveDACChannel,
         data_start=start,
         interval_us=basic.fADCSampleInterval * count,
         second_interval_us=basic.fADCSecondSampleInterval * count if settings.mode == EPISODIC else 0,

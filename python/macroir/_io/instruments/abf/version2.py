@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from ...._errors import InputError
 from ..binary import Content, Layout, damaged, fields, slice_of, text
 from .header import BLOCK, Epoch, Header, Input, Output, table
 
@@ -36,6 +35,7 @@ _PROTOCOL = {
     "range_volts": (110, "f"),  # fADCRange
     "resolution": (118, "i"),  # lADCResolution
     "conditioned": (138, "h"),  # nSignalType
+    "active_output": (142, "h"),  # nActiveDACChannel
     "alternating": (182, "h"),  # nAlternateDACOutputState
 }
 _ADC = {
@@ -78,7 +78,7 @@ _EPOCH_PER_DAC = {
     "period": (22, "i"),  # lEpochPulsePeriod
     "width": (26, "i"),  # lEpochPulseWidth
 }
-_EPOCH = {"compressed": (10, "?")}  # bEpochCompression
+_EPOCH = {"number": (0, "h"), "compressed": (10, "?")}  # nEpochNum, bEpochCompression
 
 
 def _records(
@@ -105,8 +105,7 @@ def read_header(content: Content) -> Header:
     timing = (
         _records(content, info.EpochSection, _EPOCH, "the epochs") if compressed and compression > 1 else []
     )
-    if any(epoch["compressed"] for epoch in timing):
-        raise InputError("some of its epochs were sampled at a slower rate, which is not supported in ABF 2")
+    strides = {epoch["number"]: compression for epoch in timing if epoch["compressed"]}
 
     block, size, _ = info.StringsSection
     raw = slice_of(content, block * BLOCK, size, "the names of the channels")[_STRINGS_HEADER:]
@@ -120,8 +119,9 @@ def read_header(content: Content) -> Header:
     epochs: dict[int, list[Epoch]] = {}
     for record in sorted(
         _records(content, info.EpochPerDACSection, _EPOCH_PER_DAC, "the epochs"),
-        key=lambda r: r.pop("number"),
+        key=lambda r: r["number"],
     ):
+        record["stride"] = strides.get(record.pop("number"), 1)
         epochs.setdefault(record.pop("output"), []).append(Epoch(**record))
     return Header(
         **settings,

@@ -11,6 +11,7 @@ import numpy as np
 from ...._errors import InputError, Notice
 from ...data_file import DataFile
 from ..binary import Content, array, damaged, require
+from ..clipping import at_limits
 from ..signals import Command, Filters, LazySweeps, Series, Signal, Waveform, is_sampling_interval
 from . import stimulus
 from .amplifier import amplifier_states, current_filters, state_of
@@ -45,7 +46,8 @@ _LONG_TRACE = {name: (offset + 8 * (offset > 44), form) for name, (offset, form)
     "TrInterleaveSkip": (308, "q"),
     "TrTrHolding": (424, "d"),
 }
-_LITTLE_ENDIAN, _LEAK, _VIRTUAL, _CURRENT_MONITOR, _VOLTAGE_MONITOR = 1, 2, 4, 8, 16  # bits of TrDataKind
+# These are bits of TrDataKind.
+_LITTLE_ENDIAN, _LEAK, _VIRTUAL, _CURRENT_MONITOR, _VOLTAGE_MONITOR, _CLIPPED = 1, 2, 4, 8, 16, 32
 _DATA_TYPES = {0: "i2", 1: "i4", 2: "f4", 3: "f8"}  # by TrDataFormat
 
 
@@ -121,10 +123,16 @@ def _signal(content: Content, traces: list[_Trace], states: list[SimpleNamespace
         [float(f"{record.TrXInterval:.12g}") for record in records],
         amplifier=first.TrAmplIndex if is_monitor and first.TrAmplIndex else None,
         auxiliary=bool(first.TrDataKind & _LEAK),
+        clipped=lambda i: (
+            at_limits(_raw(content, records[i])) if records[i].TrDataFormat < 2 else np.arange(0)
+        ),
+        overloaded=frozenset(i for i, record in enumerate(records) if record.TrDataKind & _CLIPPED),
     )
     try:
         for record in records:
             _check(content, record)
+        if sum(signal.sizes) > len(content):
+            raise damaged("its sweeps claim more samples than the whole file holds")
     except InputError as error:
         signal.problem = str(error)
     if len(traces) < sweeps:
@@ -191,6 +199,11 @@ def _check(content: Content, trace: SimpleNamespace) -> None:
 
 def _samples(content: Content, trace: SimpleNamespace) -> np.ndarray:
     """Return the samples in SI units. PatchMaster's zero offset, which it subtracts for display, stays in."""
+    with np.errstate(all="ignore"):
+        return _raw(content, trace) * trace.TrDataScaler
+
+
+def _raw(content: Content, trace: SimpleNamespace) -> np.ndarray:
     dtype = _data_type(trace)
     if _is_interleaved(trace):
         # A long recording is stored in blocks, with those of the other channels between them.
@@ -198,10 +211,7 @@ def _samples(content: Content, trace: SimpleNamespace) -> np.ndarray:
         places = (
             (trace.TrData + done // block * trace.TrInterleaveSkip, done) for done in range(0, size, block)
         )
-        raw = np.frombuffer(
+        return np.frombuffer(
             b"".join(content[at : at + min(block, size - done)] for at, done in places), dtype
         )
-    else:
-        raw = array(content, trace.TrData, trace.TrDataPoints, dtype.str, "the samples")
-    with np.errstate(all="ignore"):
-        return raw * trace.TrDataScaler
+    return array(content, trace.TrData, trace.TrDataPoints, dtype.str, "the samples")
