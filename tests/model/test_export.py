@@ -57,7 +57,7 @@ AWKWARD = Model(
         "DC -> open 1": "current / (use / log10(awkward))",
         "open 1 -> open_1": " + ".join(f"{n} * exp(v / {n})" for n in range(1, 20)),
         "open_1 -> 開": "(term^use)^2 * ln(use)",
-        "開 -> y": 60,
+        "開 -> y": "60 * (v / t) / (1 - exp(-v / t))",
         "open 1 -> in": 30,
     },
     currents={"open 1": "i * (v - y0) / t", "open_1": -1e-3, "開": "i * (v - y0) / t"},

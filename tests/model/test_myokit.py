@@ -5,8 +5,18 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
-from macroir import InputError, Likelihood, MacroirWarning, Model, Recording, _native, simulate
-from reference import equilibrium, gradient
+from macroir import (
+    InputError,
+    Likelihood,
+    MacroirWarning,
+    Model,
+    Protocol,
+    Recording,
+    _native,
+    predict,
+    simulate,
+)
+from reference import gradient
 
 myokit = pytest.importorskip("myokit")
 
@@ -47,6 +57,15 @@ b = 0.2 * exp(-V / 25)
 dot(O) = a * C - (b + 0.5) * O + I / 8
 dot(I) = 0.5 * O - I / 8
 """
+NO_DRUG = """
+D = 0
+a = 0.1 * exp(V / 25)
+b = 0.02 * exp(-V / 25)
+dot(C) = b * O - a * C
+dot(O) = a * C - (b + D) * O
+dot(OB) = D * O + a * CB - b * OB
+dot(CB) = b * OB - a * CB
+"""
 
 
 def write(tmp_path, equations, **initial):
@@ -57,7 +76,7 @@ def write(tmp_path, equations, **initial):
 
 
 def mean_current(model, holding, step, times):
-    start = equilibrium(model.rate_matrix({"V": holding}))
+    start = _native.core.initial(model._scheme, model._vector(), np.array([[float(holding)]]))[0]
     registers = _native.core.registers(model._scheme, model._vector(), np.array([[float(step)]]))[0]
     currents = registers[model._scheme.currents] * model.values["N"]
     Q = model.rate_matrix({"V": step})
@@ -101,7 +120,7 @@ def test_clancy_has_the_mean_current_of_myokit(component, shared):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*sum over gates")
+@pytest.mark.filterwarnings("ignore::macroir.MacroirWarning")
 @pytest.mark.parametrize(
     ("equations", "initial", "states"),
     [
@@ -113,8 +132,25 @@ def test_clancy_has_the_mean_current_of_myokit(component, shared):
             {"O": 0, "I": 0, "C": 1, "m": 0, "h": 1},
             9,
         ),
+        (GATES + "i = g * m * h * (V - E)", {"m": -0.01, "h": 1.0005}, 4),
+        (GATES.replace("inf = 1 /", "inf = 0.3 + 1 /") + "i = g * m * h^2 * (V - E)", {"m": 0, "h": 1}, 6),
+        (MARKOV + "dot(C) = b * O - a * C\ni = g * O * (V - E)", {"O": 0.06, "I": 0.2, "C": 1}, 3),
+        (MARKOV + "C = 1 - (O + I)\ni = g * O^2 * (V - E)", {"O": 0, "I": 0}, 6),
+        (MARKOV + "C = 1 - (O + I)\ni = g * O * (O + I) * (V - E)", {"O": 0, "I": 0}, 6),
+        (GATES + "i = if(k == 0, 0, g * m * (V - E) / k)", {"m": 0, "h": 1}, 2),
+        (GATES + "i = if(V < -30, h, 1) * g * m * (V - E)", {"m": 0, "h": 1}, 4),
+        (NO_DRUG + "i = g * O * (V - E)", {"C": 1, "O": 0, "OB": 0, "CB": 0}, 4),
+        (
+            GATES + "D = 0\ndot(B) = D * m * (1 - B) - B / 9\ni = g * m * (1 - B) * V",
+            {"m": 0, "h": 1, "B": 0},
+            4,
+        ),
     ],
-    ids=["gates", "sum of gates", "remainder", "scheme and gate"],
+    ids=[
+        *("gates", "sum of gates", "remainder", "scheme and gate", "start outside", "steady above one"),
+        *("sum not one", "power of a state", "two states", "constant condition", "condition on V"),
+        *("no drug", "no open-channel blocker"),
+    ],
 )
 def test_the_mean_current_is_that_of_the_equations(equations, initial, states, tmp_path):
     path, times = write(tmp_path, equations, **initial), [0.1, 1, 5]
@@ -122,6 +158,41 @@ def test_the_mean_current_is_that_of_the_equations(equations, initial, states, t
     assert (len(model.states), model.units) == (states, {"time": "ms", "current": "nA"})
     for step, expected in integrated_currents(path, -70, (-40, -20, 0, 30), times).items():
         np.testing.assert_allclose(mean_current(model, -70, step, times), expected, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::macroir.MacroirWarning")
+@pytest.mark.parametrize(
+    "factor",
+    [
+        "V / (1 - exp(-V / 25))",
+        "if(V == 0, 25, V / (1 - exp(-V / 25)))",
+        "if(abs(V) < 1e-7, 24, V / (1 - exp(-V / 25)))",
+        "piecewise(V > -1e-3 and V < 1e-3, 25, V / (1 - exp(-V / 25)))",
+        "V * if(exp(-V / 25) == 1, 1, 1 / (1 - exp(-V / 25)))",
+    ],
+)
+def test_a_current_has_its_limit_at_a_singularity_whatever_guards_it(factor, tmp_path):
+    model = Model.load(write(tmp_path, f"dot(x) = 0.5 - x\ni = g * x * {factor}", x=0), channels=1)
+    for step in (0, 1e-15, -1e-9):
+        assert mean_current(model, -70, step, [1.0])[0] == pytest.approx(3 * 0.5 * 25, rel=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::macroir.MacroirWarning")
+@pytest.mark.parametrize(
+    ("name", "step", "length", "expected"),
+    [
+        ("singular_rate", -55, 20, 38.3418),
+        ("singular_rate", -0.05499999999999999 * 1000, 20, 38.3418),
+        ("ghk_current", 0, 20, -84.1023),
+        ("gate_starts_above_one", 10, 200, -1.30103),
+        ("condition_around_current", 10, 200, 65.8412),
+        ("no_drug", 10, 200, 348.667),
+    ],
+)
+def test_the_awkward_files_have_their_known_currents(name, step, length, expected, shared):
+    model = Model.load(shared / f"data/awkward/{name}.mmt", channels=100)
+    protocol = Protocol({"V": "mV"}, time="ms").hold(length, V=-80).hold(length, V=step)
+    assert predict(model, protocol.sample(length / 10)).mean[-1] == pytest.approx(expected, rel=1e-5)
 
 
 def test_a_condition_leaves_the_gradient_finite(tmp_path):
@@ -170,8 +241,12 @@ def test_guesses_are_warned_of(tmp_path):
     ("equations", "message"),
     [
         ("dot(x) = 1 - x\ndot(y) = -y * x\ni = y * V", "c.y is not linear in the states"),
-        ("dot(x) = y - x\ndot(y) = 2 * x - y\ni = y * V", "is not what arrives in the other states"),
-        ("dot(x) = y - x\ndot(y) = x - y\ni = x * y * V", "multiplies two states"),
+        ("dot(x) = y - x\ndot(y) = 2 * x - y\ni = y * V", "must be what arrives in the other states"),
+        (
+            "dot(x) = (0.3 - x) / if(x > 0.3, 4, 6)\ndot(y) = 1 - y\ni = x * y * V",
+            "gate c.x depends on the gate itself",
+        ),
+        ("dot(x) = 1 - x\ndot(y) = 0\ni = if(g == 3, 0, x * V)", "with the file's constants"),
         ("dot(x) = sin(V) - x\ndot(y) = 0\ni = x * V", r"sin\(membrane.V\) cannot be written"),
         ("dot(x) = engine.time - x\ndot(y) = 0\ni = x * V", "the time itself"),
         ("dot(x) = 1 - x\ndot(y) = 0\ni = exp(x) * V", "not a sum of products"),

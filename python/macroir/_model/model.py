@@ -153,7 +153,7 @@ class Model(CompiledModel):
         options = mmt.Options(component, current, channels, time_unit, current_unit)
         with within(source):
             if mmt.is_mmt(path):
-                description = mmt.read(path, options)
+                description = mmt.read(path, options, cls._restore)
             elif options != mmt.Options():
                 raise InputError(f"{', '.join(options.given())} can be given only for a Myokit .mmt file")
             elif path.parent == _SCHEMES:  # These are known to be UTF-8, so the decoder need not be loaded.

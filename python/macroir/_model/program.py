@@ -11,10 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, unknown
+from .._errors import InputError
 from .entries import STAND_IN, Mistakes, ends_of, place_of
-from .expression import BINARY, Expression, parse
+from .expression import Expression
+from .graph import Graph
 from .sections import NOISE_TERMS, RECORDING_KEYS
+from .singularities import without_singularities
 
 # The order must match the enumeration Op in the core's program.hpp.
 OPCODES = ("+", "-", "*", "/", "**", "negate", "exp", "log", "sqrt", "exprel", "tanh", "abs", "min", "max")
@@ -63,47 +65,12 @@ class Scheme:
         return used[: self.parameters]
 
 
-class Builder:
-    """Collects expressions into one graph, in which a repeated subexpression is a single node.
-
-    Nodes are numbered as they are met. `finish` sorts them into the order of the registers.
-    """
+class Builder(Graph):
+    """Collects a model's expressions. `finish` sorts their nodes into the order of the registers."""
 
     def __init__(self, parameters: Sequence[str], stimuli: Sequence[str]) -> None:
-        self.names = {name: node for node, name in enumerate([*parameters, *stimuli])}
-        # For each node, this says whether it depends on a stimulus.
-        self.driven = [False] * len(parameters) + [True] * len(stimuli)
+        super().__init__(parameters, stimuli)
         self._inputs = len(parameters), len(stimuli)
-        self._constants: dict[float, int] = {}
-        self._results: dict[tuple[int, int, int], int] = {}
-
-    def add(self, expression: str | float) -> int:
-        """Add an expression or a number, and return the node of its value."""
-        if not isinstance(expression, str):
-            return self._constant(expression)
-        stack: list[int] = []
-        for kind, item in parse(expression):
-            if isinstance(item, float):
-                stack.append(self._constant(item))
-            elif kind == "name":
-                if item not in self.names:
-                    raise unknown("name", item, self.names)
-                stack.append(self.names[item])
-            else:
-                right = stack.pop()
-                left = stack.pop() if item in BINARY else right  # A unary operation repeats its operand.
-                stack.append(self._result(OPCODES.index(item), left, right))
-        return stack.pop()
-
-    def _constant(self, value: float) -> int:
-        if self._constants.setdefault(value, len(self.driven)) == len(self.driven):
-            self.driven.append(False)
-        return self._constants[value]
-
-    def _result(self, operation: int, a: int, b: int) -> int:
-        if self._results.setdefault((operation, a, b), len(self.driven)) == len(self.driven):
-            self.driven.append(self.driven[a] or self.driven[b])
-        return self._results[operation, a, b]
 
     def finish(
         self,
@@ -115,11 +82,27 @@ class Builder:
         dropped: Sequence[int],
     ) -> Scheme:
         """Number the registers. `arrays` and `scalars` give the nodes of Scheme's fields by name."""
-        results = sorted(self._results.items(), key=lambda item: self.driven[item[1]])
-        order = [*range(sum(self._inputs)), *self._constants.values(), *(node for _, node in results)]
-        register = np.argsort(order).astype(np.intc)
-        instructions = np.array([key for key, _ in results], dtype=np.intc).reshape(-1, 3)
+        derived = {name: node for name, node in derived.items() if not self.driven[node]}
+        wanted = [rate for _, _, rate in transitions] + [node for node in scalars.values() if node >= 0]
+        wanted += [
+            *derived.values(),
+            *(node for nodes in arrays.values() for node in np.ravel(nodes).tolist()),
+        ]
+        replaced = without_singularities(self)
+        needed = self.behind(replaced.get(node, node) for node in wanted)
+        constants = [node for node in needed if node in self.constants]
+        results = sorted(
+            (node for node in needed if node in self.results), key=lambda node: self.driven[node]
+        )
+        order = [*range(sum(self._inputs)), *constants, *results]
+        register = np.zeros(len(self.driven), dtype=np.intc)
+        register[order] = np.arange(len(order))
+        rows = [
+            (OPCODES.index(operation), a, b) for operation, a, b in map(self.results.__getitem__, results)
+        ]
+        instructions = np.array(rows, dtype=np.intc).reshape(-1, 3)
         instructions[:, 1:] = register[instructions[:, 1:]]
+        register[list(replaced)] = register[list(replaced.values())]
         edges = np.array(transitions, dtype=np.intc).reshape(-1, 3)
         edges[:, 2] = register[edges[:, 2]]
         outputs: dict = {name: register[np.array(nodes, dtype=int)] for name, nodes in arrays.items()}
@@ -127,12 +110,12 @@ class Builder:
         return Scheme(
             parameters=self._inputs[0],
             stimuli=self._inputs[1],
-            constants=np.array(list(self._constants)),
+            constants=np.array([self.constants[node] for node in constants]),
             instructions=instructions,
-            steady=sum(not self.driven[node] for _, node in results),
+            steady=sum(not self.driven[node] for node in results),
             transitions=edges,
             dropped=np.array(dropped, dtype=np.intc),
-            derived={name: int(register[node]) for name, node in derived.items() if not self.driven[node]},
+            derived={name: int(register[node]) for name, node in derived.items()},
             **outputs,
         )
 

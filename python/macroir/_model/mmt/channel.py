@@ -1,22 +1,20 @@
 """Chooses one channel of a Myokit model, and describes it with the keys of a model file."""
 
+import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ... import _checks as check
-from ... import _native
 from ... import _units as units
 from ..._errors import InputError, listed, optional, unknown, warn, within
 from ..._files import read_text
 from ..cancelling import Factoriser, product_text
-from ..entries import Mistakes
+from ..compiled import CompiledModel
 from ..expression import names_in
-from ..program import compile_sections
 from ..toml import MAX_BYTES
+from .comparison import Comparison
 from .equations import (
     Expander,
     Polynomial,
@@ -26,7 +24,7 @@ from .equations import (
     has_dimension,
     reached_from,
 )
-from .kinetics import Subscheme, find_subschemes, gating_behind, is_gating
+from .kinetics import Subscheme, find_subschemes, gating_behind, is_gating, refuse_nonlinear_gates
 from .options import Options
 
 _UNITS = {"time": ("ms", "s", "us"), "current": ("pA", "nA", "uA", "mA", "A"), "voltage": ("mV", "V")}
@@ -37,13 +35,16 @@ ASK_FOR_CHANNELS = (
 )
 
 
-def describe(path: Path, options: Options) -> dict[str, Any]:
+Build = Callable[[dict[str, Any]], CompiledModel]
+
+
+def describe(path: Path, options: Options, build: Build) -> dict[str, Any]:
     """Return the keys of a model file for the chosen channel."""
     myokit = optional("myokit", "formats")
     # Only the model's own section is given to the parser, which leaves out the protocol and the script.
     text = re.split(r"^\[\[(?:protocol|script)\]\]", read_text(path, MAX_BYTES), flags=re.MULTILINE)[0]
     try:
-        return _describe(myokit.parse_model(text), options, path)
+        return _describe(myokit.parse_model(text), options, path, build)
     except myokit.MyokitError as error:
         raise InputError(f"Myokit cannot read this model: {error}") from None
     except ArithmeticError as error:
@@ -52,17 +53,20 @@ def describe(path: Path, options: Options) -> dict[str, Any]:
         raise InputError("the model's equations are nested too deeply") from None
 
 
-def _describe(model: Any, options: Options, path: Path) -> dict[str, Any]:
+def _describe(
+    model: Any, options: Options, path: Path, build: Build, *, drops_guards: bool = True
+) -> dict[str, Any]:
     voltage = find_voltage(model)
     gating = [state for state in model.states() if is_gating(state, voltage)]
     current = choose_current(model, gating, voltage, options)
     channels = (
         _STARTING_CHANNELS if options.channels is None else check.positive(options.channels, "channels")
     )
-    translator = Translator(voltage)
+    translator = Translator(voltage, drops_guards=drops_guards)
     count, noise = translator.unique("N"), translator.unique("noise")
     with within(current.qname()):
         variables = gating_behind(current, gating, translator)
+        refuse_nonlinear_gates(current, variables, voltage)
         subschemes = find_subschemes(variables, translator)
         polynomial = dict(Expander(translator, set(variables), keeps_sums=True).of_variable(current))
         recording = {"channels": count, "white_noise": noise}
@@ -70,13 +74,10 @@ def _describe(model: Any, options: Options, path: Path) -> dict[str, Any]:
             recording["baseline"] = coefficient_text(polynomial.pop(()))
         description = _scheme(subschemes, polynomial, count)
         rates = [rate for subscheme in subschemes for rate in subscheme.rates.values()]
-        exits = [rate for subscheme in subschemes for rate in subscheme.exits.values()]
         currents = [*description["currents"].values(), recording.get("baseline", "0")]
-        values, derived, held = _definitions([*rates, *exits, *currents], translator, variables)
+        values, derived, held = _definitions([*rates, *currents], translator, variables)
         notes: list[tuple[str, str]] = []  # the code and the text of each warning
         voltage_unit = _unit(voltage, "voltage", None, notes)
-        for subscheme in subschemes:
-            _check_exits(subscheme, values, derived, voltage_unit)
     # The conductance and the constants of the rates are left to be fitted. The reversal potential is not.
     free = _names_behind(rates, derived)
     factors = Factoriser(derived).product(currents[0]).powers
@@ -100,9 +101,7 @@ def _describe(model: Any, options: Options, path: Path) -> dict[str, Any]:
             "the file's, but the fluctuations would differ for a mixture of kinds"
         )
         notes.append(("myokit-sum-of-gates", text))
-    for code, text in notes:
-        warn(code, f"{path}: {text}")
-    return description | {
+    description |= {
         "name": f"{model.name() or path.stem}, {current.qname()}",
         "units": chosen_units,
         "stimuli": {"V": voltage_unit},
@@ -110,6 +109,48 @@ def _describe(model: Any, options: Options, path: Path) -> dict[str, Any]:
         "derived": derived,
         "recording": recording,
     }
+    with within(current.qname()):
+        comparison = Comparison(build(description), subschemes, voltage)
+        # A 0/0 of a form that is not cancelled needs its guard after all.
+        needs_guards = not all(comparison.is_smooth_at(guard.level) for guard in translator.guards.values())
+        if not needs_guards:
+            comparison.check(current)
+            if unoccupied := comparison.unoccupied_states():
+                description["initial"] = {"equilibrium_without": unoccupied}
+                text = (
+                    f"sweeps start without {listed(unoccupied)}, which the file's initial values never "
+                    f"lead to"
+                )
+                notes.append(("myokit-unoccupied", text))
+    if needs_guards:
+        return _describe(model, options, path, build, drops_guards=False)
+    for code, text in notes + _corrections(subschemes, translator):
+        warn(code, f"{path}: {text}")
+    return description
+
+
+def _corrections(subschemes: list[Subscheme], translator: Translator) -> list[tuple[str, str]]:
+    """Return the code and the text of a warning for each thing in the file that is probably a slip."""
+    notes = []
+    for subscheme in subschemes:
+        if subscheme.total != 1:
+            names, total = listed(subscheme.states), f"{subscheme.total:.6g}"
+            if subscheme.is_gate:
+                cause = (
+                    f"the steady state of {names} exceeds 1, so the gate is taken as a fraction of {total}"
+                )
+            else:
+                cause = f"the initial values of {names} add up to {total}, and the equations keep that sum"
+            notes.append(("myokit-total", f"{cause}; the current of one channel is scaled to match"))
+    for equation, guard in translator.guards.items():
+        if not math.isclose(guard.stated, guard.limit, rel_tol=1e-4):
+            limit = f" ({guard.limit:.6g})" * math.isfinite(guard.limit)
+            text = (
+                f"{equation[:80]} gives {guard.stated:.6g} for the 0/0 at V = {guard.level:g}, which is not "
+                f"the limit{limit}; the limit is used instead"
+            )
+            notes.append(("myokit-guard", text))
+    return notes
 
 
 def _scheme(subschemes: list[Subscheme], current: Polynomial, count: str) -> dict[str, Any]:
@@ -119,38 +160,36 @@ def _scheme(subschemes: list[Subscheme], current: Polynomial, count: str) -> dic
     """
     names = {full: name for subscheme in subschemes for full, name in subscheme.states.items()}
     if not current:
-        raise InputError("this is not a current through gates or through the states of a Markov scheme")
-    schemes = [subscheme.states for subscheme in subschemes if not subscheme.is_gate]
-    if any(sum(name in states for name in term) > 1 for states in schemes for term in current):
-        raise InputError("the current multiplies two states of one Markov scheme, which no channel can do")
+        raise InputError("with the file's constants, this current does not depend on any gate or state")
+    totals = {full: subscheme.total for subscheme in subschemes for full in subscheme.states}
     sizes = {
-        term: product_text(1, [(coefficient_text(size), 1), (count, -1)]) for term, size in current.items()
+        term: product_text(
+            math.prod(totals[full] for full in term), [(coefficient_text(size), 1), (count, -1)]
+        )
+        for term, size in current.items()
     }
-    first, *others = subschemes
-    if not others and not first.is_gate:
+    owner = {full: index for index, subscheme in enumerate(subschemes) for full in subscheme.states}
+    owners = {term: [owner[full] for full in term] for term in current}
+    copies = [max(1, *(row.count(index) for row in owners.values())) for index in range(len(subschemes))]
+    if copies == [1] and not subschemes[0].is_gate:
         currents = {names[state]: size for (state,), size in sizes.items()}
-        return {"states": list(names.values()), "rates": first.rates, "currents": currents}
-    copies = {full: max(1, *(term.count(full) for term in current)) for full in names}
+        return {"states": list(names.values()), "rates": subschemes[0].rates, "currents": currents}
     parts = {}
-    for subscheme in subschemes:
-        full, name = next(iter(subscheme.states.items()))
+    for subscheme, number in zip(subschemes, copies, strict=True):
         suffix = "gate" if subscheme.is_gate else "scheme"
-        parts[f"{name}_{suffix}"] = {"copies": copies[full], **subscheme.rates}
-    if len(current) == 1:
-        ((term, size),) = sizes.items()
-        words = [
-            names[full] + (str(copies[full]) if copies[full] > 1 else "") for full in names if full in term
-        ]
-        return {"parts": parts, "currents": {" ".join(words): size}}
-    # If k of a gate's n copies are open, the mean of k (k - 1) ... / (n (n - 1) ...) is the gate's power.
+        parts[f"{subscheme.conformations[0]}_{suffix}"] = {"copies": number, **subscheme.rates}
+    term, *others = current
+    if not others and len(set(term)) == len(set(owners[term])):
+        words = [names[x] + str(term.count(x)) * (term.count(x) > 1) for x in names if x in term]
+        return {"parts": parts, "currents": {" ".join(words): sizes[term]}}
     terms = []
     for term, size in sizes.items():
-        factors = [
-            names[full] if copies[full] == 1 else f"({names[full]} - {i}) / {copies[full] - i}"
-            for full in dict.fromkeys(term)
-            for i in range(term.count(full))
-        ]
-        terms.append(" * ".join([size, *factors]))
+        factors = [size]
+        # Each factor is the chance that one more of the copies, chosen at random, is in that conformation.
+        for place, (full, index) in enumerate(zip(term, owners[term], strict=True)):
+            alike, left = term[:place].count(full), copies[index] - owners[term][:place].count(index)
+            factors.append(names[full] if copies[index] == 1 else f"({names[full]} - {alike}) / {left}")
+        terms.append(" * ".join(factors))
     return {"parts": parts, "currents": {"*": " + ".join(terms)}}
 
 
@@ -206,30 +245,6 @@ def _names_behind(expressions: list[str], derived: Mapping[str, str]) -> set[str
     return names
 
 
-def _check_exits(
-    subscheme: Subscheme, values: Mapping[str, float], derived: Mapping[str, str], voltage_unit: str
-) -> None:
-    """Check that what leaves each state of a Markov scheme is what arrives in the others."""
-    if subscheme.is_gate:
-        return
-    states = list(subscheme.exits)
-    # The exit rates stand in for the currents, so that each gets a register.
-    sections = {"states": states, "parameters": values, "stimuli": ["V"], "derived": derived, "initial": {}}
-    sections |= {"rates": subscheme.rates, "currents": subscheme.exits, "open_noise": {}, "recording": {}}
-    mistakes = Mistakes()
-    scheme = compile_sections(sections, [], mistakes)
-    mistakes.raise_any()
-    levels = np.array([[-0.0813], [-0.0271], [0.0233]]) * units.factor("V", voltage_unit)
-    for registers in _native.core.registers(scheme, np.array(list(values.values()), dtype=float), levels):
-        arrivals = np.bincount(scheme.transitions[:, 0], registers[scheme.transitions[:, 2]], len(states))
-        wrong = ~np.isclose(arrivals, registers[scheme.currents], rtol=1e-9, atol=0, equal_nan=True)
-        if wrong.any():
-            raise InputError(
-                f"what leaves the state {states[wrong.argmax()]} is not what arrives in the other states, "
-                "so these equations are not those of a Markov scheme"
-            )
-
-
 def _unit(variable: Variable, kind: str, given: str | None, notes: list[tuple[str, str]]) -> str:
     """Return the unit that the file states, or else the given one, or else the usual one with a note."""
     parse_unit, stated = optional("myokit", "formats").parse_unit, variable.unit()
@@ -279,6 +294,9 @@ def choose_current(model: Any, gating: list[Variable], voltage: Variable, option
             )
         return everything[name]
     currents = _currents(everything.values(), gating, voltage)
+    if not currents and (total := model.label("cellular_current")) is not None:
+        # The current of a ligand-gated channel need not depend on the voltage.
+        currents = [total] if not set(reached_from(total, voltage)).isdisjoint(gating) else []
     if not currents:
         raise InputError(
             "no variable looks like a current through Hodgkin-Huxley gates or a Markov scheme; "

@@ -7,6 +7,7 @@ from typing import Any
 
 from ..._errors import InputError
 from ..cancelling import product_text
+from .guards import Guard, find_guard
 
 Variable = Any  # a myokit.Variable
 Equation = Any  # a myokit.Expression
@@ -54,6 +55,12 @@ def reached_from(variable: Variable, voltage: Variable) -> list[Variable]:
     return list(found)
 
 
+def branches(equation: Equation) -> tuple[Equation, Equation, Equation]:
+    """Return the first condition of an if or a piecewise, the value if it holds, and the value if not."""
+    condition, chosen, *rest = equation
+    return condition, chosen, rest[0] if len(rest) == 1 else type(equation)(*rest)
+
+
 def plus(*coefficients: Coefficient) -> Coefficient:
     total: Counter[tuple[str, ...]] = Counter()
     for coefficient in coefficients:
@@ -77,8 +84,9 @@ def coefficient_text(coefficient: Coefficient) -> str:
 class Translator:
     """Translates the equations of one model, and gives its variables names that are unique in ours."""
 
-    def __init__(self, voltage: Variable) -> None:
-        self.voltage = voltage
+    def __init__(self, voltage: Variable, *, drops_guards: bool = False) -> None:
+        self.voltage, self.drops_guards = voltage, drops_guards
+        self.guards: dict[str, Guard] = {}  # those that were dropped, by their text
         self.names: dict[Variable, str] = {voltage: "V"}
         self._taken = {"V"}
 
@@ -103,7 +111,7 @@ class Translator:
         if what == "Name":
             return self.name(equation.var())
         if what in ("If", "Piecewise"):
-            return self._choice(list(equation))
+            return self._choice(equation)
         if what == "PrefixPlus":
             return self.text(equation[0])
         if what == "PrefixMinus":
@@ -126,24 +134,31 @@ class Translator:
         needs_brackets = kind(equation) in looser or kind(equation) == "PrefixPlus" or is_negative
         return f"({text})" if needs_brackets else text
 
-    def _choice(self, operands: list[Equation]) -> str:
+    def without_guard(self, equation: Equation) -> Equation | None:
+        """Return the usual branch if the other is only there for its 0/0."""
+        if self.drops_guards and (guard := find_guard(*branches(equation), self.voltage)):
+            self.guards[equation.code()] = guard
+            return guard.usual
+        return None
+
+    def _choice(self, equation: Equation) -> str:
         """Write "a if c else b" as a**c * b**(1 - c), where c is 0 or 1.
 
-        Unlike c * a + (1 - c) * b, this is defined where the branch that is not taken is 0/0, which is the
-        usual reason for the condition.
+        Unlike c * a + (1 - c) * b, this is defined where the branch that is not taken is not.
         """
-        condition, chosen, *rest = operands
-        other = self.text(rest[0]) if len(rest) == 1 else self._choice(rest)
-        holds = self._condition(condition)
+        if (usual := self.without_guard(equation)) is not None:
+            return f"({self.text(usual)})"
+        condition, chosen, rest = branches(equation)
+        other, holds = self.text(rest), self.condition(condition)
         return f"(({self.text(chosen)}) ** {holds} * ({other}) ** (1 - {holds}))"
 
-    def _condition(self, equation: Equation) -> str:
+    def condition(self, equation: Equation) -> str:
         """Return an expression that is 1 where the condition holds, and 0 elsewhere."""
         what = kind(equation)
         if what == "Not":
-            return f"(1 - {self._condition(equation[0])})"
+            return f"(1 - {self.condition(equation[0])})"
         if what in ("And", "Or"):
-            return f"{'min' if what == 'And' else 'max'}({', '.join(map(self._condition, equation))})"
+            return f"{'min' if what == 'And' else 'max'}({', '.join(map(self.condition, equation))})"
         if what not in ("More", "Less", "NotEqual", "LessEqual", "MoreEqual", "Equal"):
             raise InputError(f"the condition {equation.code()[:80]} is not a comparison")
         a, b = (self._operand(side, _SUMS) for side in equation)
@@ -157,12 +172,19 @@ class Expander:
     """Multiplies expressions out into polynomials in the `gating` variables.
 
     With `keeps_sums`, a factor without gating variables stays whole, as a driving force V - E should.
+    With `drops_zeros`, a constant that is zero in the file removes the terms that it multiplies.
     """
 
     def __init__(
-        self, translator: Translator, gating: Collection[Variable], *, keeps_sums: bool = False
+        self,
+        translator: Translator,
+        gating: Collection[Variable],
+        *,
+        keeps_sums: bool = False,
+        drops_zeros: bool = False,
     ) -> None:
         self.translator, self.gating, self.keeps_sums = translator, gating, keeps_sums
+        self.drops_zeros = drops_zeros
         self._polynomials: dict[Variable, Polynomial] = {}
         self._varies: dict[Variable, bool] = {}
 
@@ -171,6 +193,10 @@ class Expander:
         if variable not in self._polynomials:
             self._polynomials[variable] = self._expand(variable.rhs())
         return self._polynomials[variable]
+
+    def _is_constant(self, equation: Equation) -> bool:
+        """Myokit takes a voltage that is given as a number for a constant too."""
+        return equation.is_constant() and not equation.depends_on(self.translator.voltage.lhs(), deep=True)
 
     def _has_gating(self, equation: Equation) -> bool:
         return any(self._variable_has_gating(name.var()) for name in equation.references())
@@ -185,6 +211,8 @@ class Expander:
 
     def _expand(self, equation: Equation) -> Polynomial:
         what = kind(equation)
+        if self.drops_zeros and self._is_constant(equation) and equation.eval() == 0:
+            return {}
         if what in _SUMS:
             second = self._expand(equation[1])
             second = _negative(second) if what == "Minus" else second
@@ -197,16 +225,33 @@ class Expander:
         if what == "Name":
             variable = equation.var()
             return {(variable.qname(),): {(): 1}} if variable in self.gating else self.of_variable(variable)
+        if what in ("If", "Piecewise") and not self._has_gating(equation[0]):
+            return self._choice(equation)
         if what == "Multiply":
             return _product(*(self._factor(side) for side in equation))
         if what == "Divide" and not self._has_gating(equation[1]):
             return _product(self._expand(equation[0]), {(): {(f"/{self.translator.text(equation[1])}",): 1}})
-        if what == "Power" and equation[1].is_constant() and (power := equation[1].eval()) in range(1, 33):
+        if (
+            what == "Power"
+            and self._is_constant(equation[1])
+            and (power := equation[1].eval()) in range(1, 33)
+        ):
             result = base = self._expand(equation[0])
             for _ in range(int(power) - 1):
                 result = _product(result, base)
             return result
         raise NotPolynomial(f"{equation.code()[:80]} is not a sum of products of the gating variables")
+
+    def _choice(self, equation: Equation) -> Polynomial:
+        condition, chosen, other = branches(equation)
+        if self._is_constant(condition):
+            return self._expand(chosen if condition.eval() else other)
+        if (usual := self.translator.without_guard(equation)) is not None:
+            return self._expand(usual)
+        holds = self.translator.condition(condition)
+        first = _product(self._expand(chosen), {(): {(holds,): 1}})
+        second = _product(self._expand(other), {(): {(f"1 - {holds}",): 1}})
+        return _sum([*first.items(), *second.items()])
 
     def _factor(self, equation: Equation) -> Polynomial:
         if self.keeps_sums and kind(equation) in _SUMS and not self._has_gating(equation):
