@@ -246,7 +246,7 @@ def two_states(rate, **recording):
 
 @pytest.mark.parametrize(
     ("poles", "sample_noise", "tolerance"),
-    [(1, 0, 1e-9), (4, 0, 1e-4), (4, 1e-4, 1e-8), (8, 1e-4, 1e-8), (8, 1e-8, 1e-4), (8, 0, 0.2)],
+    [(1, 0, 1e-9), (4, 0, 1e-4), (4, 1e-4, 1e-8), (8, 1e-4, 1e-8), (8, 1e-8, 1e-4), (8, 0, 2e-3)],
 )
 def test_sampling_at_fifty_times_the_cut_off_after_a_minute_is_accurate(poles, sample_noise, tolerance):
     filters, dt, model = [(1000, poles)], 2e-5, two_states(700, white_noise=1e-4, sample_noise=sample_noise)

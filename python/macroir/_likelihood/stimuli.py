@@ -127,7 +127,8 @@ def warn_of_bare_times(model: Model, data: Recording | Dwells) -> None:
         data._warn(
             "assumed-unit",
             f"the protocol's times have no unit, and are taken to be in the recording's ({unit}), not the "
-            f"model's ({model.units['time']}); state the unit in its header, as in 'time ({unit})'",
+            f"model's ({model.units['time']}); state it in its header, or as "
+            f"`protocol_units={ {'time': unit} }`",
         )
 
 

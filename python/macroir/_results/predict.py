@@ -221,4 +221,6 @@ def from_draws(transfer: Transfer, values: Mapping[str, np.ndarray], level: floa
         occupancy += drawn.occupancy / count
     low, high = np.quantile(means, [(1 - level) / 2, (1 + level) / 2], axis=0)
     mean, sd = np.mean(means, axis=0), np.sqrt(variance + np.var(means, axis=0))
-    return replace(best, mean=mean, sd=sd, occupancy=occupancy, low=low, high=high, level=level)
+    return replace(
+        best, model=fit.model, mean=mean, sd=sd, occupancy=occupancy, low=low, high=high, level=level
+    )

@@ -144,11 +144,13 @@ MACROIR_INLINE void predict(const StateSizes& n, Belief<S>& belief, const Amplif
   }
 }
 
-// That predict() adds only to the instrument's rows of D. This copies them to its columns.
+// That predict() adds only to the instrument's rows of D. This copies them to its columns. It also keeps D
+// exactly symmetric among the filter's states: observations shrink only the symmetric part, so any other that
+// round-off left would keep its size while the variances fall by many orders of magnitude.
 template <class S>
 MACROIR_INLINE void mirror_filter_rows(const StateSizes& n, Belief<S>& belief) {
   for (int a = n.occupancies, end = a + n.filter; a < end; ++a)
-    for (int j = 0; j < n.occupancies; ++j) belief.D(j, a) = belief.D(a, j);
+    for (int j = 0; j < a; ++j) belief.D(j, a) = belief.D(a, j);
 }
 
 // Samples far above the cut-off are so predictable that round-off in the first few updates can leave v

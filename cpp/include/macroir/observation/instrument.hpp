@@ -13,7 +13,7 @@ namespace macroir {
 
 // Behind a low-pass filter the variance v is what remains of the much larger variance of the filter's states,
 // so below this fraction of what one interval adds to theirs it is round-off.
-inline constexpr double instrument_variance_floor = 1e-15;
+inline constexpr double instrument_variance_floor = 1e-13;
 
 // The references that these functions return are valid until the next call.
 class Instrument {

@@ -43,6 +43,7 @@ class MeanStep : public AmplifierStep<Shape<Dynamic>> {
       forecast.unit_mean += unit_mean;
       forecast.mean += N * unit_mean;
       condition(rule_, belief, forecast, y, N, options, update, scratch);
+      mirror_filter_rows(n_, belief);
     }
     belief.unconditioned.swap(moved_);
   }
