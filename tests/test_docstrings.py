@@ -56,6 +56,8 @@ def test_the_main_functions_have_examples(name):
 
 @pytest.mark.parametrize("name", [name for name in PUBLIC if ">>> " in (inspect.getdoc(PUBLIC[name]) or "")])
 def test_examples_run(name, tmp_path, monkeypatch):
+    if name in ("macroir.sample", "macroir.summary"):
+        pytest.importorskip("nutpie")
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
     names = {"macroir": macroir, "np": np}

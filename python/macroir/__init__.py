@@ -42,7 +42,10 @@ if TYPE_CHECKING:
     from ._results.evidence import Comparison as Comparison
     from ._results.evidence import Evidence as Evidence
     from ._results.fit import Fit as Fit
+    from ._results.fluctuations import Fluctuations as Fluctuations
+    from ._results.fluctuations import fluctuations as fluctuations
     from ._results.loading import load_result as load_result
+    from ._results.population import Population as Population
     from ._results.predict import predict as predict
     from ._results.relaxations import Relaxations as Relaxations
     from ._results.relaxations import open_probability as open_probability
@@ -50,6 +53,7 @@ if TYPE_CHECKING:
     from ._workflows.evidence import compare as compare
     from ._workflows.evidence import evidence as evidence
     from ._workflows.fit import fit as fit
+    from ._workflows.population import population as population
     from ._workflows.posterior import Posterior as Posterior
     from ._workflows.sample import sample as sample
 
@@ -71,6 +75,10 @@ _LAZY = {
     "save_result": "_report.folder",
     "fit": "_workflows.fit",
     "Fit": "_results.fit",
+    "population": "_workflows.population",
+    "Population": "_results.population",
+    "fluctuations": "_results.fluctuations",
+    "Fluctuations": "_results.fluctuations",
     "predict": "_results.predict",
     "PredictedCurrent": "_likelihood.macroscopic.prediction",
     "curves": "_results.curves",

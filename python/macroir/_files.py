@@ -220,7 +220,7 @@ def write_document(
 
 
 @contextmanager
-def reading_document(path: PathLike, kind: str) -> Iterator[dict[str, Any]]:
+def reading_document(path: PathLike, kind: str, newest: int = 1) -> Iterator[dict[str, Any]]:
     """Yield the content of a file from `write_document`, after checking its kind and version.
 
     If the block then trips over a missing or mistyped entry, that becomes an InputError that names the file.
@@ -229,7 +229,7 @@ def reading_document(path: PathLike, kind: str) -> Iterator[dict[str, Any]]:
         body = json.loads(read_text(as_path(path)))
         if not isinstance(body, dict) or body.pop("kind", None) != f"macroir {kind}":
             raise InputError(f"this is not a macroir {kind} file")
-        if (version := body.pop("format", None)) != 1:
+        if (version := body.pop("format", None)) not in range(1, newest + 1):
             raise InputError(f"format {shown(version)} is not known to this version; upgrade macroir")
         yield body
     except InputError as error:

@@ -1,6 +1,9 @@
-"""Formatting of tables and names for a terminal."""
+"""Formatting of tables and names for a terminal, and as data frames."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
+
+from ._errors import optional
 
 
 def printable(text: str) -> str:
@@ -25,3 +28,8 @@ def text_table(rows: Iterable[Sequence[object]]) -> str:
     cells = [[printable(cell(value)).replace("\n", " ") for value in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def data_frame(table: Any) -> Any:
+    """A pandas table, from a mapping of columns or a list of rows that are mappings."""
+    return optional("pandas", "formats").DataFrame(table)

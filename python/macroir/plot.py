@@ -13,7 +13,8 @@ from ._report.dwell_plots import adjacent_dwells, dwell_histogram, dwells, smoot
 from ._report.estimates import bayes_factors, correlation, pair, posterior, predictive, profile
 from ._report.idealized import idealized
 from ._report.overlay import mean
-from ._report.summaries import curve, open_probability, time_constants
+from ._report.population import cells, contrasts
+from ._report.summaries import curve, fluctuations, open_probability, time_constants
 from ._report.traces import (
     autocorrelation,
     occupancy,
@@ -30,10 +31,13 @@ __all__ = [
     "adjacent_dwells",
     "autocorrelation",
     "bayes_factors",
+    "cells",
+    "contrasts",
     "correlation",
     "curve",
     "dwell_histogram",
     "dwells",
+    "fluctuations",
     "idealized",
     "mean",
     "occupancy",

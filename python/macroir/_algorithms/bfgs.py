@@ -54,9 +54,9 @@ def maximize(
     to_beat
         The ascent is abandoned once it clearly will not reach this value.
     """
-    iterations = 150 + 10 * len(start) if iterations is None else iterations
+    iterations = 150 + 10 * target.roles if iterations is None else iterations
     state = _Optimizer(target, start, scales, covariance, fixed)
-    history, converged, window = [state.value], False, max(10, len(start))
+    history, converged, window = [state.value], False, max(10, target.roles)
     while math.isfinite(state.value) and len(history) <= iterations:
         steepest_ascent = state.covariance is None
         direction = state.direction()
@@ -91,6 +91,8 @@ class _Optimizer:
         fixed: int | None,
     ) -> None:
         self.target, self.scales, self.covariance = target, scales, covariance
+        # One of n copies sees only an nth of the data, and so has about an nth of the curvature.
+        self.copies = np.bincount(target.families)[target.families]
         self.point = target.clip(start)
         is_fixed = np.arange(len(start)) == fixed
         self.low, self.high = (np.where(is_fixed, self.point, bound) for bound in (target.low, target.high))
@@ -104,7 +106,7 @@ class _Optimizer:
         at_low, at_high = self.point <= self.low, self.point >= self.high
         held = (at_low & (gradient <= 0)) | (at_high & (gradient >= 0))
         if self.covariance is None:
-            scaled = np.where(held, 0, gradient * self.scales)
+            scaled = np.where(held, 0, gradient * self.scales * self.copies)
             return self.scales * scaled / (np.abs(scaled).max(initial=0) or 1)
         direction = self.covariance @ gradient
         while (at_low | at_high).any():
@@ -154,7 +156,8 @@ class _Optimizer:
         if not sy > 1e-10 * np.linalg.norm(s / self.scales) * np.linalg.norm(y * self.scales):
             return
         if self.covariance is None:
-            self.covariance = np.diag(self.scales**2 * sy / np.sum((y * self.scales) ** 2))
+            size = np.sum((y * self.scales) ** 2 * self.copies)
+            self.covariance = np.diag(self.scales**2 * self.copies * sy / size)
         Hy = self.covariance @ y
         # The curvature falls by orders of magnitude on the way up. Plain BFGS is slow to follow that, so
         # the whole matrix is rescaled first.

@@ -49,12 +49,13 @@ def information(target: Target, point: np.ndarray) -> tuple[np.ndarray, np.ndarr
     widest = hints.scales * np.where(hints.logarithmic, 0.3, 100)
     sd = conditional_sd(target, point, which=np.ones(len(point), dtype=bool), widest=widest)
 
-    def gradient(u: np.ndarray) -> np.ndarray | None:
-        value, slope = target.value_and_gradient(u)
-        return slope if np.isfinite(value) else None
+    def gradients(points: np.ndarray) -> np.ndarray:
+        values, slopes = target.values_and_gradients(points)
+        return np.where(np.isfinite(values)[:, None], slopes, np.nan)
 
-    total = _minus_hessian(target, gradient, point, sd / 10)
-    prior = _minus_hessian(target, lambda u: target.prior.log_density(u)[1], point, sd / 10)
+    axes = np.arange(len(point))
+    total = minus_hessian(target, gradients, point, sd / 10, axes)
+    prior = minus_hessian(target, lambda points: target.prior.log_density(points)[1], point, sd / 10, axes)
     # A linear coordinate has no natural scale. Its own size serves, unless that happens to be near zero.
     linear_scales = np.maximum(np.abs(point), np.minimum(100 * sd, hints.scales))
     return total, prior, np.where(hints.logarithmic, 1, linear_scales)
@@ -83,19 +84,25 @@ def conditional_sd(target: Target, point: np.ndarray, *, which: np.ndarray, wide
     return sd
 
 
-def _minus_hessian(
-    target: Target, gradient: Callable[[np.ndarray], np.ndarray | None], point: np.ndarray, steps: np.ndarray
+def minus_hessian(
+    target: Target,
+    gradients: Callable[[np.ndarray], np.ndarray],
+    point: np.ndarray,
+    steps: np.ndarray,
+    axes: np.ndarray,
 ) -> np.ndarray:
-    """By central differences, which become one-sided at a bound or where `gradient` returns None."""
-    rows = np.zeros((len(point), len(point)))
-    for index, shift in enumerate(np.diag(steps)):
-        ends = []
-        for end in (target.clip(point - shift), target.clip(point + shift)):
-            slope = gradient(end)
-            ends.append((end[index], slope) if slope is not None else (point[index], gradient(point)))
-        (low, below), (high, above) = ends
-        if high > low and below is not None and above is not None:
-            rows[index] = (below - above) / (high - low)
+    """Its rows and columns `axes`, by central differences of the gradients at rows of points.
+
+    They become one-sided at a bound, or where a gradient is NaN.
+    """
+    shifts = (np.arange(len(point)) == axes[:, None]) * steps
+    points = target.clip(np.vstack([point - shifts, point + shifts, point]))
+    slopes = gradients(points)[:, axes]
+    failed = np.isnan(slopes).any(axis=1)
+    points[failed], slopes[failed] = point, np.nan_to_num(slopes[-1])
+    (low, high), (below, above) = (x[:-1].reshape(2, len(axes), -1) for x in (points[:, axes], slopes))
+    widths = (high - low).diagonal()
+    rows = (below - above) / np.where(widths > 0, widths, np.inf)[:, None]
     return (rows + rows.T) / 2
 
 

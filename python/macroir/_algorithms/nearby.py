@@ -46,7 +46,7 @@ def search_nearby(
         return search
     known = _Known(target.approximation, search, settings)
     # It takes a few rounds before the lesser modes have their turn as sources.
-    usual_rounds = max(3, rounds_for(len(search.best.point), effort, len(_MOVES)))
+    usual_rounds = max(3, rounds_for(target.roles, effort, len(_MOVES)))
     most_rounds = 6 * usual_rounds
     is_simple = len(known.within(_DEPTH)) == 1 and search.best.found >= 0.75 * search.ascents
     least_rounds = 1 if is_simple else usual_rounds

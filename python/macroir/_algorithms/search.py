@@ -56,7 +56,7 @@ def basin_hopping(
     scales = step_scales(approximation, start)
     chains = max(2, math.ceil(4 * math.sqrt(effort))) if effort else 1
     per_task = ascents_per_task if effort else 1
-    usual_rounds = rounds_for(len(start), effort, per_task)
+    usual_rounds = rounds_for(target.roles, effort, per_task)
     bests: list[Mode | None] = [None] * chains
     modes: list[Mode] = []
     ascents = evaluations = 0
@@ -214,11 +214,14 @@ def next_start(
 ) -> np.ndarray:
     """A new draw from the prior, or the chain's `best` point with some coordinates changed.
 
-    Coordinates without a prior are drawn around `centre`, with the spread `scales` if they are linear.
+    Coordinates without a prior are drawn around `centre`, with the spread `scales` if they are linear. The
+    members of a family change together.
     """
-    size, multimodal = len(centre), target.hints.multimodal
+    size, families = target.roles, target.families
+    multimodal = np.bincount(families, target.hints.multimodal) > 0
 
-    def from_prior(standard_scores: np.ndarray) -> np.ndarray:
+    def from_prior(by_family: np.ndarray) -> np.ndarray:
+        standard_scores = by_family[families]
         around_centre = centre + np.where(target.hints.logarithmic, 2.5, scales) * standard_scores
         quantiles = target.prior.quantiles(special.ndtr(standard_scores))
         return np.where(target.prior.has_prior, quantiles, around_centre)
@@ -231,10 +234,12 @@ def next_start(
         changed = np.flatnonzero(multimodal) if move != "redraw any" and multimodal.any() else np.arange(size)
         if move == "perturb":
             # The pull towards the prior's median leads off plateaus, where a coordinate has no effect.
-            drawn = 0.6 * best + 0.4 * from_prior(np.zeros(size)) + scales * rng.standard_normal(size)
+            drawn = (
+                0.6 * best + 0.4 * from_prior(np.zeros(size)) + scales * rng.standard_normal(size)[families]
+            )
         else:
             changed = rng.choice(changed, math.ceil(_REDRAWN_FRACTION[move] * len(changed)), replace=False)
-        start = np.where(np.isin(np.arange(size), changed), drawn, best)
+        start = np.where(np.isin(families, changed), drawn, best)
     return _limit_stiffness(target, start, centre)
 
 

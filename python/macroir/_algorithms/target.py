@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -92,7 +93,12 @@ class Target(ABC):
     def logliks_and_gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`logliks`, and an (n, d) array of their gradients."""
 
-    # A subclass may override the next five, if it knows better.
+    # A subclass may override the next six, if it knows better.
+
+    @cached_property
+    def families(self) -> np.ndarray:
+        """A number from 0 up for each coordinate. Those with one number play one role in different data."""
+        return np.arange(len(self.low))
 
     def loglik_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """The log-likelihood and its gradient at a single point."""
@@ -117,6 +123,11 @@ class Target(ABC):
         return lambda: None
 
     # The rest follows from the above.
+
+    @property
+    def roles(self) -> int:
+        """The number of families. It measures the difficulty of a search, which more copies hardly add to."""
+        return int(self.families.max(initial=-1)) + 1
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """The log posterior of each point, and −inf outside the bounds."""

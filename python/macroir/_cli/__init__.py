@@ -23,7 +23,10 @@ from .._printing import printable
 from .._version import __version__
 from .flags import with_flags
 
-_NAMES = "demo loglik simulate fit predict sample compare report idealize histograms smooth info convert"
+_NAMES = (
+    "demo loglik simulate fit population predict sample compare fluctuations report idealize histograms "
+    "smooth info convert"
+)
 _COMMANDS = {name: import_module(f".{name}", __name__) for name in _NAMES.split()}
 
 

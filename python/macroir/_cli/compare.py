@@ -31,5 +31,5 @@ def run(arguments: Namespace) -> options.Output:
     with run_options.running(arguments, likes, ["comparison.json"]) as settings:
         result = compare(likes, algorithm=arguments.algorithm, draws=arguments.draws, **settings)
         if arguments.out is not None:
-            save_result(result, arguments.out)
+            save_result(result, arguments.out, figures=arguments.figures)
     return result.to_dict(), repr(result) + run_options.mention(arguments)

@@ -8,15 +8,19 @@ from .flags import add, add_repeated
 
 
 def configure(parser: ArgumentParser) -> None:
+    add_fit_options(
+        parser,
+        "fit.json, parameters.csv, report.html and fitted.toml (fitted-0.toml, ... with local parameters)",
+    )
+
+
+def add_fit_options(parser: ArgumentParser, files: str) -> None:
     options.add_likelihood(parser)
     text = "ignore the priors, and maximise the likelihood alone"
     add(parser, "--no-priors", text, dest="priors", action="store_false")
     add_repeated(parser, "--profile NAME", "compute the profile likelihood of this parameter")
     run_options.add_level(parser)
-    run_options.add_run_options(
-        parser,
-        "fit.json, parameters.csv, report.html and fitted.toml (fitted-0.toml, ... with local parameters)",
-    )
+    run_options.add_run_options(parser, files)
 
 
 def run(arguments: Namespace) -> options.Output:
@@ -29,5 +33,5 @@ def run(arguments: Namespace) -> options.Output:
             like, priors=arguments.priors, profile=arguments.profile, level=arguments.level, **settings
         )
         if arguments.out is not None:
-            save_result(result, arguments.out)
+            save_result(result, arguments.out, figures=arguments.figures)
     return result.to_dict(), result._summary() + run_options.mention(arguments)

@@ -37,6 +37,7 @@ def with_flags(message: str, known: Collection[str]) -> str:
             value = ast.literal_eval(written)
         except (ValueError, SyntaxError):
             return match[0]
+        value = "=".join(map(str, value)) if isinstance(value, tuple) else value
         items = [f"{key}={item}" for key, item in value.items()] if isinstance(value, dict) else value
         return " ".join(
             f"{option} {shlex.quote(str(i))}" for i in (items if isinstance(items, list) else [items])

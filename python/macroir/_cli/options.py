@@ -31,6 +31,8 @@ def add_model_changes(parser: ArgumentParser) -> None:
     add_repeated(group, "--free NAME", "fit a fixed parameter")
     text = "give a parameter a copy for each recording, or for each sweep, cell or value of a label"
     add_repeated(group, "--local NAME[=sweep|cell|LABEL]", text)
+    text = "let the number of channels follow a smooth trend through each cell's sweeps"
+    add(group, "--run-down", text, action="store_true")
     text = f"add terms of instrument noise, scaled to the data: any of {','.join(KINDS)}"
     add(group, "--add-noise KINDS", text, action="append", default=[])
 
@@ -117,7 +119,7 @@ def load_model(source: str, arguments: Namespace) -> Model:
 
 
 def changed_models(models: Sequence[Model], arguments: Namespace, data: Sequence[Data]) -> list[Model]:
-    """The models after --add-noise, and then --set, --fix, --free and --local, which can name new noises.
+    """The models after --add-noise and --run-down, and then --set, --fix, --free and --local.
 
     A name applies to the models that have it. One such as N[0] is a copy that only a likelihood has.
     """
@@ -125,6 +127,7 @@ def changed_models(models: Sequence[Model], arguments: Namespace, data: Sequence
         models = [
             add_noise(m, data, ",".join(arguments.add_noise)) if arguments.add_noise else m for m in models
         ]
+    models = [model.with_run_down() if arguments.run_down else model for model in models]
     given = {name: value for name, value in set_values(arguments).items() if split_copy(name)[1] is None}
     held = _numbers([item for item in arguments.fix if "=" in item], "--fix")
     fixed = [item.partition("=")[0].strip() for item in arguments.fix]

@@ -24,6 +24,12 @@ def add_level(parser: ArgumentParser) -> None:
 def add_run_options(parser: ArgumentParser, files: str) -> None:
     text = f"write {files} in this folder; an interrupted run resumes from its checkpoint there"
     add(parser, "--out DIR", text)
+    add(
+        parser,
+        "--figures",
+        "also write the report's figures there, in this format",
+        choices=("svg", "pdf", "png"),
+    )
     text = (
         "begin the search at the model's values (default) or at the priors' medians, or skip it and "
         "take the modes from an earlier fit.json, comparison.json or posterior.nc"
@@ -91,6 +97,8 @@ def running(
     settings = {name: getattr(arguments, name) for name in ("effort", "seed", "threads")}
     settings["start"], checkpoint = _start(arguments), None
     note_inputs(*(path for like in likes for path in compiled(like).files))
+    if arguments.figures and arguments.out is None:
+        raise InputError("--figures needs --out")
     if arguments.out is not None:
         checkpoint = (
             prepare_folder(arguments.out, [*files, "command.txt"], ()) / f"{arguments.command}-checkpoint"
@@ -99,4 +107,4 @@ def running(
         yield settings | {"executor": executor, "checkpoint": checkpoint}
     if checkpoint:
         write_text(checkpoint.with_name("command.txt"), shlex.join(["macroir", *arguments.words]) + "\n")
-        discard([*(checkpoint / str(index) for index in range(len(likes))), checkpoint])
+        discard([*(path for path in checkpoint.glob("*") if path.name.isdecimal()), checkpoint])

@@ -29,6 +29,6 @@ def run(arguments: Namespace) -> options.Output:
     with run_options.running(arguments, likes, DRAWS_FILES) as settings:
         draws = sample(like, **given, **settings)
         if arguments.out is not None:
-            save_result(draws, arguments.out, like)
+            save_result(draws, arguments.out, like, figures=arguments.figures)
     found = summary(draws)
     return found, f"{text_table(summary_rows(draws))}\n\n{verdict(found)}" + run_options.mention(arguments)

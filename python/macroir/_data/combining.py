@@ -91,7 +91,7 @@ def averaged(data: Data) -> Data:
     recorded = list(zip(data._sweeps, data._acquisitions, strict=True))
     for sweep, acquisition in recorded:
         sampling = without_round_off(acquisition.rate(unit) or acquisition.interval(unit))
-        groups.setdefault((sampling, *_protocol_key(sweep)), []).append((sweep, acquisition))
+        groups.setdefault((sampling, *protocol_key(sweep)), []).append((sweep, acquisition))
     if len(groups) == len(recorded):
         data._warn(
             "nothing-averaged",
@@ -109,7 +109,7 @@ def averaged(data: Data) -> Data:
     return data._of(sweeps, _acquisitions=acquisitions)
 
 
-def _protocol_key(sweep: Sweep) -> tuple[bytes, ...]:
+def protocol_key(sweep: Sweep) -> tuple[bytes, ...]:
     """Return a key that is equal for sweeps whose schedules differ only by round-off."""
     schedule = sweep.schedule
     arrays = rounded(schedule.duration), rounded(schedule.levels), schedule.first, schedule.repeat

@@ -1,5 +1,6 @@
-"""Subtracts the part of the current that is linear in the voltage."""
+"""Subtracts what is not the channels' current: a leak that is linear in the voltage, or another recording."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,21 +15,65 @@ from .schedule import Sweep
 _MISMATCH = 0.01
 
 
-def _voltages(data: RecordingBase) -> tuple[list[np.ndarray], str | None]:
-    """Return the voltage in each interval of each sweep, and its unit."""
-    if not data._has_current:
-        raise InputError("this is a protocol, and has no current")
+def voltage_of(data: RecordingBase) -> tuple[int, str | None]:
+    """Return the index of the stimulus that is the voltage, and its unit."""
     names = stimulus_names(data)
     spelled = {name: _units.split_suffix(name) for name in names}
     units = {name: data.units.get(name) or suffix for name, (_, suffix) in spelled.items()}
     found = [name for name, (stem, _) in spelled.items() if stem.casefold() in ("v", "vm", "voltage")]
     found = found or [name for name in names if _units.kind(units[name]) == "voltage"]
     if len(found) != 1:
+        raise InputError(f"this needs one stimulus that is the voltage, but the stimuli are: {listed(names)}")
+    return names.index(found[0]), units[found[0]]
+
+
+def _voltages(data: RecordingBase) -> tuple[list[np.ndarray], str | None]:
+    """Return the voltage in each interval of each sweep, and its unit."""
+    if not data._has_current:
+        raise InputError("this is a protocol, and has no current")
+    column, unit = voltage_of(data)
+    return [schedule.mean_levels()[:, column] for schedule in schedules(data)], unit
+
+
+def subtract_recording(data: Data, other: RecordingBase) -> Data:
+    """Subtract each sweep of another recording, or its only one, which must have the same protocol."""
+    if not (data._has_current and other._has_current):
+        raise InputError("one of the two is a protocol, and has no current")
+    if len(other._sweeps) not in (1, len(data._sweeps)):
         raise InputError(
-            f"leak subtraction needs one stimulus that is the voltage, but the stimuli are: {listed(names)}"
+            f"the other recording has {len(other._sweeps)} sweeps, but needs one or {len(data._sweeps)}"
         )
-    column = names.index(found[0])
-    return [schedule.mean_levels()[:, column] for schedule in schedules(data)], units[found[0]]
+    for key in ("time", "current"):
+        if (key in data.units) != (key in other.units):
+            raise InputError(f"only one of the two recordings has a unit of {key}")
+    time, current = (_units.factor(other.units.get(key), data.units.get(key)) for key in ("time", "current"))
+    pairs = list(zip(data._sweeps, itertools.cycle(other._sweeps)))
+    for index, (ours, theirs) in enumerate(pairs):
+        edges, its_edges = ours.schedule.edges(), theirs.schedule.edges() * time
+        if len(edges) != len(its_edges) or not np.allclose(edges, its_edges, rtol=1e-6, atol=0):
+            raise InputError(
+                f"sweep {index} has other intervals than the one to subtract; prepare them alike"
+            )
+    try:
+        (voltages, unit), (others, its_unit) = _voltages(data), _voltages(other)
+    except InputError:
+        voltages = []  # Concentrations may differ, as the blocker's does.
+    for index, (voltage, its_voltage) in enumerate(
+        zip(voltages, itertools.cycle(others if voltages else []))
+    ):
+        gap = np.sqrt(np.mean((voltage - its_voltage * _units.factor(its_unit, unit)) ** 2))
+        if gap > _MISMATCH * np.abs(voltages[index]).max():
+            raise InputError(f"sweep {index} has other voltages than the one to subtract")
+    if len(other._sweeps) < len(data._sweeps):
+        data._warn(
+            "leak-noise",
+            "one sweep is subtracted from all, so they share its noise, which the likelihood ignores",
+        )
+    differences = [
+        Sweep(a.schedule, np.subtract(a.current, current * np.asarray(b.current, dtype=float)))
+        for a, b in pairs
+    ]
+    return data._with_other_currents(differences)._also_from(*other._files)
 
 
 def subtract_line(data: Data, chosen: Sequence[int], ranges: Sequence[tuple[float, float]]) -> Data:

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +15,7 @@ from .._docstrings import shared_parameters
 from .._errors import InputError, listed
 from .._files import PathLike, write_table
 from .._legacy import combined, replayed
-from .._printing import counted
+from .._printing import counted, data_frame
 from . import combining, exchange, leak, prepare
 from .acquisition import Acquisition, row_interval, signature
 from .arrays import checked_units, chosen_indices, indexed, make_sweep, with_samples
@@ -392,6 +394,38 @@ class Recording(RecordingBase):
         return leak.subtract_line(self, chosen, self._ranges(ranges))
 
     @replayed
+    def subtract(self, other: "Recording") -> "Recording":
+        """Subtract another recording of the same cell and protocol, such as one in a blocker.
+
+        Parameters
+        ----------
+        other
+            It has the same intervals and voltages, and as many sweeps or just one. Its noise adds to this
+            one's, so leave the model's noise free.
+        """
+        check.instance(other, Recording, "other")
+        return leak.subtract_recording(self, other)
+
+    @replayed
+    def with_junction(self, potential: float | str) -> "Recording":
+        """Take a liquid junction potential off every voltage.
+
+        Parameters
+        ----------
+        potential
+            A number in the voltage's unit, or text such as ``"4.5 mV"``. A command of −80 mV becomes −84.5
+            mV.
+        """
+        column, unit = leak.voltage_of(self)
+        shift = _units.quantity(potential, unit, "the junction potential", of="voltage")
+        if unit and abs(shift) * _units.factor(unit, "mV") > 50:
+            raise InputError(
+                f"a junction potential of {shift:g} {unit} is too large; give its unit, as in 4.5mV"
+            )
+        shifts = shift * (np.arange(len(self._names)) == column)
+        return self._each(lambda s: Sweep(replace(s.schedule, levels=s.schedule.levels - shifts), s.current))
+
+    @replayed
     def average(self) -> "Recording":
         """Replace the sweeps that have the same timing and stimuli by their mean.
 
@@ -468,6 +502,14 @@ class Recording(RecordingBase):
             recording was read from.
         """
         write_table(path, recording_text(self), self._files)
+
+    def to_frame(self) -> Any:
+        """Return a pandas table with a row for each interval. Each header has its unit."""
+        columns = {"time": self.time, "duration": self.duration, **self.stimuli, "current": self.current}
+        units = {**self.units, "duration": self.units.get("time")}
+        return data_frame(
+            {"sweep": self.sweep} | {_units.with_unit(k, units.get(k)): v for k, v in columns.items()}
+        )
 
     def __len__(self) -> int:
         return len(self._sweeps)

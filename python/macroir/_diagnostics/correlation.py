@@ -92,7 +92,7 @@ def unused_lowpass_warnings(recordings: tuple[Recording, ...]) -> Iterator[Notic
             return
 
 
-def correlation_warnings(filtered: Filtered, traits: Trait) -> Iterator[Notice]:
+def correlation_warnings(filtered: Filtered, traits: Trait, runs_down: bool) -> Iterator[Notice]:
     """A warning if a correlation is both statistically significant and large enough to matter."""
     # The instrument's noise shows best where the channels add little.
     quiet = np.isfinite(filtered.residual) & (filtered.gating_variance < 0.1 * filtered.variance)
@@ -104,6 +104,8 @@ def correlation_warnings(filtered: Filtered, traits: Trait) -> Iterator[Notice]:
         advice = _cure_for_slow_correlation(filtered, quiet)
     else:
         return
+    if runs_down:
+        advice = "The trend across the sweeps does that, so allow for it before you change anything else."
     if Trait.NO_MEMORY in traits:
         advice = "The method 'independent' ignores the channels' memory; use 'clamp'."
     yield Notice(

@@ -14,6 +14,7 @@ from .._model.parameter import prior_of
 from .correlation import unused_lowpass_warnings
 from .dwells import dwell_warnings
 from .residuals import residual_warnings
+from .run_down import run_down_warnings
 
 _MOST_RATIO = 2
 
@@ -76,16 +77,17 @@ def data_warnings(
     """
     vector = like.slots.vector(values)
     found = [w for kind in like.kinds for w in _CHECKS[kind](like.only(kind), vector, misses_the_data)]
-    return [*_prior_warnings(like, values, misses_the_data or _are_correlated(found)), *found]
+    return [*_prior_warnings(like, values, misses_the_data or _is_poor(found)), *found]
 
 
-def _are_correlated(warnings: list[Notice]) -> bool:
-    return any(warning.code == "correlated-residuals" for warning in warnings)
+def _is_poor(warnings: list[Notice]) -> bool:
+    return any(warning.code in ("correlated-residuals", "run-down") for warning in warnings)
 
 
 def _current_warnings(like: CompiledLikelihood, vector: np.ndarray, misses_the_data: bool) -> list[Notice]:
     filtered, tally = like.filter(vector)
-    residuals = list(residual_warnings(filtered, like.terms[0].traits))
+    residuals = list(run_down_warnings(like, vector))
+    residuals += residual_warnings(filtered, like.terms[0].traits, runs_down=bool(residuals))
     found = [*unused_lowpass_warnings(like.data), *residuals, *tally.concerns(like.observed)]
     channels, in_each_sweep = min(
         (count * min(data.averaged.min() for data in term.data), count)
@@ -93,7 +95,7 @@ def _current_warnings(like: CompiledLikelihood, vector: np.ndarray, misses_the_d
         for count in [like.model._channels(vector[term.slots])]
     )
     if channels < 20 and not like.has(Trait.LEAST_SQUARES):
-        if misses_the_data or _are_correlated(residuals):
+        if misses_the_data or _is_poor(residuals):
             advice = (
                 "It has probably explained its own misfit as the gating of a few large channels, so the "
                 "number of channels and their current mean nothing apart from their product."
@@ -147,7 +149,7 @@ def own_mean_warnings(
         cause = (
             "The fit has passed the difference off as noise, so do not trust its rates. Usually the scheme "
             'lacks something, or the current drifts or runs down. Fit the mean first (`method="mean"`), and '
-            'allow for drift (`add_noise("slow")`) or rundown (local = "sweep" for the number of channels).'
+            'allow for drift (`add_noise("slow")`) or run-down (`with_run_down`).'
         )
     unit = like.model.units["current"]
     yield Notice(

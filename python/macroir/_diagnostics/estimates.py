@@ -17,7 +17,7 @@ from .._results.fit import Profile
 from .roles import role
 
 # This standard deviation of a logarithm gives a 90% interval of a factor of ten each way.
-_VAGUE = math.log(10) / 1.645
+VAGUE = math.log(10) / 1.645
 # A parameter is named in a flat direction if its weight there is more than this.
 _NOTABLE = 0.15
 ENOUGH_SWEEPS = 20  # With fewer, the sandwich cuts the sweeps into blocks.
@@ -59,10 +59,10 @@ def find_undetermined(target: Target, mode: Mode, like: CompiledLikelihood) -> U
     curvatures, directions = np.linalg.eigh(scaled[np.ix_(free, free)])
     covariance = np.zeros(scaled.shape)
     covariance[np.ix_(free, free)] = directions / np.maximum(curvatures, FLATTEST) @ directions.T
-    vague = covariance.diagonal() > _VAGUE**2
+    vague = covariance.diagonal() > VAGUE**2
 
     # Gauss-Jordan elimination turns the flat eigenvectors into directions with few parameters each.
-    flat = directions[:, curvatures < 1 / _VAGUE**2].T.copy()
+    flat = directions[:, curvatures < 1 / VAGUE**2].T.copy()
     pivots: list[int] = []
     for row in range(len(flat)):
         pivots.append(int(np.argmax(np.abs(flat[row]))))
@@ -194,3 +194,12 @@ def estimate_warnings(
             "better-mode",
             f"The profile of {listed(higher)} passed a better mode than the search found. Raise the effort.",
         )
+
+
+def disagreement_warning(names: Sequence[str]) -> Notice:
+    return Notice(
+        "cells-disagree",
+        f"The cells differ in {listed(names)} by more than their own errors allow. Only the jackknife's "
+        "intervals of a fit allow for that, and a posterior or an evidence does not. If each cell determines "
+        "the scheme, fit them one by one with macroir.population.",
+    )

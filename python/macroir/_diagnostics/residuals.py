@@ -18,13 +18,13 @@ from .correlation import correlation_warnings
 from .roles import role
 
 
-def residual_warnings(filtered: Filtered, traits: Trait) -> Iterator[Notice]:
+def residual_warnings(filtered: Filtered, traits: Trait, *, runs_down: bool = False) -> Iterator[Notice]:
     """A warning for each departure that is both statistically significant and large enough to matter."""
     z = filtered.residual[np.isfinite(filtered.residual)]
     # The residuals of least squares hold the channel noise, so they are neither white nor of one size.
     if len(z) < 10 or Trait.LEAST_SQUARES in traits:
         return
-    yield from correlation_warnings(filtered, traits)
+    yield from correlation_warnings(filtered, traits, runs_down)
     size = math.sqrt(z @ z / len(z))
     if abs(size - 1) > max(0.1, 3 / math.sqrt(len(z))):
         yield Notice(

@@ -129,14 +129,16 @@ class Runner:
             yield from self.backend.run(task, left, self._stopped)
 
 
-def _completed(futures: dict[Future, Any], stopped: threading.Event) -> Iterator[tuple[Any, Any]]:
+def completed(
+    futures: dict[Future, Any], stopped: threading.Event | None = None
+) -> Iterator[tuple[Any, Any]]:
     """Yield each future's label and result as it finishes, including futures that are added meanwhile.
 
     Closing the generator cancels those that are left.
     """
     try:
         while futures:
-            if stopped.is_set():
+            if stopped and stopped.is_set():
                 raise CancelledError
             for future in wait(futures, timeout=0.5, return_when=FIRST_COMPLETED).done:
                 yield futures.pop(future), future.result()
@@ -166,7 +168,7 @@ class _Threads:
 
         pool = self.executor or ThreadPoolExecutor(self.threads)
         try:
-            yield from _completed(
+            yield from completed(
                 {pool.submit(work, call): index for index, call in arguments.items()}, stopped
             )
         finally:
@@ -216,7 +218,7 @@ class _Processes:
         # With no task queued, the second try goes to the worker that has just asked for the data.
         for _ in range(min(len(waiting), getattr(self.executor, "_max_workers", None) or len(waiting))):
             submit(waiting.popleft(), None)
-        for index, result in _completed(futures, stopped):
+        for index, result in completed(futures, stopped):
             if result is None:
                 submit(index, self.payload)
                 continue

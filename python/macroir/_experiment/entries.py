@@ -52,7 +52,9 @@ def find_entries(paths: Sequence[PathLike], options: Mapping[str, Any]) -> list[
         else:
             found.append(Entry(os.fspath(path), _merged({}, {}, given), given, {}))
     for entry in found:
-        note_inputs(entry.path, entry.experiment, entry.settings.get("protocol"))
+        note_inputs(
+            entry.path, entry.experiment, entry.settings.get("protocol"), entry.settings.get("subtract")
+        )
     return found
 
 

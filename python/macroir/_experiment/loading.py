@@ -99,6 +99,12 @@ def _recording(path: str, given: Settings, first: Step | None) -> Recording:
         if option.step and name in given:
             with within(f"{path}: `{name}`"):
                 data = option.step(data, given[name], given)
+    if other := given.get("subtract"):
+        blocked = _recording(
+            other, {name: value for name, value in given.items() if name != "subtract"}, first
+        )
+        with within(f"{path}: `subtract`"):
+            data = data.subtract(blocked)
     return data
 
 

@@ -157,6 +157,11 @@ PREPARING = {
         "list",
         _lowpass,
     ),
+    "junction": Option(
+        "VOLTAGE",
+        "take this liquid junction potential off every voltage, as in 4.5mV",
+        step=lambda data, potential, _: data.with_junction(potential),
+    ),
     "leak_sweeps": Option(
         "LIST",
         "scale these sweeps of the file to the steps of each other sweep, and subtract them as its leak; "
@@ -239,6 +244,11 @@ PREPARING = {
         values.several,
         "list",
         _exchange_time,
+    ),
+    "subtract": Option(
+        "FILE",
+        "prepare this recording, such as one in a blocker, in the same way, and subtract it",
+        repeated="refused",
     ),
 }
 # On a command line, the flag of this name sets the model's value for all the data.

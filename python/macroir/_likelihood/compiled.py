@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeVar
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 import numpy as np
 
 from .._data.dwells import Dwells
-from .._data.named import distinct_names, identities
+from .._data.named import identities
 from .._data.recording import Recording
 from .._errors import Failure, InputError
 from .._model.model import Model
@@ -37,12 +37,13 @@ class CompiledLikelihood:
 
     _remote: Any = None
 
-    def __init__(self, model: Model, data: Sequence[Data], options: Options) -> None:
-        self.model, self.options = model, options
+    def __init__(self, model: Model, data: Sequence[Data], options: Options, by_cell: bool = False) -> None:
+        """With `by_cell`, no term holds the data of two cells."""
+        self.model, self.options, self._by_cell = model, options, by_cell
         self.data: tuple[Any, ...] = tuple(data)
         self.slots = Slots(model, [len(item) for item in data], identities(data))
         self.names = list(self.slots.names)
-        self.terms = list(_make_terms(model, data, options, self.slots))
+        self.terms = list(_make_terms(model, data, options, self.slots, by_cell))
         self._whole: tuple[CompiledLikelihood, Trait | str] | None = None
         self.each(lambda term, x: term.check(x), self.slots.defaults)
 
@@ -50,7 +51,7 @@ class CompiledLikelihood:
         # Only the inputs are pickled, so that each machine builds the core's objects for its own processor.
         if self._whole:
             return CompiledLikelihood.only, self._whole
-        return CompiledLikelihood, (self.model, self.data, self.options)
+        return CompiledLikelihood, (self.model, self.data, self.options, self._by_cell)
 
     def has(self, trait: Trait) -> bool:
         """Whether any term has this trait."""
@@ -58,15 +59,25 @@ class CompiledLikelihood:
 
     def only(self, which: Trait | str) -> Self:
         """The sum of the terms that have this trait or are of this kind. It takes the same vectors."""
-        some = object.__new__(type(self))
-        vars(some).update({key: value for key, value in vars(self).items() if key != "observed"})
-        some.terms = [
-            t for t in self.terms if (which in t.traits if isinstance(which, Trait) else which == t.kind)
-        ]
+        some = self.of_terms(
+            [t for t in self.terms if (which in t.traits if isinstance(which, Trait) else which == t.kind)]
+        )
         types = {type(item) for term in some.terms for item in term.data}
         some.data = tuple(item for item in self.data if type(item) in types)
-        some._whole, some._remote = (self, which), None
+        some._whole = self, which
         return some
+
+    def of_terms(self, terms: list[Term]) -> Self:
+        """The sum of some of the terms, for evaluating on this machine. It takes the same vectors."""
+        some = object.__new__(type(self))
+        vars(some).update({key: value for key, value in vars(self).items() if key != "observed"})
+        some.terms, some._remote = terms, None
+        return some
+
+    @property
+    def whole(self) -> "CompiledLikelihood":
+        """The likelihood of which `only` took some terms, or else this one."""
+        return self._whole[0].whole if self._whole else self
 
     @property
     def kinds(self) -> list[str]:
@@ -123,9 +134,7 @@ class CompiledLikelihood:
     def value_and_gradient(self, vector: np.ndarray, threads: int = 1) -> tuple[float, np.ndarray]:
         """The log-likelihood and its derivative by each free parameter, or −inf and zeros."""
         try:
-            if (
-                len(self.terms) == 1 and self.slots.shared and not self._whole
-            ):  # The term then uses all the slots, in order.
+            if len(self.terms) == 1 and self.slots.shared:  # The term then uses all the slots, in order.
                 total, gradient = self.terms[0].value_and_gradient(vector, threads)
                 return total, gradient[self.slots.free]
             total, gradient = 0.0, np.zeros(len(vector))
@@ -140,7 +149,7 @@ class CompiledLikelihood:
     def batch(self, rows: np.ndarray, threads: int = 1, executor: Any = None) -> np.ndarray:
         """The log-likelihood of each row, which is a vector."""
         if executor is None or not len(rows):
-            found = [term.batch(rows[:, term.slots], threads) for term in self.terms]
+            found = [term.batch(some, threads)[index] for term, some, index in self._distinct(rows)]
         else:
             found = [logliks for logliks, _ in self.remote(executor).batch(rows, False)]
         return sum(found[1:], found[0])
@@ -149,8 +158,12 @@ class CompiledLikelihood:
         self, rows: np.ndarray, threads: int = 1, executor: Any = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """`value_and_gradient` for each row."""
+        found: Iterable[Sequence[np.ndarray]]
         if executor is None or not len(rows):
-            found = [term.batch_gradient(rows[:, term.slots], threads) for term in self.terms]
+            found = (
+                [result[index] for result in term.batch_gradient(some, threads)]
+                for term, some, index in self._distinct(rows)
+            )
         else:
             found = self.remote(executor).batch(rows, True)
         logliks, gradients = np.zeros(len(rows)), np.zeros(rows.shape)
@@ -181,6 +194,20 @@ class CompiledLikelihood:
         if self._remote is None or not self._remote.runner.serves(executor):
             self._remote = Remote(self, executor)
         return self._remote
+
+    def _distinct(self, rows: np.ndarray) -> Iterator[tuple[Term, np.ndarray, Any]]:
+        """Each term, the rows that it must evaluate, and the index that takes its results back to `rows`.
+
+        In finite differences most rows change only the local values of other terms. Evaluating those once
+        makes the work of a curvature linear in the number of copies.
+        """
+        usual = None if self.slots.shared or len(rows) < 3 else np.median(rows, axis=0)
+        for term in self.terms:
+            some = rows[:, term.slots]
+            if usual is None or (differs := (some != usual[term.slots]).any(axis=1)).all():
+                yield term, some, slice(None)
+            else:
+                yield term, np.vstack([usual[term.slots], some[differs]]), np.cumsum(differs) * differs
 
     def _side_by_side(self, method: str, vector: np.ndarray, threads: int) -> list[tuple]:
         """What the `method` of each term returns. With local parameters there are many, so threads help."""
@@ -234,35 +261,40 @@ class _Sweeps(NamedTuple):
     slots: np.ndarray
     name: str
     first: int
+    cell: str | None
 
 
-def _make_terms(model: Model, data: Sequence[Data], options: Options, slots: Slots) -> Iterator[Term]:
+def _make_terms(
+    model: Model, data: Sequence[Data], options: Options, slots: Slots, by_cell: bool
+) -> Iterator[Term]:
     """Neighbouring recordings with the same values and instrument form one term, and so share its tables."""
     runs = _runs_of_sweeps(model, data, slots)
-    for (instrument, _), neighbours in itertools.groupby(runs, lambda r: (r.instrument, r.slots.tobytes())):
+    for (instrument, *_), neighbours in itertools.groupby(
+        runs, lambda r: (r.instrument, r.slots.tobytes(), by_cell and r.cell)
+    ):
         for group in [list(neighbours)] if instrument else [[run] for run in neighbours]:
             term: Term
             if instrument:
                 term = CurrentTerm(model, [run.data for run in group], options, instrument)
             else:
                 term = DwellTerm(model, group[0].data, options)
-            term.slots, term.name, term.first_sweep = group[0].slots, group[0].name, group[0].first
+            _, _, term.slots, term.name, term.first_sweep, term.cell = group[0]
             yield term
 
 
 def _runs_of_sweeps(model: Model, data: Sequence[Data], slots: Slots) -> Iterator[_Sweeps]:
     done = 0
-    for whole, name in zip(data, distinct_names(data), strict=True):
-        first = 0
+    for whole, identity in zip(data, identities(data), strict=True):
+        first, name, cell = 0, str(identity.name), identity.cell
         for instrument, run in (
             [(None, whole)] if isinstance(whole, Dwells) else split_by_instrument(model, whole)
         ):
             rows = slots.by_sweep[done : done + len(run)]
             if (rows == rows[0]).all():
-                yield _Sweeps(run, instrument, rows[0], name, first)
+                yield _Sweeps(run, instrument, rows[0], name, first, cell)
             else:
                 for index, row in enumerate(rows):
                     yield _Sweeps(
-                        run[index], instrument, row, f"{name}, sweep {first + index}", first + index
+                        run[index], instrument, row, f"{name}, sweep {first + index}", first + index, cell
                     )
             first, done = first + len(run), done + len(run)

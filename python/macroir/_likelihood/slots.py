@@ -1,5 +1,7 @@
 """The parameters of a likelihood: the model's, with the copies of each local one."""
 
+import itertools
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -9,7 +11,7 @@ from .. import _checks as check
 from .._data.named import Identity
 from .._errors import InputError, listed, shown, unknown, within
 from .._model.model import Model
-from .._model.parameter import Parameter, read_parameter
+from .._model.parameter import ORDER, Parameter, read_parameter
 
 Values = Mapping[str, float] | np.ndarray | list[float] | tuple[float, ...] | None
 
@@ -34,6 +36,9 @@ class Slots:
             self._places[name] = slice(first, first + len(names))
             self._places |= {copy_name: first + index for index, copy_name in enumerate(names)}
             self.parameters |= dict.fromkeys(names, parameter)
+            if parameter.local == ORDER and len(names) > 1:
+                places = zip(names, _places_in_cells(sweeps, identities), strict=True)
+                self.parameters |= {key: replace(parameter, value=place, fixed=True) for key, place in places}
             self.owners |= dict(zip(names, owners, strict=True)) if len(owners) > 1 else {}
             self.by_sweep[:, column] = first + copy
         self.first_copies = self.by_sweep[0].copy()
@@ -44,12 +49,21 @@ class Slots:
         self.defaults = np.array([parameter.value for parameter in self.parameters.values()])
         self.free = np.flatnonzero([not parameter.fixed for parameter in self.parameters.values()])
         self.names = tuple(name for name, parameter in self.parameters.items() if not parameter.fixed)
-        local = {self.parameters[name].local for name in self.names if self.is_local(name)}
-        self.varies_by_sweep = "sweep" in local
+        # For each slot, these give the index of its model's parameter, and its place in `free` or else −1.
+        self.columns, self.coordinates = np.zeros((2, len(self.defaults)), dtype=np.intp)
+        self.columns[self.by_sweep] = np.arange(len(model.parameters))
+        self.coordinates -= 1
+        self.coordinates[self.free] = np.arange(len(self.free))
+        local = {
+            p.local
+            for name, p in self.parameters.items()
+            if self.is_local(name) and (not p.fixed or p.local == ORDER)
+        }
+        self.varies_by_sweep = bool(local & {"sweep", ORDER})
         # A fit has a model for each of these rows.
         differ = local or any(identity.fixed for identity in identities)
-        self.by_model = self.by_sweep if "sweep" in local else self.by_recording[: None if differ else 1]
-        self.model_owners = _copies("sweep" if "sweep" in local else True, sweeps, identities)[1]
+        self.by_model = self.by_sweep if self.varies_by_sweep else self.by_recording[: None if differ else 1]
+        self.model_owners = _copies("sweep" if self.varies_by_sweep else True, sweeps, identities)[1]
 
     def _hold(self, model: Model, identities: Sequence[Identity], rows: Sequence[slice]) -> None:
         """Add a fixed slot for each value that is held for one recording. An unused slot becomes fixed."""
@@ -112,12 +126,19 @@ def group_of(identity: Identity, local: str) -> object:
     return identity.cell if local == "cell" else identity.labels.get(local)
 
 
+def _places_in_cells(sweeps: Sequence[int], identities: Sequence[Identity]) -> list[float]:
+    """How far each sweep is through those of its cell, from 0 to 1."""
+    cells = [identity.cell for identity, count in zip(identities, sweeps, strict=True) for _ in range(count)]
+    totals, seen = Counter(cells), {cell: itertools.count() for cell in cells}
+    return [next(seen[cell]) / max(1, totals[cell] - 1) for cell in cells]
+
+
 def _copies(
     local: bool | str, sweeps: Sequence[int], identities: Sequence[Identity]
 ) -> tuple[np.ndarray, list[str]]:
     """Which copy of a parameter each sweep uses, and whose each copy is. Groups count as they appear."""
     names = [str(identity.name) for identity in identities]
-    if local == "sweep":
+    if local in ("sweep", ORDER):
         owners = [
             f"{name}, sweep {s}" for name, count in zip(names, sweeps, strict=True) for s in range(count)
         ]

@@ -40,6 +40,7 @@ class Term(ABC):
     slots: np.ndarray  # the slots that hold its parameter values
     name = ""  # of its first recording, and of the sweep if it has only one of them
     first_sweep = 0  # among those of that recording
+    cell: str | None = None  # of that recording
 
     def __init__(self, model: Model, data: Sequence[Any], levels: np.ndarray) -> None:
         self.model, self.data = model, data

@@ -18,7 +18,7 @@ from .compiled import CompiledModel
 from .definitions import check_expressions
 from .entries import Mistakes, mutable_copy
 from .expansion import expand
-from .parameter import Parameter, describe_parameter, needs_linear_scale, read_parameter, states_scale
+from .parameter import ORDER, Parameter, describe_parameter, needs_linear_scale, read_parameter, states_scale
 from .parts import conformations_of
 from .program import compile_sections
 from .reversibility import imbalance
@@ -266,6 +266,32 @@ class Model(CompiledModel):
             True (the default) for each recording, ``"sweep"``, ``"cell"``, the name of a label, or False.
         """
         return self._with_parameters({n: replace(p, local=local) for n, p in self._named(parameters).items()})
+
+    def with_run_down(self) -> "Model":
+        """Return a copy in which the number of channels follows a smooth trend through each cell's sweeps.
+
+        The number is multiplied by ``exp(-run_down * s - run_down_bend * s * (1 - s))``, where s goes from 0
+        in the first sweep to 1 in the last. Each cell has its own two parameters, and run-up makes `run_down`
+        negative. The derived quantity `channels_left` is the last sweep's number as a fraction of the
+        first's.
+        """
+        self._require_channels()
+        description = self.to_dict()
+        coefficient = {"value": 0.0, "scale": "linear", "prior": {"mean": 0, "sd": 1}, "local": "cell"}
+        added = {
+            "run_down": coefficient,
+            "run_down_bend": coefficient,
+            "progress": {"value": 0, "local": ORDER},
+        }
+        if taken := {*added, "channels_left"} & {*self.parameters, *self.derived, *self.stimuli}:
+            raise InputError(
+                f"{self._source or self.name}: `with_run_down` needs the name {min(taken)}, which is taken"
+            )
+        description["parameters"] |= added
+        description["derived"]["channels_left"] = "exp(-run_down)"
+        trend = "exp(-progress * (run_down + run_down_bend * (1 - progress)))"
+        description["recording"]["channels"] = f"({self.recording['channels']}) * {trend}"
+        return self._restore(description)._with(_source=self._source, _file=self._file)
 
     def _named(self, names: Any) -> dict[str, Parameter]:
         names = names if isinstance(names, Collection) and not isinstance(names, str) else [names]

@@ -10,6 +10,8 @@ from .. import _checks as check
 from .._errors import InputError, shown
 from .._frozen import FrozenDict
 
+ORDER = "order"  # the `local` of a parameter whose copies say how far each sweep is through its cell's
+
 
 @dataclass(frozen=True)
 class Prior:
@@ -52,6 +54,7 @@ class Parameter:
     local
         If True, each recording has its own copy of the parameter. With ``"sweep"`` each sweep has, with
         ``"cell"`` each cell, and with the name of a label each of its values. By default all share it.
+        With ``"order"`` it is not fitted, but runs from 0 in a cell's first sweep to 1 in its last.
     unit
         The unit to show beside the value, such as ``"1/s"``. It is a label, and converts nothing. By default
         there is none.
@@ -115,7 +118,7 @@ def _read_local(entry: Any) -> bool | str:
         return check.flag(entry, "local")
     if entry.strip().casefold() in ("", "true", "false"):
         raise InputError(
-            f'local must be true, false, "sweep", "cell" or the name of a label, not {shown(entry)}'
+            f'local must be true, false, "sweep", "cell", "order" or the name of a label, not {shown(entry)}'
         )
     return str(entry)
 
@@ -137,7 +140,7 @@ def read_parameter(entry: Any) -> Parameter:
     return Parameter(
         value,
         scale=check.choice(keys.get("scale", "log"), "scale", ("log", "linear")),
-        fixed=check.flag(keys.get("fixed", False), "fixed"),
+        fixed=check.flag(keys.get("fixed", False), "fixed") or keys.get("local") == ORDER,
         bounds=None if keys.get("bounds") is None else _read_bounds(keys["bounds"], value),
         prior=prior,
         local=_read_local(keys.get("local", False)),

@@ -1,5 +1,6 @@
 """Drawing helpers that the plots share: axes, colours, labels, and the thinning of very long traces."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,8 @@ plot_docs = shared_parameters(
         A list of levels for one stimulus, and one level for each other, in the model's units.
     filtered
         The result of `Likelihood.filter`.
+    study
+        The result of `population`.
     """,
     returns="matplotlib.axes.Axes\n    The axes that were drawn on.",
 )
@@ -52,9 +55,15 @@ def axes(ax: Axes | None) -> Axes:
     return ax
 
 
+def with_micro(unit: str) -> str:
+    """The unit with µ where u was typed for it."""
+    return re.sub(r"\bu(?=(?:[MSsAVF]|mol)\b)", "µ", unit)
+
+
 def literal(text: str, most: int = 60) -> str:
     """Cut a user's text to `most` characters, and escape it so that matplotlib does not read it as TeX."""
     text = "".join(c if c.isprintable() else " " for c in text)
+    text = re.sub(r"(?<= )\([^=]*\)$", lambda unit: with_micro(unit[0]), text)
     return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
 
 

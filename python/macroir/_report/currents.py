@@ -3,10 +3,12 @@
 from functools import partial
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .. import _units
 from .._data.named import distinct_names
+from .._diagnostics.run_down import Trend, notable, trends
 from .._errors import InputError
 from .._likelihood.compiled import CompiledLikelihood
 from .._likelihood.macroscopic.prediction import PredictedCurrent
@@ -14,7 +16,7 @@ from .._likelihood.term import Trait
 from .._results import tables
 from .._results.curves import Family, curves, find_family
 from .._results.relaxations import relaxations
-from . import figures, summaries, traces
+from . import canvas, figures, summaries, traces
 from .html import Page
 from .overlay import Overlay
 
@@ -148,10 +150,25 @@ def _digits(number: float) -> str:
     return tables.rounded(number, abs(number) / 10.1)
 
 
+def _trend(trend: Trend, ax: Axes) -> None:
+    canvas.axes(ax).plot(trend.sweeps, trend.sizes, ".", color=canvas.DATA)
+    (line,) = ax.plot(trend.sweeps, trend.line, color=canvas.ACCENT if notable([trend]) else canvas.MODEL)
+    canvas.legend(ax, [(line, f"{trend.change:+.0%} in {trend.cell}")])
+    ax.set(xlabel="sweep", ylabel="relative size")
+
+
 def residuals(page: Page, like: CompiledLikelihood, vector: np.ndarray) -> None:
     """The filter's predictions, each from the intervals before it, and whether their errors are white."""
     filtered, _ = like.filter(vector)
     page.heading("Residuals")
+    if found := trends(like, vector):
+        page.figure(
+            figures.grid(
+                [partial(_trend, trend) for trend in (notable(found) or found)[:9]], min(3, len(found)), 2.4
+            ),
+            "The size of each sweep's response beside the fit's, and its trend. A slope is run-down or "
+            "run-up.",
+        )
     panels: list[tuple[figures.Draw, float]] = [
         (partial(traces.stimulus, filtered, name=name), 0.8) for name in list(filtered.model.stimuli)[:3]
     ]

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -76,7 +77,8 @@ def of_smoothed(result: Smoothed, start: float | None = None, end: float | None 
 def rendered(figure: Figure, kind: str = "png") -> bytes:
     """The content of an image file of the figure, in the format `kind`."""
     buffer = io.BytesIO()
-    with warnings.catch_warnings():
+    # Text stays text, so that a drawing program can edit it.
+    with warnings.catch_warnings(), rc_context({"svg.fonttype": "none", "pdf.fonttype": 42}):
         # A name in a script that the font lacks is drawn as boxes, which needs no warning.
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(buffer, format=kind, dpi=140)

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from .. import _checks as check
 from .._errors import InputError, listed, warn
 from .._files import PathLike, as_path, protect, replacing, write_text
 from .._likelihood.compiled import Data
@@ -13,29 +14,42 @@ from .._likelihood.likelihood import Likelihood
 from .._results import draws
 from .._results.evidence import Comparison, Evidence
 from .._results.fit import Fit
+from .._results.population import Population
 from .._results.tables import write_csv
 
 DRAWS_FILES = ("posterior.nc", "parameters.csv")
-_RESULT = re.compile(r"(fit|evidence|comparison)\.json|parameters\.csv|fitted(-\d+)?\.toml|posterior\.nc")
+POPULATION_FILES = ("population.json", "cells.csv", "groups.csv", "contrasts.csv")
+FIGURE_FORMATS = ("svg", "pdf", "png")
+_RESULT = re.compile(
+    r"(fit|evidence|comparison|population)\.json|(parameters|contrasts)\.csv|fitted(-\d+)?\.toml|posterior\.nc"
+)
 
 
 def save_result(
-    result: Any, folder: PathLike, like: Likelihood | Data | Sequence[Data] | None = None
+    result: Any,
+    folder: PathLike,
+    like: Likelihood | Data | Sequence[Data] | None = None,
+    *,
+    figures: str | None = None,
 ) -> None:
     """Write a result and its report in a folder, as a command does with its output folder.
 
     A fit gives ``fit.json``, ``parameters.csv`` and ``fitted.toml``, or with local parameters
     ``fitted-0.toml`` and so on. Draws give ``posterior.nc`` and ``parameters.csv``, an evidence
-    ``evidence.json``, and a comparison ``comparison.json``. Each gives ``report.html``.
+    ``evidence.json``, and a comparison ``comparison.json``. A population gives ``population.json``,
+    ``cells.csv``, ``groups.csv`` and any ``contrasts.csv``. Each gives ``report.html``.
 
     Parameters
     ----------
     result
-        What `fit`, `sample`, `evidence`, `compare` or `load_result` returned.
+        What `fit`, `sample`, `evidence`, `compare`, `population` or `load_result` returned.
     folder
         It is made if it does not exist. Files of these names in it are replaced, unless they are inputs.
     like
         The data that the result came from, or their likelihood, where `report` needs them.
+    figures
+        ``"svg"``, ``"pdf"`` or ``"png"`` also writes the report's figures, in a folder ``figures``. By
+        default only a population's main figures are written, as SVG.
 
     See Also
     --------
@@ -48,9 +62,11 @@ def save_result(
     >>> data = macroir.simulate(model, jumps.hold(0.03, agonist=0).sample(1e-3), seed=1)
     >>> macroir.save_result(macroir.fit(macroir.Likelihood(model, data), effort=0), "results")
     """
+    from .figures import save
     from .page import input_files, make_page  # A command that writes no folder does not wait for matplotlib.
 
     inputs = input_files(result, like)
+    kind = figures and check.choice(figures, "`figures`", FIGURE_FORMATS)
     if isinstance(result, Fit):
         models = result.models
         saved, table, *files = _paths(folder, fit_files(len(models)), inputs)
@@ -60,6 +76,14 @@ def save_result(
             model.save(path)
     elif isinstance(result, Evidence | Comparison):
         result.save(*_paths(folder, [f"{type(result).__name__.lower()}.json"], inputs))
+    elif isinstance(result, Population):
+        tables = result._tables(values=True)
+        saved, *files = _paths(folder, [POPULATION_FILES[0], *(f"{name}.csv" for name in tables)], inputs)
+        result.save(saved)
+        for (name, (_, (header, *rows))), path in zip(tables.items(), files, strict=True):
+            if name != "cells" and result._excluded:  # The table may be used without the others.
+                header, rows = [*header, "excluded"], [[*row, "; ".join(result._excluded)] for row in rows]
+            write_csv(path, [header, *rows], inputs)
     else:
         rows = draws.summary_rows(result)
         saved, table = _paths(folder, DRAWS_FILES, inputs)
@@ -67,7 +91,12 @@ def save_result(
             result.to_netcdf(str(temporary), engine="h5netcdf")
         write_csv(table, rows, inputs)
     # The report comes last, so that the numbers are safe whatever happens to it.
-    write_text(as_path(folder) / "report.html", make_page(result, like))
+    page = make_page(result, like)
+    write_text(as_path(folder) / "report.html", str(page))
+    for name, figure in page.figures.items():
+        if kind or (isinstance(result, Population) and not name.isdecimal()):
+            (as_path(folder) / "figures").mkdir(exist_ok=True)
+            save(figure, as_path(folder) / "figures" / f"{name}.{kind or 'svg'}", inputs)
 
 
 def fit_files(models: int) -> list[str]:

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from .._errors import respell_options
 from .._printing import cell
+from .canvas import with_micro
 from .figures import rendered
 
 _STYLE = """
@@ -36,6 +37,7 @@ class Page:
     def __init__(self, title: str) -> None:
         self.title = escape(title)
         self.elements = [f"<h1>{self.title}</h1>"]
+        self.figures: dict[str, Figure] = {}  # by a name that suits a file
 
     def heading(self, text: str) -> None:
         self.elements.append(f"<h2>{escape(text)}</h2>")
@@ -53,13 +55,18 @@ class Page:
         ] or ["<p>No check raised a warning.</p>"]
 
     def table(self, rows: Iterable[Sequence[object]], header: bool = True) -> None:
-        lines = []
+        lines, rows = [], list(rows)
+        units = [header and title == "unit" for title in rows[0]]
         for index, row in enumerate(rows):
             tag = "th" if header and index == 0 else "td"
-            lines.append("<tr>" + "".join(f"<{tag}>{escape(cell(value))}</{tag}>" for value in row) + "</tr>")
+            texts = (
+                with_micro(cell(x)) if is_unit else cell(x) for x, is_unit in zip(row, units, strict=True)
+            )
+            lines.append("<tr>" + "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts) + "</tr>")
         self.elements.append('<div class="table"><table>\n' + "\n".join(lines) + "\n</table></div>")
 
-    def figure(self, figure: Figure, caption: str) -> None:
+    def figure(self, figure: Figure, caption: str, name: str | None = None) -> None:
+        self.figures[name or f"{len(self.figures) + 1:02}"] = figure
         image = (
             f'<img alt="{escape(caption)}" '
             f'src="data:image/png;base64,{base64.b64encode(rendered(figure)).decode()}">'

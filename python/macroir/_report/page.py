@@ -18,12 +18,14 @@ from .._likelihood.term import Trait
 from .._results import draws, fitted_data, tables
 from .._results.evidence import Comparison, Evidence, model_of
 from .._results.fit import Fit, split_warnings
+from .._results.population import Population
 from .._results.predict import Transfer, from_draws, from_fit
 from .._results.tables import without_empty_columns
 from .._version import __version__
 from . import currents, estimates, figures
 from .dwell_section import add_dwell_sections
 from .html import Page
+from .population import population_page
 
 Source = Likelihood | Data | Sequence[Data] | None
 # The last sections of a report, for each kind of term. Each gets the sum of those terms, and a vector.
@@ -36,12 +38,12 @@ def report(result: Any, path: PathLike, like: Source = None) -> None:
     Parameters
     ----------
     result
-        What `fit`, `sample`, `evidence`, `compare` or `load_result` returned.
+        What `fit`, `sample`, `evidence`, `compare`, `population` or `load_result` returned.
     path
         The file to write, whose name ends in ``.html``.
     like
         The data that the result came from, or their likelihood. They are needed for the draws of `sample`,
-        and for a fit that was loaded without its data. For a comparison that was loaded, they add the traces.
+        and for a fit that was loaded without its data. For a comparison or a population, they add the traces.
 
     Examples
     --------
@@ -51,7 +53,7 @@ def report(result: Any, path: PathLike, like: Source = None) -> None:
     >>> macroir.report(macroir.fit(macroir.Likelihood(model, data), effort=0), "report.html")
     """
     require_suffix(path, "a report is a web page", ".html", ".htm")
-    write_text(path, make_page(result, like), input_files(result, like))
+    write_text(path, str(make_page(result, like)), input_files(result, like))
 
 
 def input_files(result: Any, source: Source) -> list[str | None]:
@@ -60,21 +62,23 @@ def input_files(result: Any, source: Source) -> list[str | None]:
         given = compiled(source).files
     else:
         given = [p for item in _data(source) for p in item._files]
-    return given + (result._inputs() if isinstance(result, Fit | Evidence | Comparison) else [])
+    return given + (result._inputs() if isinstance(result, Fit | Evidence | Comparison | Population) else [])
 
 
 def _data(source: Source) -> Sequence[Data]:
     return [] if source is None else as_list(source.data if isinstance(source, Likelihood) else source)
 
 
-def make_page(result: Any, source: Source) -> str:
+def make_page(result: Any, source: Source) -> Page:
     if isinstance(result, Evidence | Comparison):
-        return str(
-            comparison_page(Comparison((result,)) if isinstance(result, Evidence) else result, _data(source))
+        return comparison_page(
+            Comparison((result,)) if isinstance(result, Evidence) else result, _data(source)
         )
+    if isinstance(result, Population):
+        return population_page(result, _data(source))
     if not isinstance(result, Fit) and not draws.is_draws(result):
         raise InputError(
-            f"a report is of what fit, sample or compare returned, not of {type(result).__name__}"
+            f"a report is of what fit, sample, compare or population returned, not of {type(result).__name__}"
         )
     found = None if isinstance(result, Fit) else draws.summary(result)
     fit = result if found is None else draws.stored_fit(result)
@@ -101,7 +105,7 @@ def make_page(result: Any, source: Source) -> str:
     for kind in like.kinds:
         _SECTIONS[kind](page, like.only(kind), like.slots.vector(fit.values))
     _search(page, fit, like)
-    return str(page)
+    return page
 
 
 def _own_mean(
@@ -153,7 +157,12 @@ def _posterior(page: Page, result: Any, found: dict[str, Any], like: CompiledLik
 def _estimates(page: Page, fit: Fit, heading: str) -> None:
     page.heading(heading)
     page.table(fit._rows())
-    if fit._is_least_squares:
+    if fit.jackknife_covariance is not None:
+        intervals = (
+            "The first interval is the jackknife's over the cells, and allows for their differing. The one "
+            "within assumes that they are all alike."
+        )
+    elif fit._is_least_squares:
         intervals = "The intervals come from the sandwich estimator, which allows for the channels' noise."
     else:
         intervals = (

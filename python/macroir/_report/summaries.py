@@ -12,6 +12,7 @@ from .._errors import InputError, unknown
 from .._model.model import Model
 from .._results import relaxations as scheme
 from .._results.curves import Curve
+from .._results.fluctuations import Fluctuations
 from . import canvas
 from .canvas import DATA, FAINT, MODEL, literal, plot_docs
 
@@ -104,4 +105,30 @@ def time_constants(
         ax.scatter(np.full(len(areas), level), found.time_constants, areas, color=MODEL, linewidth=0)
     _level_axis(ax, name, model.stimuli[name], levels)
     ax.set(yscale="log" if len(model.rates) else "linear", ylabel=f"time constant ({model.units['time']})")
+    return ax
+
+
+@plot_docs
+def fluctuations(result: Fluctuations, ax: Axes | None = None) -> Axes:
+    """Plot the variance of repeated sweeps against their mean, with the fitted parabola.
+
+    Parameters
+    ----------
+    result
+        What `macroir.fluctuations` returned.
+    """
+    check.instance(result, Fluctuations, "result")
+    ax, order = canvas.axes(ax), np.argsort(result.mean)
+    ax.plot(
+        *canvas.means(result.mean[order], result.variance[order]), ".", color=DATA, markersize=3, alpha=0.5
+    )
+    i, N, mean = (
+        result.unitary_current.value,
+        result.channels.value,
+        np.linspace(*result.mean[order[[0, -1]]], 100),
+    )
+    (line,) = ax.plot(mean, i * mean - mean**2 / N + result.background.value, color=MODEL)
+    canvas.legend(ax, [(line, f"i = {i:.3g}, N = {N:.3g}")])
+    ax.set_xlabel(literal(_units.with_unit("mean current", result.unit)))
+    ax.set_ylabel(literal(_units.with_unit("variance", result.unit and f"{result.unit}²")))
     return ax

@@ -14,7 +14,7 @@ from .._errors import Notice
 from .._files import PathLike, reading_document, write_document
 from .._frozen import Frozen
 from .._model.model import Model
-from .._printing import text_table
+from .._printing import data_frame, text_table
 from . import fitted_data
 from .fit import Fit
 from .stored import (
@@ -176,6 +176,15 @@ class Comparison(Frozen):
         """Read a result that `save` wrote."""
         with reading_document(path, "comparison") as body:
             return restore(cls, body, models=lambda entries: tuple(map(_from_dict, entries)))
+
+    def to_frame(self) -> Any:
+        """Return a pandas table with a row for each scheme, indexed by its name."""
+        columns = {
+            key: [getattr(e, key) for e in self.models]
+            for key in ("name", "log_evidence", "error", "reliable")
+        }
+        more = {"log_bayes_factor": self.log_bayes_factors, "probability": self.probabilities}
+        return data_frame(columns | more).set_index("name")
 
     def __repr__(self) -> str:
         return text_table(self._rows())

@@ -20,12 +20,15 @@ from .._likelihood.slots import Slots
 from .._likelihood.term import Trait
 from .._model.model import Model
 from .._model.parameter import split_copy
-from .._printing import counted, text_table
-from . import fitted_data, tables
+from .._printing import counted, data_frame, text_table
+from . import arrowhead, fitted_data, tables
 from .fitted_data import FittedRecording
+from .propagation import quantile
 from .stored import NOT_STORED, mode_from_entry, mode_to_entry, restore, save_docs, to_entry
 
 _MODE_KEYS = ("loglik", "log_posterior", "found", "values")
+_MATRICES = ("covariance", "sandwich_covariance", "jackknife_covariance")
+_JACKKNIFE = "from the jackknife over the cells; those within assume that the cells are all alike"
 _MEAN = ", for which the number of channels and their current count only as a product"
 
 
@@ -39,11 +42,14 @@ class Estimate:
         The value at the best mode.
     low, high
         The confidence interval from the curvature at that mode. For the method ``mean`` it is the sandwich's.
+        For a joint fit of several cells it is the jackknife's, which allows for their differing.
     sandwich_low, sandwich_high
         The interval from the sandwich estimator, which does not assume that the model is right. These are NaN
         if the data are too few.
     determined
         False if the data alone leave the parameter vague, however much its prior narrows the interval.
+    within_low, within_high
+        Where the jackknife gives `low` and `high`, the interval if the cells were all alike. Otherwise None.
     """
 
     value: float
@@ -52,6 +58,8 @@ class Estimate:
     sandwich_low: float
     sandwich_high: float
     determined: bool
+    within_low: float | None = None
+    within_high: float | None = None
 
     def _cells(self) -> tuple[str, list[str]]:
         """The value and the ends of its interval, as text."""
@@ -101,6 +109,8 @@ class Fit(Frozen):
     covariance, sandwich_covariance
         The covariance of the estimates, from the curvature and from the sandwich estimator. The rows are in
         the order of `parameters`, and refer to the logarithm of each log-scale parameter.
+    jackknife_covariance, jackknife_degrees
+        If the jackknife over cells gives the intervals, its covariance and its degrees of freedom.
     modes
         The distinct modes, best first. Each has its `loglik`, `log_posterior` and `values`, and the number of
         ascents that `found` it.
@@ -164,6 +174,8 @@ class Fit(Frozen):
     _sweeps: Sequence[int] = ()  # the number in each recording
     recordings: tuple[FittedRecording, ...] = ()
     _owners: Mapping[str, str] = field(default_factory=dict)  # of each copy of a parameter or quantity
+    jackknife_covariance: np.ndarray | None = None
+    jackknife_degrees: int | None = None
 
     @property
     def values(self) -> dict[str, float]:
@@ -198,7 +210,7 @@ class Fit(Frozen):
         return math.log(self.observed) * len(self.parameters) - 2 * self.loglik
 
     def to_dict(self) -> dict[str, Any]:
-        """Return what `save` writes: everything but the likelihood, with the model as its file's text."""
+        """Return everything but the likelihood, with the model as its file's text."""
         return to_entry(self) | {
             "model": str(self.model),
             "parameters": {name: to_entry(estimate) for name, estimate in self.parameters.items()},
@@ -213,8 +225,29 @@ class Fit(Frozen):
 
     @save_docs
     def save(self, path: PathLike) -> None:
-        """Write the result as JSON."""
-        write_document(path, "fit", self.to_dict(), self._inputs())
+        """Write the result as JSON. With many local parameters, the covariances are stored compactly."""
+        write_document(path, "fit", self._to_stored(), self._inputs())
+
+    def _to_stored(self) -> dict[str, Any]:
+        body = self.to_dict()
+        if blocks := arrowhead.local_blocks(self._slots()):
+            body |= {key: arrowhead.packed(body[key], blocks) for key in _MATRICES if body[key] is not None}
+            body |= {"format": 2, "correlation": None}
+        return body
+
+    def to_frame(self) -> Any:
+        """Return a pandas table with a row for each parameter and derived quantity, indexed by its name."""
+        estimates = {**self.parameters, **self.derived}
+        rows = [
+            {
+                "parameter": name,
+                **vars(e),
+                "unit": tables.unit_of(self.model, name),
+                "of": self._owners.get(name),
+            }
+            for name, e in estimates.items()
+        ]
+        return data_frame(rows).set_index("parameter").dropna(axis=1, how="all")
 
     @save_docs
     def save_table(self, path: PathLike) -> None:
@@ -234,15 +267,15 @@ class Fit(Frozen):
             filter if they state none. With them the result can be plotted and reported. By default it is
             loaded without data.
         """
-        with reading_document(path, "fit") as body:
+        with reading_document(path, "fit", newest=2) as body:
             result = cls._from_dict(body)
         with within(path):
             return result if data is None else result._attached(data)
 
     @classmethod
     def _from_dict(cls, body: dict[str, Any]) -> "Fit":
-        def matrix(rows: list) -> np.ndarray:
-            return np.array(rows, dtype=float).reshape(2 * [len(body["parameters"])])
+        def matrix(entry: Any) -> np.ndarray:
+            return arrowhead.unpacked(entry, len(body["parameters"]))
 
         def estimates(entries: dict[str, Any]) -> dict[str, Estimate]:
             return {name: restore(Estimate, entry) for name, entry in entries.items()}
@@ -268,6 +301,7 @@ class Fit(Frozen):
             _owners=dict,
             covariance=matrix,
             sandwich_covariance=matrix,
+            jackknife_covariance=lambda entry: None if entry is None else matrix(entry),
         )
 
     def _attached(self, data: Likelihood | Data | Sequence[Data]) -> "Fit":
@@ -308,6 +342,12 @@ class Fit(Frozen):
     def _is_least_squares(self) -> bool:
         return Trait.LEAST_SQUARES in METHODS[self.method]
 
+    def _spread(self, level: float) -> tuple[np.ndarray, float]:
+        """The covariance behind `low` and `high`, and the quantile that goes with it at this level."""
+        if self.jackknife_covariance is not None:
+            return self.jackknife_covariance, quantile(level, self.jackknife_degrees)
+        return self.sandwich_covariance if self._is_least_squares else self.covariance, quantile(level)
+
     def __repr__(self) -> str:
         return (
             f"<Fit of {self.model.name!r}: log-likelihood {self.loglik:.4f}, "
@@ -322,11 +362,13 @@ class Fit(Frozen):
         """The table of the parameters and then the derived quantities, with its header."""
         level = f"{100 * self.level:g}%"
         rows = [["parameter", "value", "unit", f"{level} low", f"{level} high"]]
-        rows[0] += ["sandwich low", "sandwich high", "profile low", "profile high"]
+        second = "sandwich" if self.jackknife_covariance is None else "within"
+        rows[0] += [f"{second} low", f"{second} high", "profile low", "profile high"]
         for name, estimate in {**self.parameters, **self.derived}.items():
             value, interval = estimate._cells()
-            robust = tables.interval_cells(estimate.value, estimate.sandwich_low, estimate.sandwich_high)
-            if self._is_least_squares or interval[0] == tables.NOT_DETERMINED:
+            limits = np.array([getattr(estimate, f"{second}_{end}") for end in ("low", "high")], dtype=float)
+            robust = tables.interval_cells(estimate.value, *limits)
+            if (self._is_least_squares and second == "sandwich") or interval[0] == tables.NOT_DETERMINED:
                 robust = ["", ""]
             profile = self.profiles.get(name)
             ends = tables.interval_cells(estimate.value, profile.low, profile.high) if profile else ["", ""]
@@ -346,6 +388,7 @@ class Fit(Frozen):
             ("log-likelihood", f"{self.loglik:.4f}" + ("" if self.converged else " (not converged)")),
             *self._error_of_the_mean(),
             ("AIC, BIC", f"{self.aic:.2f}, {self.bic:.2f}"),
+            *[("intervals", _JACKKNIFE)] * (self.jackknife_covariance is not None),
             ("search", counted(len(self.modes), "mode") + search),
         ]
 

@@ -113,6 +113,14 @@ def as_fitted(stored: str, recordings: Sequence[FittedRecording], data: Sequence
     return ordered
 
 
+def chosen_from(recordings: Sequence[FittedRecording], data: Sequence[Data]) -> list[Data]:
+    """Those of a study's data that one of its fits was made from, as far as they are there."""
+    names = {fitted.name for fitted in recordings}
+    return [item for item, name in zip(data, distinct_names(data), strict=True) if name in names] or list(
+        data
+    )
+
+
 def find_sweeps(recordings: Sequence[FittedRecording], data: Recording) -> list[list[int]]:
     """For each sweep of the data, the fitted sweeps that it may be, as counted through all the recordings.
 

@@ -8,9 +8,15 @@ from .._files import PathLike, as_path, read_bytes, read_text
 from .draws import container, stored_fit, summary
 from .evidence import Comparison, Evidence
 from .fit import Fit
+from .population import Population
 
 _HDF5 = b"\x89HDF"
-_KINDS: dict[str, Any] = {"macroir fit": Fit, "macroir evidence": Evidence, "macroir comparison": Comparison}
+_KINDS: dict[str, Any] = {
+    "macroir fit": Fit,
+    "macroir evidence": Evidence,
+    "macroir comparison": Comparison,
+    "macroir population": Population,
+}
 
 
 def load_result(path: PathLike) -> Any:
@@ -23,7 +29,7 @@ def load_result(path: PathLike) -> Any:
 
     Returns
     -------
-    Fit, Evidence, Comparison or ArviZ data
+    Fit, Evidence, Comparison, Population or ArviZ data
         Whichever the file holds. `report` takes it together with its data.
 
     See Also
@@ -47,7 +53,8 @@ def load_result(path: PathLike) -> Any:
             kind = _KINDS[json.loads(text)["kind"]]
         except (ValueError, LookupError, TypeError, RecursionError):
             raise InputError(
-                "this is not a saved fit, evidence, comparison or posterior, or it is cut short or damaged"
+                "this is not a saved fit, evidence, comparison, population or posterior, or it is cut short "
+                "or damaged"
             ) from None
     return kind.load(path)
 

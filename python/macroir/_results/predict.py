@@ -7,7 +7,6 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from .. import _checks as check
 from .. import _legacy
@@ -17,6 +16,7 @@ from .._likelihood.macroscopic.prediction import PredictedCurrent, Predictor
 from .._likelihood.slots import Slots, group_of
 from .._likelihood.stimuli import warn_of_ignored_stimuli
 from .._model.model import Model
+from .._model.parameter import ORDER
 from . import draws, fitted_data
 from .fit import Fit
 from .propagation import Coordinates
@@ -108,7 +108,9 @@ def predict(
 
 def _for_any_data(model: Model) -> Model:
     """The model with a copy for each recording in place of each group, since other data may lack labels."""
-    return model.with_local([name for name, p in model.parameters.items() if p.local not in (False, "sweep")])
+    return model.with_local(
+        [name for name, p in model.parameters.items() if p.local not in (False, "sweep", ORDER)]
+    )
 
 
 def _checked(model: Model, data: Any) -> list[Recording]:
@@ -134,11 +136,14 @@ class Transfer:
     ) -> None:
         self.fit, self.predictor, self.coordinates = fit, predictor, Coordinates.of(fit.model, fit.values)
         ours, theirs = fit._slots(), predictor.like.slots
-        self._weights = np.eye(len(ours.free))
+        self._weights, self._defaults = np.eye(len(ours.free)), theirs.defaults.copy()
         if sources is None:
             return
         weights, ordered, averaged = np.zeros((len(theirs.defaults), len(ours.defaults))), [], []
         for column, name in enumerate(fit.model.parameters):
+            if fit.model.parameters[name].local == ORDER:  # A fitted sweep keeps its place in its cell.
+                for slot, sweeps in zip(theirs.by_sweep[:, column], sources, strict=True):
+                    self._defaults[slot] = ours.defaults[ours.by_sweep[sweeps or slice(None), column]].mean()
             # A value that is held for one recording belongs to no other.
             copies, wanted = (np.intersect1d(s.by_sweep[:, column], s.free) for s in (ours, theirs))
             groups = _copies_of_groups(fit, ours, predictor, column)
@@ -172,9 +177,38 @@ class Transfer:
 
     def vector(self, point: np.ndarray) -> np.ndarray:
         """The predictor's vector for a point in the fit's coordinates."""
-        logarithmic = self._weights @ self.coordinates.logarithmic > 0
-        mixed = self._weights @ point
-        return self.predictor.like.slots.vector(np.exp(mixed, out=mixed, where=logarithmic))
+        return self._vector(self._weights @ point)
+
+    def _vector(self, mixed: np.ndarray) -> np.ndarray:
+        vector, logarithmic = self._defaults.copy(), self._weights @ self.coordinates.logarithmic > 0
+        vector[self.predictor.like.slots.free] = np.exp(mixed, out=mixed.copy(), where=logarithmic)
+        return vector
+
+    def mean_variance(self, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        """The variance of the predicted `mean` that a covariance of the fit's coordinates gives.
+
+        No interval depends on two copies of one parameter, so a single difference serves them all.
+        """
+        like, coordinates = self.predictor.like, self.coordinates
+        steps = coordinates.steps(self.fit.covariance) / 100
+        steps = self._weights @ np.where(coordinates.point + steps > coordinates.high, -steps, steps)
+        point, columns = self._weights @ coordinates.point, like.slots.columns[like.slots.free]
+        changes = []
+        for column in np.unique(columns):
+            shift = steps * (columns == column)
+            try:
+                changes.append(self.predictor.mean(self._vector(point + shift)) - mean)
+            except InputError:
+                changes.append(mean - self.predictor.mean(self._vector(point - shift)))
+        scaled = np.pad(self._weights @ covariance @ self._weights.T / np.outer(steps, steps), (0, 1))
+        edges = np.cumsum([sum(data.intervals for data in term.data) for term in like.terms])
+        variances = []
+        for term, rows in zip(
+            like.terms, np.split(np.reshape(changes, (-1, len(mean))), edges, axis=1), strict=False
+        ):
+            used = like.slots.coordinates[term.slots[np.unique(columns)]]
+            variances.append(np.sum(scaled[np.ix_(used, used)] @ rows * rows, axis=0))
+        return np.abs(np.concatenate(variances))
 
 
 def _copies_of_groups(fit: Fit, ours: Slots, predictor: Predictor, column: int) -> list[list[int]]:
@@ -197,11 +231,8 @@ def from_fit(transfer: Transfer, level: float) -> PredictedCurrent:
     """The prediction at the estimates. Its band is from the covariance behind the fit's `low` and `high`."""
     fit, predictor, coordinates = transfer.fit, transfer.predictor, transfer.coordinates
     found = predictor.prediction(transfer.vector(coordinates.point))
-    covariance = fit.sandwich_covariance if fit._is_least_squares else fit.covariance
-    slopes = coordinates.jacobian(lambda point: predictor.mean(transfer.vector(point)), fit.covariance)
-    half_width = special.ndtri((1 + level) / 2) * np.sqrt(
-        np.abs(np.sum(covariance @ slopes * slopes, axis=0))
-    )
+    covariance, width = fit._spread(level)
+    half_width = width * np.sqrt(transfer.mean_variance(found.mean, covariance))
     return replace(
         found, model=fit.model, low=found.mean - half_width, high=found.mean + half_width, level=level
     )

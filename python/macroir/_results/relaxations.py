@@ -1,7 +1,9 @@
 """What a scheme does at a constant stimulus: its open probability, and how its current relaxes."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +17,10 @@ from .._frozen import Frozen
 from .._likelihood.kinetics import evaluate, explaining
 from .._likelihood.macroscopic.prediction import conducting
 from .._model.model import Model
-from .._printing import text_table
+from .._model.parameter import split_copy
+from .._printing import cell, text_table
+from .fit import Fit
+from .propagation import Coordinates
 
 _WORST_CONDITION = 1e6  # Beyond this, the amplitudes are huge numbers that cancel.
 
@@ -42,6 +47,8 @@ class Relaxations(Frozen):
         The probability in the end of the states that carry a current.
     units
         The units of ``"time"`` and ``"current"``.
+    low, high
+        For a fit, the ends of the interval of each of the above, as two more `Relaxations`. Otherwise None.
     """
 
     time_constants: np.ndarray
@@ -51,19 +58,30 @@ class Relaxations(Frozen):
     steady: float
     open_probability: float
     units: Mapping[str, str]
+    low: "Relaxations | None" = None
+    high: "Relaxations | None" = None
 
     def __repr__(self) -> str:
         time, current = self.units["time"], self.units["current"]
-        rows: list[list[object]] = [[f"time constant ({time})", f"amplitude ({current})", ""]]
-        for tau, amplitude, frequency in zip(
-            self.time_constants, self.amplitudes, self.frequencies, strict=True
-        ):
-            rows.append([tau, amplitude, f"oscillates at {frequency:.3g} per {time}" if frequency else ""])
-        return text_table([*rows, ["steady", self.steady, f"open probability {self.open_probability:.4g}"]])
+
+        def text(name: str, index: Any = ()) -> str:
+            value, *ends = (
+                cell(float(np.array(getattr(x, name))[index])) for x in (self, self.low, self.high) if x
+            )
+            return f"{value} ({' to '.join(ends)})" if ends else value
+
+        rows = [[f"time constant ({time})", f"amplitude ({current})", ""]]
+        for index, frequency in enumerate(self.frequencies):
+            note = f"oscillates at {frequency:.3g} per {time}" if frequency else ""
+            rows.append([text("time_constants", index), text("amplitudes", index), note])
+        return text_table([*rows, ["steady", text("steady"), f"open probability {text('open_probability')}"]])
 
 
 def relaxations(
-    model: Model, stimuli: Mapping[str, float] | None = None, *, before: Mapping[str, float] | None = None
+    model: Model | Fit,
+    stimuli: Mapping[str, float] | None = None,
+    *,
+    before: Mapping[str, float] | None = None,
 ) -> Relaxations:
     """Compute the time constants and amplitudes with which the mean current relaxes after a step.
 
@@ -72,8 +90,8 @@ def relaxations(
     Parameters
     ----------
     model
-        The scheme, such as the `model` of a fit. If it has no number of channels, the currents are those of
-        one channel.
+        The scheme, or a fit, which also gives intervals and uses the first copy of a local parameter. If it
+        has no number of channels, the currents are those of one channel.
     stimuli
         The level of every stimulus after the step, in the model's units. The default suits a model without
         any.
@@ -93,6 +111,8 @@ def relaxations(
     0.005              100
     steady             -100            open probability 0.5
     """
+    if isinstance(model, Fit):
+        return _with_intervals(model, partial(relaxations, stimuli=stimuli, before=before))
     check.instance(model, Model, "model")
     rates = model.rate_matrix(stimuli)
     start = _initial_occupancy(
@@ -104,7 +124,7 @@ def relaxations(
 
     # Each group of states that cannot be left has one zero eigenvalue, which is no relaxation.
     eigenvalues, left, right = linalg.eig(rates, left=True)
-    kept = np.argsort(np.abs(eigenvalues))[len(_closed_classes(rates)) :]
+    kept = np.argsort(np.abs(eigenvalues))[len(closed_classes(rates)) :]
     kept = kept[eigenvalues[kept].imag >= 0]
     kept = kept[np.argsort(-eigenvalues[kept].real)]
     overlaps = np.abs(np.sum(left.conj() * right, axis=0))
@@ -124,6 +144,33 @@ def relaxations(
         open_probability=float(end @ conducting(model)),
         units=dict(model.units),
     )
+
+
+def _with_intervals(fit: Fit, measure: Callable[[Model], Relaxations]) -> Relaxations:
+    found, slots = measure(fit.model), fit._slots()
+    used = np.setdiff1d(slots.coordinates[slots.first_copies], -1)
+    coordinates, square = Coordinates.of(fit.model, fit.values).only(used), np.ix_(used, used)
+    names = [split_copy(name)[0] for name in coordinates.names]
+    keys, count = ("time_constants", "amplitudes", "frequencies", "phases"), len(found.time_constants)
+
+    def function(point: np.ndarray) -> np.ndarray:
+        other = measure(fit.model.with_values(dict(zip(names, coordinates.natural(point), strict=True))))
+        if len(other.time_constants) != count:  # Two components have begun or ceased to oscillate.
+            return np.full(4 * count + 2, np.nan)
+        return np.hstack([*(getattr(other, key) for key in keys), other.steady, other.open_probability])
+
+    covariance, width = fit._spread(fit.level)
+    slopes = coordinates.jacobian(function, fit.covariance[square])
+    low, high = (
+        replace(
+            found,
+            **dict(zip(keys, end[:-2].reshape(4, count), strict=True)),
+            steady=float(end[-2]),
+            open_probability=float(end[-1]),
+        )
+        for end in coordinates.intervals(function, slopes, covariance[square], width)
+    )
+    return replace(found, low=low, high=high)
 
 
 def open_probability(model: Model, stimuli: Mapping[str, ArrayLike] | None = None) -> np.ndarray:
@@ -172,7 +219,7 @@ def _initial_occupancy(model: Model, stimuli: Mapping[str, float]) -> np.ndarray
         return _native.core.initial(model._scheme, model._vector(), levels)[0]
 
 
-def _closed_classes(rates: np.ndarray) -> list[np.ndarray]:
+def closed_classes(rates: np.ndarray) -> list[np.ndarray]:
     """The groups of states that lead to each other and to no other state."""
     count, labels = connected_components(rates > 0, connection="strong")
     groups = [labels == label for label in range(count)]

@@ -1,11 +1,8 @@
 """The evidence of a scheme, by integrating around its modes, and the comparison of schemes by it."""
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from contextlib import nullcontext
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from .. import _checks as check
@@ -27,7 +24,7 @@ from .._likelihood.term import Trait
 from .._results.evidence import Comparison, Evidence
 from .._results.fit import Fit, split_warnings
 from .fit import make_fit
-from .job import Job, run_docs
+from .job import Job, jobs_for, run_docs, side_by_side
 from .search import Start, earlier_for_each, find_modes, is_result
 
 
@@ -117,6 +114,7 @@ def estimate_evidence(
             *channel_noise_warnings(like),
             *warnings,
             *(data_warnings(like, best.values, misses_the_data=bool(misses)) if best else ()),
+            *(w for w in (best.warnings if best else ()) if w.code == "cells-disagree"),
         ),
         _model_text=str(like.model),
         _data_fingerprint=job.data_fingerprint,
@@ -220,15 +218,9 @@ def compare(
     """
     if not isinstance(likes, list | tuple) or not likes:
         raise InputError("compare takes a list of likelihoods, one for each scheme")
-    seed, threads = check.seed_value(seed), check.thread_count(threads)
-    # One scheme often has too few tasks to keep every thread busy, so all the schemes share a pool.
-    pool = ThreadPoolExecutor(threads) if executor is None and threads > 1 and len(likes) > 1 else None
-    executor = executor if pool is None else pool
-    folders = [None if checkpoint is None else Path(checkpoint, str(index)) for index in range(len(likes))]
-    jobs = [
-        Job(like, seed=seed, threads=threads, executor=executor, checkpoint=folder, progress=progress)
-        for like, folder in zip(likes, folders, strict=True)
-    ]
+    pool, jobs = jobs_for(
+        likes, seed=seed, threads=threads, executor=executor, checkpoint=checkpoint, progress=progress
+    )
     for job in jobs:
         job.target.space.require_priors()
         with within(job.target.name):
@@ -237,8 +229,8 @@ def compare(
         partial(estimate_evidence, job, algorithm=algorithm, draws=draws, start=its_start, effort=effort)
         for job, its_start in zip(jobs, _start_of_each([job.like for job in jobs], start), strict=True)
     ]
-    with pool or nullcontext():
-        found = [call() for call in calls] if executor is None else _all_at_once(calls, jobs)
+    with pool:
+        found = side_by_side(calls, jobs)
 
     names = [entry.name for entry in found]
     for index, (name, like) in enumerate(zip(names, likes, strict=True)):
@@ -255,19 +247,6 @@ def _start_of_each(likes: Sequence[CompiledLikelihood], start: Start) -> list[St
     if results and all(map(is_result, results)):
         return [earlier or "model" for earlier in earlier_for_each(likes, results)]
     return [start] * len(likes)
-
-
-def _all_at_once(calls: Sequence[Callable[[], Evidence]], jobs: Sequence[Job]) -> list[Evidence]:
-    """Runs each call on a thread that mostly waits, so that an executor gets tasks of every scheme."""
-    with ThreadPoolExecutor(len(calls)) as pool:
-        try:
-            futures = [pool.submit(call) for call in calls]
-            for future in wait(futures, return_when=FIRST_EXCEPTION).done:
-                future.result()
-            return [future.result() for future in futures]
-        finally:
-            for job in jobs:
-                job.runner.stop()
 
 
 def _require_comparable(job: Job, first_job: Job) -> None:

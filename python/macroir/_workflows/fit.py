@@ -11,6 +11,7 @@ from .._algorithms.modes import Mode
 from .._diagnostics.data import data_warnings, own_mean_warnings
 from .._diagnostics.estimates import (
     Undetermined,
+    disagreement_warning,
     estimate_warnings,
     find_undetermined,
     is_vague,
@@ -20,12 +21,12 @@ from .._diagnostics.search import optimum_warnings
 from .._errors import unknown
 from .._files import PathLike
 from .._frozen import FrozenDict
-from .._likelihood.compiled import CompiledLikelihood
 from .._likelihood.likelihood import Likelihood, public
 from .._likelihood.term import Trait
 from .._results.fit import Estimate, Fit, Profile
-from .._results.propagation import Coordinates
+from .._results.propagation import Coordinates, quantile
 from .derived import Derived
+from .jackknife import jackknife
 from .job import Job, run_docs
 from .sandwich import sandwich_covariance, sweeps_are_blocks
 from .search import Found, Start, find_modes
@@ -124,9 +125,17 @@ def make_fit(job: Job, found: Found, *, level: float, profiled: Sequence[str] = 
     values, covariance = space.named(best.point), best.measured.covariance
     sandwich = sandwich_covariance(target, best)
     # Least squares takes channel noise for white noise, so its curvature says little about its errors.
-    reported = sandwich if like.has(Trait.LEAST_SQUARES) else covariance
-    low, high = _interval(space, best.point, reported, level)
-    sandwich_low, sandwich_high = _interval(space, best.point, sandwich, level)
+    within, z = sandwich if like.has(Trait.LEAST_SQUARES) else covariance, profiles.z_score(level)
+    # These are the covariances that give an estimate's intervals, each with its quantile.
+    spreads = {"": (within, z), "sandwich_": (sandwich, z)}
+    if cells := jackknife(job, best, within, level):
+        spreads |= {"": (cells.covariance, quantile(level, cells.degrees)), "within_": (within, z)}
+    ends = {}
+    for kind, (matrix, width) in spreads.items():
+        half_width = width * np.sqrt(np.abs(matrix.diagonal()))
+        ends |= {f"{kind}low": space.named(best.point - half_width)}
+        ends |= {f"{kind}high": space.named(best.point + half_width)}
+    derived = Derived(like)
     undetermined = find_undetermined(target, best, like)
     misses = list(own_mean_warnings(like, values, error))
     curves = _profiles(job, best, profiled, level)
@@ -137,10 +146,7 @@ def make_fit(job: Job, found: Found, *, level: float, profiled: Sequence[str] = 
         parameters={
             name: Estimate(
                 value=values[name],
-                low=low[name],
-                high=high[name],
-                sandwich_low=sandwich_low[name],
-                sandwich_high=sandwich_high[name],
+                **{key: end[name] for key, end in ends.items()},
                 determined=name not in undetermined.names,
             )
             for name in space.names
@@ -150,15 +156,18 @@ def make_fit(job: Job, found: Found, *, level: float, profiled: Sequence[str] = 
         converged=best.converged,
         covariance=covariance,
         sandwich_covariance=sandwich,
+        jackknife_covariance=cells.covariance if cells else None,
+        jackknife_degrees=cells.degrees if cells else None,
         modes=modes,
         undetermined=undetermined.descriptions,
         profiles=curves,
         warnings=(
             *misses,
+            *([disagreement_warning(cells.disagree)] if cells and cells.disagree else ()),
             *found.inherited,
             *optimum_warnings(target, search, space.names),
             *estimate_warnings(undetermined, np.array(space.names)[target.on_bound(best.point)], curves),
-            *least_squares_warnings(like, sandwich, sweeps_are_blocks=sweeps_are_blocks(like)),
+            *least_squares_warnings(like, sandwich, sweeps_are_blocks=bool(cells) or sweeps_are_blocks(like)),
             *data_warnings(like, values, misses_the_data=bool(misses)),
         ),
         level=level,
@@ -171,60 +180,40 @@ def make_fit(job: Job, found: Found, *, level: float, profiled: Sequence[str] = 
         evaluations=search.evaluations,
         _data_fingerprint=job.data_fingerprint,
         recordings=job.recordings,
-        _owners=like.slots.owners | Derived(like).owners,
+        _owners=like.slots.owners | derived.owners,
         _sweeps=[len(data) for data in like.data],
         likelihood=public(like),
-        derived=_derived(like, values, best, undetermined, reported=reported, sandwich=sandwich, level=level),
+        derived=_derived(derived, Coordinates.of(like.model, values), best, undetermined, spreads),
         mean_rms=error.rms if error else None,
         least_squares_rms=error.least_rms if error else None,
         _least_squares_values=error.least_values if error else None,
     )
 
 
-def _interval(
-    space: Space, point: np.ndarray, covariance: np.ndarray, level: float
-) -> tuple[dict[str, float], dict[str, float]]:
-    half_width = profiles.z_score(level) * np.sqrt(np.abs(covariance.diagonal()))
-    return space.named(point - half_width), space.named(point + half_width)
-
-
 def _derived(
-    like: CompiledLikelihood,
-    values: Mapping[str, float],
+    derived: Derived,
+    everything: Coordinates,
     best: Mode,
     undetermined: Undetermined,
-    *,
-    reported: np.ndarray,
-    sandwich: np.ndarray,
-    level: float,
+    spreads: Mapping[str, tuple[np.ndarray, float]],
 ) -> dict[str, Estimate]:
-    """The estimates of the model's derived quantities. `reported` is the covariance for `low` and `high`."""
-    derived = Derived(like)
-    if not derived.names:
-        return {}
-    coordinates = Coordinates.of(like.model, values)
-
-    def function(point: np.ndarray) -> np.ndarray:
-        return derived(coordinates.natural(point))
-
-    slopes = coordinates.jacobian(function, best.measured.covariance)
-    plain, robust, from_data_alone = (
-        np.transpose(coordinates.intervals(function, slopes, covariance, z)).tolist()
-        for covariance, z in [
-            (reported, profiles.z_score(level)),
-            (sandwich, profiles.z_score(level)),
-            (undetermined.covariance, profiles.z_score(0.9)),
-        ]
-    )
-    vague = np.isin(like.names, list(undetermined.names))
+    """The estimates of the model's derived quantities."""
     estimates = {}
-    for index, value in enumerate(derived(np.array(list(values.values()))).tolist()):
-        (low, high), (sandwich_low, sandwich_high) = plain[index], robust[index]
-        too_vague = (derived.uses[index] & vague).any() and is_vague(value, *from_data_alone[index])
-        estimates[derived.names[index]] = Estimate(
-            value, low, high, sandwich_low, sandwich_high, determined=not too_vague
-        )
-    return estimates
+    spreads = {**spreads, "data_": (undetermined.covariance, profiles.z_score(0.9))}
+    for group in derived:
+        coordinates, square = everything.only(group.coordinates), np.ix_(*2 * [group.coordinates])
+        function = coordinates.on_points(group)
+        slopes, ends = coordinates.jacobian(function, best.measured.covariance[square]), {}
+        for kind, (covariance, z) in spreads.items():
+            ends[f"{kind}low"], ends[f"{kind}high"] = coordinates.intervals(
+                function, slopes, covariance[square], z
+            )
+        for index, (name, value) in enumerate(zip(group.registers, function(coordinates.point), strict=True)):
+            its = {key: float(end[index]) for key, end in ends.items()}
+            is_wide = is_vague(value, its.pop("data_low"), its.pop("data_high"))
+            too_vague = is_wide and not undetermined.names.isdisjoint(derived.uses[name])
+            estimates[name] = Estimate(float(value), determined=not too_vague, **its)
+    return {name: estimates[name] for name in derived.uses}
 
 
 def _reported(space: Space, mode: Mode) -> Mode:

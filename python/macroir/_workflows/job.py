@@ -1,8 +1,10 @@
 """What one call of fit, evidence or sample works with: a target, a seed, and a place to run tasks."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,7 @@ from .._algorithms.target import Target
 from .._algorithms.tasks import Progress, Result, Task, TaskMap
 from .._docstrings import shared_parameters
 from .._execution.checkpoint import Checkpoint
-from .._execution.runner import Runner
+from .._execution.runner import Runner, completed
 from .._files import PathLike
 from .._fingerprint import fingerprint
 from .._likelihood.likelihood import Likelihood, compiled
@@ -23,6 +25,7 @@ from .._results import fitted_data
 from .target import LikelihoodTarget, counter
 
 _COUNT = "counted_evaluations"
+_MOST_AT_ONCE = 32  # jobs, each of which holds its predictions while it makes its diagnostics
 run_docs = shared_parameters("""
     like
         The likelihood, which holds the model and the data.
@@ -124,6 +127,42 @@ class Job(TaskMap):
         title = printable(f"{self.like.model.name}: {label}")
         with tqdm(desc=title, total=total, disable=self._hide_bars, leave=False, unit="") as bar:
             yield _Bar(bar)
+
+
+def jobs_for(
+    likes: Sequence[Likelihood],
+    *,
+    seed: int | None,
+    threads: int | None,
+    executor: Any,
+    checkpoint: PathLike | None,
+    **settings: Any,
+) -> tuple[AbstractContextManager, list[Job]]:
+    """A job for each likelihood, and the context in which to run them.
+
+    One job often has too few tasks to keep every thread busy, so they all share a pool.
+    """
+    seed, threads = check.seed_value(seed), check.thread_count(threads)
+    pool = ThreadPoolExecutor(threads) if executor is None and threads > 1 and len(likes) > 1 else None
+    settings |= {"seed": seed, "threads": threads, "executor": pool or executor}
+    folders = [None if checkpoint is None else Path(checkpoint, str(index)) for index in range(len(likes))]
+    jobs = [Job(like, checkpoint=folder, **settings) for like, folder in zip(likes, folders, strict=True)]
+    return pool or nullcontext(), jobs
+
+
+def side_by_side(calls: Sequence[Callable[[], Result]], jobs: Sequence[Job]) -> list[Result]:
+    """Run each call on a thread that mostly waits, so that an executor gets tasks of many jobs."""
+    if jobs[0].runner.executor is None:
+        return [call() for call in calls]
+    with ThreadPoolExecutor(min(len(calls), _MOST_AT_ONCE)) as pool:
+        try:
+            futures = {pool.submit(call): index for index, call in enumerate(calls)}
+            results = dict(completed(futures))
+        except BaseException:
+            for job in jobs:
+                job.runner.stop()
+            raise
+    return [results[index] for index in range(len(calls))]
 
 
 def _run_task(target: Target, task: Task) -> dict[str, np.ndarray]:

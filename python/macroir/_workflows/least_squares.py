@@ -105,10 +105,7 @@ def _tolerance(errors: SquaredError) -> float:
 
 
 def _descend(errors: SquaredError, start: np.ndarray, scales: np.ndarray, to_beat: float) -> Mode:
-    iterations = 150 + 10 * len(start)
-    return maximize(
-        errors, start, scales=scales, tolerance=_tolerance(errors), iterations=iterations, to_beat=to_beat
-    ).end
+    return maximize(errors, start, scales=scales, tolerance=_tolerance(errors), to_beat=to_beat).end
 
 
 @dataclass(frozen=True, eq=False)

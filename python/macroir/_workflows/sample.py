@@ -94,8 +94,6 @@ def sample(
     job = Job(like, seed=seed, threads=threads, executor=executor, checkpoint=checkpoint, progress=progress)
     target, space = job.target, job.target.space
     space.require_priors()
-    for module in ("nutpie", "arviz"):
-        optional(module, "bayes")
     level = check.probability(level, "level")
     chains = check.integer(chains, "`chains`", 2, 1000)
     settings = ChainSettings(
@@ -104,6 +102,8 @@ def sample(
         chains=chains,
         draws=None if draws is None else check.integer(draws, "`draws`", 10, 10**7 // chains),
     )
+    for module in ("nutpie", "arviz"):
+        optional(module, "bayes")
 
     modes = find_modes(job, start, effort, all_modes=True)
     search = modes.search
@@ -124,6 +124,7 @@ def sample(
         *modes.inherited,
         *integral_warnings(target, search, found.shares),
         *data_warnings(job.like, best.values, misses_the_data=bool(misses)),
+        *(warning for warning in best.warnings if warning.code == "cells-disagree"),
     ]
     for warning in warnings:
         warning.warn()
@@ -166,9 +167,10 @@ def _summary(
 
 def _derived(like: CompiledLikelihood, rows: np.ndarray, level: float) -> dict[str, Quantity]:
     """The median and the credible interval of each derived quantity, over these draws of the parameters."""
-    derived = Derived(like)
-    if not derived.names:
-        return {}
-    with np.errstate(invalid="ignore"):
-        found = np.quantile([derived(row) for row in rows], [0.5, (1 - level) / 2, (1 + level) / 2], axis=0)
-    return {name: Quantity(*row) for name, row in zip(derived.names, found.T.tolist(), strict=True)}
+    derived, found = Derived(like), {}
+    for group in derived:
+        with np.errstate(invalid="ignore"):
+            values = [group(row) for row in rows[:, group.coordinates]]
+            ends = np.quantile(values, [0.5, (1 - level) / 2, (1 + level) / 2], axis=0)
+        found |= {name: Quantity(*row) for name, row in zip(group.registers, ends.T.tolist(), strict=True)}
+    return {name: found[name] for name in derived.uses}

@@ -19,6 +19,7 @@ import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy import sparse
 
 from .._algorithms.bfgs import maximize
 from .._algorithms.modes import Mode
@@ -62,45 +63,89 @@ def _plain(target: LikelihoodTarget, mode: Mode, starts: np.ndarray) -> np.ndarr
             np.concatenate([found["loglik"] for found in target.like.predict(vector)]), starts
         )
 
-    gradients = np.array(list(_derivatives(target, mode, block_logliks)))
-    spread, covariance = np.atleast_2d(np.cov(gradients)) * len(starts), mode.measured.covariance
-    return covariance @ (spread + mode.measured.prior_information) @ covariance
+    blocks = _Blocks(target, mode, starts)
+    scores = np.transpose(list(blocks.differences(block_logliks))) / blocks.widths
+    covariance = mode.measured.covariance
+    return covariance @ (blocks.spread(scores) + mode.measured.prior_information) @ covariance
 
 
 def _jackknife(target: LikelihoodTarget, mode: Mode) -> np.ndarray:
     like, curvature = target.like, mode.measured
-    coarse, fine = (_block_starts(like, cut_for_locals=cut) for cut in (False, True))
-    edges = np.union1d(coarse, fine)
+    coarse, fine = (_Blocks(target, mode, _block_starts(like, cut_for_locals=cut)) for cut in (False, True))
+    edges = np.union1d(coarse.starts, fine.starts)
     sd = np.sqrt(_columns(like, like.slots.vector(target.space.natural(mode.point)))[2])
     gradients, slopes = [], []
-    for loglik, mean, _ in _derivatives(target, mode, lambda vector: _columns(like, vector)):
+    for loglik, mean, _ in coarse.differences(lambda vector: _columns(like, vector)):
         gradients.append(np.add.reduceat(loglik, edges))
         slopes.append((mean / sd).astype(np.float32))
 
-    # In the coordinates in which C is the identity, a block's information is its matrix of leverages.
-    sd_of_estimates = np.sqrt(curvature.covariance.diagonal())
-    sizes, directions = np.linalg.eigh(curvature.covariance / np.outer(sd_of_estimates, sd_of_estimates))
-    root = sd_of_estimates[:, None] * directions * np.sqrt(np.abs(sizes))
     # The data say nothing along a flat direction or across a bound, so those keep the variance that C has.
+    root = root_of(curvature.covariance)
     kept, along = np.linalg.eigh(
         np.eye(len(root)) - root.T @ (curvature.information - curvature.prior_information) @ root
     )
+    unmeasured = root @ (along * np.clip(kept, 0, 1) @ along.T) @ root.T
 
-    def covariance_from(starts: np.ndarray) -> np.ndarray:
-        scores = np.add.reduceat(gradients, np.searchsorted(edges, starts), axis=1).T @ root
+    def covariance_from(blocks: _Blocks) -> np.ndarray:
+        starts = blocks.starts
+        scores = np.add.reduceat(gradients, np.searchsorted(edges, starts), axis=1).T / blocks.widths
         for block, rows in enumerate(map(slice, starts, [*starts[1:], None])):
-            whitened = root.T @ np.array([slope[rows] for slope in slopes])
-            leverages, axes = np.linalg.eigh(whitened @ whitened.T)
-            scores[block] = axes @ (scores[block] @ axes / (1 - np.minimum(leverages, _MOST_LEVERAGE)))
-        spread = np.atleast_2d(np.cov(scores.T)) * len(starts)
-        return root @ (spread + along * np.clip(kept, 0, 1) @ along.T) @ root.T
+            used = blocks.coordinates[block]
+            jacobian = np.array([slope[rows] for slope in slopes]) / blocks.widths[block, :, None]
+            information, local_root = jacobian @ jacobian.T, root_of(curvature.covariance[np.ix_(used, used)])
+            # In the coordinates in which C is the identity, a block's information is its matrix of leverages.
+            leverages, axes = np.linalg.eigh(local_root.T @ information @ local_root)
+            axes, capped = local_root @ axes, np.minimum(leverages, _MOST_LEVERAGE)
+            gains = _MOST_LEVERAGE / np.maximum(leverages, _MOST_LEVERAGE) / (1 - capped)
+            scores[block] += information @ axes @ (gains * (scores[block] @ axes))
+        return curvature.covariance @ blocks.spread(scores) @ curvature.covariance + unmeasured
 
     covariance = covariance_from(coarse)
-    if len(fine) > len(coarse):
+    if len(fine.starts) > len(coarse.starts):
         # The shared parameters need long blocks, because channel noise is slow. A local one needs short ones.
         missing = covariance_from(fine).diagonal() - covariance.diagonal()
         covariance += np.diag(_is_local(like) * np.maximum(missing, 0))
     return covariance
+
+
+def root_of(covariance: np.ndarray) -> np.ndarray:
+    """A matrix R with R Rᵀ equal to the covariance."""
+    sd = np.sqrt(covariance.diagonal())
+    sizes, directions = np.linalg.eigh(covariance / np.outer(sd, sd))
+    return sd[:, None] * directions * np.sqrt(np.abs(sizes))
+
+
+class _Blocks:
+    """Blocks of observations. Each depends on one member of each family of coordinates, at most.
+
+    So one difference serves all the copies of a local parameter. `coordinates` has those members for each
+    block, and `widths` their steps, which are infinite for a value that is held.
+    """
+
+    def __init__(self, target: LikelihoodTarget, mode: Mode, starts: np.ndarray) -> None:
+        self.target, self.point, self.starts = target, mode.point, starts
+        precisions = np.abs(np.linalg.pinv(mode.measured.covariance, hermitian=True).diagonal())
+        steps = np.minimum(1e-2 / np.sqrt(precisions + 1e-300), 1e-4 * target.hints.scales)
+        self.ends = target.clip(mode.point - steps), target.clip(mode.point + steps)
+        sizes = [sum(sum(data._sizes()) for data in term.data) for term in target.like.terms]
+        self.coordinates = target.coordinates_of_terms()[np.searchsorted(np.cumsum(sizes), starts, "right")]
+        self.widths = np.append(self.ends[1] - self.ends[0], np.inf)[self.coordinates]
+
+    def differences(self, function: Callable[[np.ndarray], np.ndarray]) -> Iterator[np.ndarray]:
+        """Central differences, by each family in turn, of a function of the likelihood's vector."""
+        target = self.target
+        for family in range(target.roles):
+            points = (np.where(target.families == family, end, self.point) for end in self.ends)
+            below, above = (function(target.like.slots.vector(target.space.natural(x))) for x in points)
+            yield above - below
+
+    def spread(self, scores: np.ndarray) -> np.ndarray:
+        """The covariance of the sum of the blocks' gradients, given with a column for each family."""
+        count, rows = len(scores), np.indices(scores.shape)[0]
+        places = rows.ravel(), np.maximum(self.coordinates, 0).ravel()
+        matrix = sparse.csr_array((scores.ravel(), places), shape=(count, len(self.point)))
+        total = matrix.sum(axis=0)
+        return ((matrix.T @ matrix).toarray() - np.outer(total, total) / count) * count / (count - 1)
 
 
 def _columns(like: CompiledLikelihood, vector: np.ndarray) -> np.ndarray:
@@ -113,18 +158,6 @@ def _columns(like: CompiledLikelihood, vector: np.ndarray) -> np.ndarray:
         mean, variance = np.where(seen, found.get("mean", 0), 0), np.where(seen, found.get("variance", 1), 1)
         columns.append([found["loglik"], mean, variance])
     return np.concatenate(columns, axis=1)
-
-
-def _derivatives(
-    target: LikelihoodTarget, mode: Mode, function: Callable[[np.ndarray], np.ndarray]
-) -> Iterator[np.ndarray]:
-    """Central differences, by each coordinate in turn, of a function of the likelihood's vector."""
-    precisions = np.abs(np.linalg.pinv(mode.measured.covariance, hermitian=True).diagonal())
-    steps = np.minimum(1e-2 / np.sqrt(precisions + 1e-300), 1e-4 * target.hints.scales)
-    for index, shift in enumerate(np.diag(steps)):
-        ends = target.clip(mode.point - shift), target.clip(mode.point + shift)
-        below, above = (function(target.like.slots.vector(target.space.natural(end))) for end in ends)
-        yield (above - below) / (ends[1] - ends[0])[index]
 
 
 def _is_local(like: CompiledLikelihood) -> np.ndarray:

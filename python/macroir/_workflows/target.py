@@ -58,6 +58,18 @@ class LikelihoodTarget(Target):
             exact_gradient=not like.has(Trait.GRADIENT_BY_DIFFERENCES),
         )
 
+    @cached_property
+    def families(self) -> np.ndarray:
+        slots = self.like.slots
+        return np.unique(slots.columns[slots.free], return_inverse=True)[1]
+
+    def coordinates_of_terms(self) -> np.ndarray:
+        """For each term and each family, the member that the term uses, or −1 if that value is held."""
+        slots = self.like.slots
+        return slots.coordinates[[term.slots for term in self.like.terms]][
+            :, np.unique(slots.columns[slots.free])
+        ]
+
     @property
     def model_point(self) -> np.ndarray:
         """The point of the values in the model."""
@@ -119,7 +131,9 @@ class LikelihoodTarget(Target):
 
     def _batches(self, points: np.ndarray) -> Iterator[np.ndarray]:
         """The likelihood's vectors, in batches of about a second, between which a task can be cancelled."""
-        count = max(1, min(len(points) // 8, int(len(points) * self.hints.cost / 1e9)))
+        # In finite differences, a row for a local value costs only its share of the data.
+        work = len(points) * self.hints.cost * self.roles / len(self.low)
+        count = max(1, min(len(points) // 8, int(work / 1e9)))
         for batch in np.array_split(points, count):
             check_stop()
             counter.evaluations += len(batch)

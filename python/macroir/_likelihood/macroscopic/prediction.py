@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from ..._errors import InputError
 from ..._files import PathLike, csv_header, csv_rows, write_table
 from ..._frozen import Frozen
 from ..._model.model import Model
-from ..._printing import counted
+from ..._printing import counted, data_frame
 from ..compiled import CompiledLikelihood, Data, concatenated, require_room
 from ..instrument import split_by_instrument
 from ..kinetics import evaluate
@@ -87,6 +88,20 @@ class PredictedCurrent(Frozen):
         path
             The file to write. It is gzipped if its name ends in ``.gz``, and cannot be one of the inputs.
         """
+        columns = self._columns()
+
+        def text() -> Iterator[str]:
+            yield csv_header(columns)
+            yield from csv_rows(columns.values())
+
+        inputs = [file for data in self.recordings for file in data._files]
+        write_table(path, text(), [self.model._file, *inputs])
+
+    def to_frame(self) -> Any:
+        """Return the table that `save` writes, as a pandas data frame."""
+        return data_frame(self._columns())
+
+    def _columns(self) -> dict[str, np.ndarray]:
         time, current = self.model.units["time"], self.model.units["current"]
         columns = [("sweep", None, self.sweep), ("time", time, self.time), ("duration", time, self.duration)]
         columns += [(name, self.model.stimuli[name], levels) for name, levels in self.stimuli.items()]
@@ -97,13 +112,7 @@ class PredictedCurrent(Frozen):
             columns += [("low", current, self.low), ("high", current, self.high)]
         states = zip(self.model.states, self.occupancy.T, strict=True)
         columns += [(f"occupancy of {state}", None, fractions) for state, fractions in states]
-
-        def text() -> Iterator[str]:
-            yield csv_header(_units.with_unit(name, unit) for name, unit, _ in columns)
-            yield from csv_rows(values for _, _, values in columns)
-
-        inputs = [file for data in self.recordings for file in data._files]
-        write_table(path, text(), [self.model._file, *inputs])
+        return {_units.with_unit(name, unit): values for name, unit, values in columns}
 
     def __repr__(self) -> str:
         error = "" if self.rms is None else f", rms error {self.rms:.4g} {self.model.units['current']}"
@@ -147,6 +156,11 @@ class Predictor:
         unobserved = [_unobserved(item) if isinstance(item, Recording) else item for item in data]
         self.like = CompiledLikelihood(model, unobserved, Options("independent")).only(Trait.MEAN_CURRENT)
         self._slots_of_sweeps = self.like.slots.by_sweep[np.repeat(is_recording, list(map(len, data)))]
+
+    @classmethod
+    def of(cls, like: CompiledLikelihood) -> "Predictor":
+        """The predictor that takes a likelihood's vectors, even if that has only some of its terms."""
+        return cls(like.model, like.whole.data)
 
     def mean(self, vector: np.ndarray) -> np.ndarray:
         """The mean current alone, for a vector of the likelihood's slots."""
