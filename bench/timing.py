@@ -60,7 +60,7 @@ def least_cpu_time(function: Callable[[], object], seconds: float = 0.05) -> flo
 def spell(seconds: float) -> str:
     """A time with a convenient unit, as in "1.27 ms"."""
     unit, size = next(
-        pair for pair in (("s", 1), ("ms", 1e-3), ("µs", 1e-6), ("ns", 0)) if seconds >= pair[1]
+        pair for pair in (("s", 1), ("ms", 1e-3), ("µs", 1e-6), ("ns", 0)) if seconds >= 0.9995 * pair[1]
     )
     return f"{seconds / (size or 1e-9):.3g} {unit}"
 
@@ -93,9 +93,9 @@ def p2x2_record() -> macroir.Recording:
     )
 
 
-def herg_record() -> macroir.Recording:
-    """The hERG sine-wave recording of Beattie et al. (2018), or without it a simulation of similar shape."""
-    if (path := SHARED / "data/herg/sine_wave.csv.gz").exists():
+def herg_record(protocol: str = "sine_wave") -> macroir.Recording:
+    """A hERG recording of Beattie et al. (2018), or without it a simulation like their sine wave."""
+    if (path := SHARED / f"data/herg/{protocol}.csv.gz").exists():
         return macroir.read(path)
     t = np.arange(35_000) * 0.1
     wave = -30 + 54 * np.sin(0.007 * t) + 26 * np.sin(0.037 * t) + 10 * np.sin(0.19 * t)

@@ -41,6 +41,25 @@ def _unforgetting() -> macroir.Likelihood:
     return macroir.Likelihood(model, timing.long_trace(model, 10**6, {"ATP": 20}))
 
 
+def _sweeps(states: int, sweeps: int, levels: np.ndarray, method: str, filtered: bool) -> macroir.Likelihood:
+    model = timing.chain(states).with_values({"kon": 100, "up": 1000, "down": 950})
+    protocol = macroir.Recording.combine([macroir.Recording(None, 1e-4, {"ATP": levels})] * sweeps)
+    data = macroir.simulate(model, protocol.with_lowpass("2 kHz") if filtered else protocol, seed=1)
+    return macroir.Likelihood(model, data, method)
+
+
+def _steady(filtered: bool) -> macroir.Likelihood:
+    data = timing.long_trace(timing.FAST, 10**6)
+    return macroir.Likelihood(timing.FAST, data.with_lowpass("2 kHz") if filtered else data, "covariance")
+
+
+def _action_potentials(method: str) -> macroir.Likelihood:
+    data = timing.herg_record("action_potentials")
+    data = data.bin("5 ms") if method == "mean" else data.with_lowpass("2 kHz")
+    return macroir.Likelihood(macroir.Model.load("herg"), data, method)
+
+
+_JUMP, _STEPS = np.repeat([2, 20, 2], [200, 1000, 800]), np.repeat(np.geomspace(1, 100, 20), 5000)
 LIKELIHOODS: dict[str, Callable[[], macroir.Likelihood]] = {
     **{f"P2X2 record, scheme {n}": partial(_on_p2x2, f"p2x2_{n}") for n in ("I", "IX")},
     "P2X2 record, scheme IX, `covariance`": partial(_on_p2x2, "p2x2_IX", "covariance"),
@@ -53,6 +72,14 @@ LIKELIHOODS: dict[str, Callable[[], macroir.Likelihood]] = {
     "16 sweeps of 5,000 intervals, K = 6": _family,
     "10⁶ intervals, K = 6": lambda: macroir.Likelihood(timing.FAST, timing.long_trace(timing.FAST, 10**6)),
     "10⁶ intervals, scheme I, which never forgets": _unforgetting,
+    "64 sweeps of 2,000, K = 12, `covariance`": partial(_sweeps, 12, 64, _JUMP, "covariance", False),
+    "64 sweeps of 2,000, K = 6, filtered, `covariance`": partial(_sweeps, 6, 64, _JUMP, "covariance", True),
+    "10⁶ steady samples, K = 6, `covariance`": partial(_steady, False),
+    "10⁶ steady samples, K = 6, filtered, `covariance`": partial(_steady, True),
+    "10⁵ samples in 20 steps, K = 6, filtered, `mean`": partial(_sweeps, 6, 1, _STEPS, "mean", True),
+    "16 sweeps of 5,000, K = 6, filtered": partial(_sweeps, 6, 16, _STEPS[::20] // 30 + 5, "clamp", True),
+    "hERG action potentials, filtered": partial(_action_potentials, "clamp"),
+    "hERG action potentials in 5 ms bins, `mean`": partial(_action_potentials, "mean"),
 }
 
 

@@ -42,6 +42,8 @@ def test_results_open_whole(kind):
     # The schemes in a comparison have gained fields since, which the file does not have.
     for now, then in zip(loaded.get("models", ()), stored.pop("models", ()), strict=True):
         assert {key: now[key] for key in then} == then
+    for name, then in stored.pop("parameters", {}).items():  # So have the estimates.
+        assert {key: loaded["parameters"][name][key] for key in then} == then
     assert {key: loaded[key] for key in stored} == stored
 
 

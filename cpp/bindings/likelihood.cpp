@@ -78,6 +78,16 @@ class Bound {
     return py::make_tuple(tally.loglik, gradient);
   }
 
+  // Returns the tally, and a gradient for each sweep or an empty array.
+  py::tuple by_sweep(const Array<double>& rows, bool gradient) const {
+    require_shape(rows, {core_.problem().sweeps(), core_.problem().parameters()}, "parameters");
+    Array<double> slopes({gradient ? rows.shape(0) : 0, rows.shape(1)});
+    double* out = gradient ? slopes.mutable_data() : nullptr;
+    const Tally tally =
+        without_gil([&](Interrupt& interrupt) { return core_.by_sweep(rows.data(), out, interrupt); });
+    return py::make_tuple(to_python(tally), slopes);
+  }
+
   // The sweep that each segment begins in.
   py::list segments() const {
     py::list sweeps;
@@ -85,6 +95,7 @@ class Bound {
     return sweeps;
   }
 
+  bool interpolates() const { return core_.problem().plan.grid.covered > 0; }
   bool rows_take_lanes(std::int64_t rows) const { return core_.rows_take_lanes(rows); }
 
   py::list probe(const Array<double>& parameters) const {
@@ -186,8 +197,10 @@ void bind_likelihood(py::module_& module) {
       .def("value", &Bound::value)
       .def("advance", &Bound::advance)
       .def("value_and_gradient", &Bound::value_and_gradient, py::arg("parameters"), py::arg("threads") = 1)
+      .def("by_sweep", &Bound::by_sweep)
       .def("parts", &Bound::segments)
       .def("rows_take_lanes", &Bound::rows_take_lanes)
+      .def("interpolates", &Bound::interpolates)
       .def("probe", &Bound::probe)
       .def("run_part", &Bound::run_segment)
       .def("join", &Bound::join)

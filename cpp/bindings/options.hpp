@@ -30,6 +30,7 @@ inline Options to_options(const py::handle& py_options) {
   options.score_rejected = py_options.attr("score_rejected").cast<bool>();
   options.kappa = py_options.attr("kappa").cast<double>();
   options.rough = py_options.attr("rough").cast<bool>();
+  options.shortcuts = py_options.attr("shortcuts").cast<bool>();
   return options;
 }
 

@@ -7,21 +7,24 @@
 #include "macroir/observation/mean_step.hpp"
 
 namespace macroir {
-namespace {
 
-std::unique_ptr<Evaluator> make_dynamic_evaluator(const Problem& problem) {
-  if (problem.tries_eigenbasis() && problem.plan.windows.size() == 1)
-    return std::make_unique<Sweeps<EigenAverage>>(problem);
-  if (problem.plain_average()) return std::make_unique<Sweeps<PlainAverage<Shape<Dynamic>>>>(problem);
-  if (problem.options.method == Method::mean) return std::make_unique<Sweeps<Amplifier<MeanStep>>>(problem);
-  if (!problem.options.needs_dynamic_size())
-    if (auto fixed = make_fixed_amplifier_evaluator(problem)) return fixed;
-  return std::make_unique<Sweeps<Amplifier<AmplifierStep<Shape<Dynamic>>>>>(problem);
+Makers dynamic_makers(const Problem& problem) {
+  using Plain = PlainAverage<Shape<Dynamic>>;
+  using Filtered = Amplifier<AmplifierStep<Shape<Dynamic>>>;
+  if (problem.occupancies() == 0) return {make<Evaluator, Sweeps<Amplifier<MeanStep>>>};
+  if (problem.plain_average()) {
+    Makers makers = with_lanes<Plain, PlainStep<Shape<Dynamic, Lanes>>>(make<Evaluator, Sweeps<Plain>>);
+    // It takes exact tables, and those of one piece cost what it saves in about forty steps.
+    if (problem.tries_eigenbasis() && problem.plan.windows.size() == 1 &&
+        40 * std::int64_t(problem.plan.grid.covered) < problem.layout().intervals())
+      makers.in_eigenbasis = make<Evaluator, Sweeps<EigenAverage>>;
+    return makers;
+  }
+  Makers makers =
+      with_lanes<Filtered, AmplifierStep<Shape<Dynamic, Lanes>>>(make<Evaluator, Sweeps<Filtered>>);
+  if (!problem.options.needs_dynamic_size()) use_fixed_amplifier(problem, makers);
+  return makers;
 }
-
-}  // namespace
-
-Makers dynamic_makers() { return with_lanes<Dynamic>(make_dynamic_evaluator); }
 
 int lane_count() { return is_fallback ? 1 : Lanes::size; }
 

@@ -6,17 +6,20 @@
 namespace macroir {
 
 Makers fixed_makers(int states) {
-  return with_fixed_size(
-      states, [](auto K) { return with_lanes<K()>(make<Evaluator, Sweeps<PlainAverage<Shape<K()>>>>); });
+  return with_fixed_size(states, [](auto K) {
+    using Single = PlainAverage<Shape<K()>>;
+    return with_lanes<Single, PlainStep<Shape<K(), Lanes>>>(make<Evaluator, Sweeps<Single>>);
+  });
 }
 
 template <int K>
-std::unique_ptr<ChannelMoments> make_fixed_integral_moments(int slots, Kinetics& kinetics, Moments moments) {
-  return std::make_unique<IntegralMoments<Shape<K>>>(slots, kinetics, moments);
+std::unique_ptr<ChannelMoments> make_fixed_integral_moments(const Plan& plan, Kinetics& kinetics,
+                                                            Moments moments) {
+  return std::make_unique<IntegralMoments<Shape<K>>>(plan, kinetics, moments);
 }
 
 #define MACROIR_INSTANTIATE(K) \
-  template std::unique_ptr<ChannelMoments> make_fixed_integral_moments<K>(int, Kinetics&, Moments)
+  template std::unique_ptr<ChannelMoments> make_fixed_integral_moments<K>(const Plan&, Kinetics&, Moments)
 
 MACROIR_INSTANTIATE(2);
 MACROIR_INSTANTIATE(3);

@@ -15,12 +15,12 @@ Moments moments_for(const Options& options, Noise noise) {
 
 std::unique_ptr<ChannelMoments> make_moments(const Problem& problem, Kinetics& kinetics,
                                              const LowPass& lowpass, Moments moments) {
-  const int K = problem.states(), slots = problem.plan.slots;
-  if (lowpass.states > 0) return std::make_unique<LowPassMoments>(slots, kinetics, lowpass, moments);
+  const int K = problem.states();
+  if (lowpass.states > 0) return std::make_unique<LowPassMoments>(problem.plan, kinetics, lowpass, moments);
   if (K < 2 || K > largest_fixed_size)
-    return std::make_unique<IntegralMoments<Shape<Dynamic>>>(slots, kinetics, moments);
+    return std::make_unique<IntegralMoments<Shape<Dynamic>>>(problem.plan, kinetics, moments);
   return with_fixed_size(
-      K, [&](auto size) { return make_fixed_integral_moments<size()>(slots, kinetics, moments); });
+      K, [&](auto size) { return make_fixed_integral_moments<size()>(problem.plan, kinetics, moments); });
 }
 
 }  // namespace
@@ -53,17 +53,31 @@ Instrument::~Instrument() = default;
 void Instrument::build(int window, Interrupt& interrupt) {
   window_ = &problem_.plan.windows[window];
   channels_->build(window_->channels, interrupt);
-  noise_.build(window_->noise, interrupt);
+  if (std::exchange(version_, kinetics_.version()) != kinetics_.version()) {
+    noise_built_ = -1;
+    noise_seeded_ = false;
+  }
+  if (noise_built_ == window_->noise) return;
+  finish_noise(interrupt);
+  noise_built_ = -1;  // in case building fails
+  noise_.build(problem_.plan.noises[window_->noise], interrupt);
+  noise_built_ = window_->noise;
 }
 
 void Instrument::zero_adjoints() {
   channels_->zero_adjoints(window_->channels);
-  noise_.zero_adjoints(window_->noise);
+  if (!std::exchange(noise_seeded_, true)) noise_.zero_adjoints(problem_.plan.noises[noise_built_]);
 }
 
-void Instrument::build_rev(Interrupt& interrupt) {
-  channels_->build_rev(window_->channels, interrupt);
-  noise_.build_rev(window_->noise, interrupt);
+void Instrument::build_rev(Interrupt& interrupt) { channels_->build_rev(window_->channels, interrupt); }
+
+void Instrument::finish_noise(Interrupt& interrupt) {
+  if (std::exchange(noise_seeded_, false)) noise_.build_rev(problem_.plan.noises[noise_built_], interrupt);
+}
+
+void Instrument::finish_rev(Interrupt& interrupt) {
+  channels_->finish_rev(interrupt);
+  finish_noise(interrupt);
 }
 
 // One over the interval's number of samples.
@@ -124,13 +138,13 @@ const Instrument::Tables& Instrument::tables(int interval) {
   if (includes(chosen_, Noise::sample) && scheme_.sample_noise >= 0)
     tables_.noise += kinetics_[scheme_.sample_noise] * per_sample(interval);
   for_each_link(interval, tables_, channels_->span(window_->channels.intervals[interval]),
-                noise_.tables()[window_->noise.intervals[interval]],
+                noise_.tables()[window_->noise_slots[interval]],
                 [](double& entry, double source, double weight) { entry += weight * source; });
   return tables_;
 }
 
 void Instrument::tables_rev(int interval, const Tables& bar) {
-  const int noise_slot = window_->noise.intervals[interval];
+  const int noise_slot = window_->noise_slots[interval];
   channel_bar_.set_zero();
   for_each_link(
       interval, bar, channel_bar_, noise_.adjoints()[noise_slot],

@@ -16,19 +16,29 @@ Tally finite(const Tally& total) {
 }
 
 Makers makers(const Problem& problem) {
-  return problem.fixed_size() ? fixed_makers(problem.states()) : dynamic_makers();
+  return problem.fixed_size() ? fixed_makers(problem.states()) : dynamic_makers(problem);
 }
 
 }  // namespace
 
-Likelihood::Likelihood(Problem problem) : problem_(std::move(problem)), segments_(divide(problem_)) {}
+Likelihood::Likelihood(Problem problem)
+    : problem_(std::move(problem)), segments_(divide(problem_)), makers_(makers(problem_)) {}
 
-Pool<Evaluator>::Loan Likelihood::evaluator(const double* parameters, Purpose purpose) const {
+Pool<Evaluator>::Loan Likelihood::evaluator(const double* parameters, Purpose purpose, bool shortcuts) const {
   require(purpose != Purpose::gradient || problem_.options.method != Method::logit,
           "the method logit has no reverse pass");
-  auto loan = evaluators_.borrow([&] { return makers(problem_).evaluator(problem_); });
+  const bool eigen = makers_.in_eigenbasis && !shortcuts;
+  auto loan = (eigen ? eigen_evaluators_ : evaluators_).borrow([&] {
+    return (eigen ? makers_.in_eigenbasis : makers_.evaluator)(problem_);
+  });
   loan->set_parameters(parameters, purpose);
   return loan;
+}
+
+// Whether steady stretches will make up most of a segment. They are then faster than lanes or the eigenbasis.
+bool Likelihood::settles(const Segment& segment, const RunIn& run_in) const {
+  if (problem_.plain_mean()) return is_mostly_steady(problem_, segment, 0);
+  return run_in.blocks > 0 && is_mostly_steady(problem_, segment, run_in.blocks);
 }
 
 // This takes no workspace, since a fit checks every recording and the tables are not needed.
@@ -56,10 +66,17 @@ Tally Likelihood::value_and_gradient(const double* parameters, double* gradient,
   return evaluate(parameters, gradient, threads, interrupt);
 }
 
+Tally Likelihood::by_sweep(const double* parameters, double* gradients, Interrupt& interrupt) const {
+  const Denormals arithmetic(Denormals::flush);
+  const Purpose purpose = gradients ? Purpose::gradient : Purpose::value;
+  return finite(evaluator(parameters, purpose)->sweeps_apart(parameters, gradients, interrupt));
+}
+
 Tally Likelihood::evaluate(const double* parameters, double* gradient, int threads,
                            Interrupt& interrupt) const {
   const Purpose purpose = gradient ? Purpose::gradient : Purpose::value;
-  if (segments_.size() == 1 && !segments_[0].lanes) {  // the usual case, which allocates nothing
+  if (segments_.size() == 1 && !segments_[0].lanes &&
+      segments_[0].repeats.empty()) {  // the usual case, which allocates nothing
     const Denormals arithmetic(Denormals::flush);
     return finite(evaluator(parameters, purpose)->sweeps(0, problem_.sweeps(), gradient, interrupt));
   }
@@ -91,17 +108,18 @@ SegmentResult Likelihood::run_segment(const double* parameters, std::size_t inde
     if (segment.first_block != problem_.plan.first_block[segment.first_sweep]) return {{}, true, true};
     segment.cut = segment.lanes = false;
   }
+  const bool shortcuts = !segment.repeats.empty() || settles(segment, run_in);
   // With a run-in of over a third of a lane's share, lanes would gain nothing.
-  if (lane_count() == 1 || 3 * run_in.blocks * lane_count() > segment.end_block - segment.first_block)
+  if (shortcuts || lane_count() == 1 ||
+      3 * run_in.blocks * lane_count() > segment.end_block - segment.first_block)
     segment.lanes = false;
   try {
     if (segment.lanes) {
-      const auto loan =
-          segment_evaluators_.borrow([&] { return makers(problem_).segment_in_lanes(problem_); });
+      const auto loan = segment_evaluators_.borrow([&] { return makers_.segment_in_lanes(problem_); });
       loan->set_parameters(parameters, purpose);
       loan->run(segment, {run_in}, result, interrupt);
     } else {
-      evaluator(parameters, purpose)->run(segment, {run_in}, result, interrupt);
+      evaluator(parameters, purpose, shortcuts)->run(segment, {run_in}, result, interrupt);
     }
   } catch (const Failure&) {
     return {};  // join() runs the segment again, and reports the failure unless only the guess caused it
@@ -119,7 +137,8 @@ Tally Likelihood::join(const double* parameters, std::vector<SegmentResult> resu
   const RunIn none;
   const auto rerun = [&](std::size_t index, Purpose purpose, const Ends& ends) {
     SegmentResult result;
-    evaluator(parameters, purpose)->run(segments_[index], ends, result, interrupt);
+    evaluator(parameters, purpose, !segments_[index].repeats.empty())
+        ->run(segments_[index], ends, result, interrupt);
     return result;
   };
   // A sweep that was run whole leaves its other pieces with a value, but no belief.
@@ -165,8 +184,12 @@ Tally Likelihood::filter(const double* parameters, const Trace& trace, Interrupt
 // Lanes speed up the steps and not the tables, so they pay when intervals repeat.
 bool Likelihood::rows_take_lanes(std::int64_t rows) const {
   const Plan& plan = problem_.plan;
+  // The shortcuts are faster still. A long steady run is taken to settle.
+  const Segment& first = segments_[0];
+  if (!first.repeats.empty() || settles(first, {first.cut ? std::size_t(16) : 0})) return false;
   return 2 * rows >= lane_count() && lane_count() > 1 && problem_.suits_lanes() &&
-         plan.slots * problem_.bytes(2) * lane_count() <= default_cache_bytes &&
+         plan.slots * problem_.bytes(2 + problem_.layout().lowpass_states()) * lane_count() <=
+             default_cache_bytes &&
          problem_.layout().intervals() >= 4 * std::int64_t(plan.slots);
 }
 
@@ -192,7 +215,7 @@ void Likelihood::batch(const double* parameters, std::int64_t rows, double* logl
     const int first = int(sweeps * share / shares), end = int(sweeps * (share + 1) / shares);
     std::vector<double> whole(shares > 1 ? 0 : std::size_t(count) * sweeps);
     double* out = shares > 1 ? &shared[row * sweeps + first] : whole.data();
-    const auto loan = lane_evaluators_.borrow([&] { return makers(problem_).rows_in_lanes(problem_); });
+    const auto loan = lane_evaluators_.borrow([&] { return makers_.rows_in_lanes(problem_); });
     loan->values(parameters + row * problem_.parameters(), count, first, end, out, sweeps, task_interrupt);
     if (shares == 1) add_up(out, row, count);
   });

@@ -308,6 +308,7 @@ def test_plots_refuse_the_wrong_subject(name, result):
             *{
                 "pair": "xy",
                 "posterior": "x",
+                "cells": "x",
                 "idealized": [None],
                 "open_probability": [{}],
                 "time_constants": [{}],

@@ -62,7 +62,7 @@ def test_a_product_is_determined_where_its_factors_are_not(tmp_path):
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     (estimates,) = re.findall("(?s)<h2>Estimates</h2>(.*?)</table>", page)
     cells = [re.findall("<t[dh]>(.*?)</t[dh]>", row) for row in estimates.split("<tr>")[1:]]
-    assert [[html.unescape(cell) for cell in row] for row in cells] == result._rows()
+    assert [[html.unescape(cell).replace("µ", "u") for cell in row] for row in cells] == result._rows()
     (in_page,) = (row for row in cells if row[0] == "N")
     (printed,) = (line for line in str(result).splitlines() if line.startswith("N "))
     assert [cell for cell in in_page[2:] if cell] == ["not determined"]

@@ -165,7 +165,10 @@ def test_batches_chunks_and_pickles_agree_with_one_call(method, tmp_path):
     data = read(FIXTURES / "cco_filtered.csv")[3].with_lowpass("2 kHz")
     like = Likelihood(NOISY, data, method)
     rows = np.array(list(NOISY.values.values())) * [[1], [1.1], [-1], [0.9]]
-    assert like.batch(rows, threads=2).tolist() == [like(row) for row in rows]
+    assert like.batch(rows, threads=2).tolist() == like.batch(rows, threads=1).tolist()
+    assert like.batch(rows) == pytest.approx(
+        [like(row) for row in rows], rel=1e-13
+    )  # Lanes round differently.
     assert pickle.loads(pickle.dumps(like))() == like()
     belief = None
     for start, end in ((None, 3e-3), (3e-3, 3.1e-3), (3.1e-3, None)):

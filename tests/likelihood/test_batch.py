@@ -82,5 +82,6 @@ def test_a_batch_of_gradients_equals_single_ones(method):
     assert values[2] == -np.inf
     for row, value, gradient in zip(rows, values, gradients, strict=True):
         single, slopes = like.value_and_grad(row)
-        assert (value, gradient.tolist()) == (single, list(slopes.values()))
+        # A single call shares the tables between the two recordings, and so adds in another order.
+        assert [value, *gradient] == pytest.approx([single, *slopes.values()], rel=1e-11)
     assert like.batch_value_and_grad(rows[:0])[1].shape == (0, len(like.names))

@@ -31,6 +31,11 @@ class Likelihood {
   // Method::logit has no reverse pass, and is refused.
   Tally value_and_gradient(const double* parameters, double* gradient, Interrupt&, int threads = 1) const;
 
+  // The same with a row of `parameters` for each sweep. The rows may differ only in what sets the number of
+  // channels. `gradients` is null or has the same shape; a parameter's derivative is the sum over the rows
+  // that share it.
+  Tally by_sweep(const double* parameters, double* gradients, Interrupt&) const;
+
   // Also writes the prediction and the belief of every interval.
   Tally filter(const double* parameters, const Trace&, Interrupt&) const;
 
@@ -60,14 +65,18 @@ class Likelihood {
   }
 
  private:
-  Pool<Evaluator>::Loan evaluator(const double* parameters, Purpose = Purpose::value) const;
+  // With `shortcuts` it is one that can take those of filter/linear.hpp, which the eigenbasis cannot.
+  Pool<Evaluator>::Loan evaluator(const double* parameters, Purpose = Purpose::value,
+                                  bool shortcuts = false) const;
+  bool settles(const Segment&, const RunIn&) const;
   Tally evaluate(const double* parameters, double* gradient, int threads, Interrupt&) const;
   void each_row(const double* parameters, std::int64_t rows, double* loglik, double* gradients, int threads,
                 Interrupt&) const;
 
   Problem problem_;
   std::vector<Segment> segments_;
-  mutable Pool<Evaluator> evaluators_{this};
+  Makers makers_;
+  mutable Pool<Evaluator> evaluators_{this}, eigen_evaluators_{this};
   mutable Pool<LaneEvaluator> lane_evaluators_{this};
   mutable Pool<SegmentEvaluator> segment_evaluators_{this};
 };

@@ -18,6 +18,7 @@ from .._model.reasons import reason
 from .dwells.term import DwellTerm
 from .instrument import Instrument, split_by_instrument
 from .macroscopic.filtered import Filtered
+from .macroscopic.shared_tables import joined
 from .macroscopic.term import CurrentTerm, in_model_units
 from .options import Options
 from .slots import Slots
@@ -70,7 +71,9 @@ class CompiledLikelihood:
     def of_terms(self, terms: list[Term]) -> Self:
         """The sum of some of the terms, for evaluating on this machine. It takes the same vectors."""
         some = object.__new__(type(self))
-        vars(some).update({key: value for key, value in vars(self).items() if key != "observed"})
+        vars(some).update(
+            {key: value for key, value in vars(self).items() if key not in ("observed", "_summands")}
+        )
         some.terms, some._remote = terms, None
         return some
 
@@ -139,7 +142,7 @@ class CompiledLikelihood:
                 return total, gradient[self.slots.free]
             total, gradient = 0.0, np.zeros(len(vector))
             found = self._side_by_side("value_and_gradient", vector, threads)
-            for term, (value, slopes) in zip(self.terms, found, strict=True):
+            for term, (value, slopes) in zip(self._summands, found, strict=True):
                 total += value
                 gradient[term.slots] += slopes
         except Failure:
@@ -209,18 +212,23 @@ class CompiledLikelihood:
             else:
                 yield term, np.vstack([usual[term.slots], some[differs]]), np.cumsum(differs) * differs
 
+    @cached_property
+    def _summands(self) -> list[Any]:
+        """What to add up for one vector: the terms, with those joined that can share their tables."""
+        return list(joined(self.terms)) if self.terms else []
+
     def _side_by_side(self, method: str, vector: np.ndarray, threads: int) -> list[tuple]:
         """What the `method` of each term returns. With local parameters there are many, so threads help."""
-        works = [term.work for term in self.terms] if threads > 1 else []
+        works = [term.work for term in self._summands] if threads > 1 else []
         if len(works) < 2 or sum(works) < _LEAST_WORK or max(works) > _MOST_WORK:
-            return [getattr(term, method)(vector[term.slots], threads) for term in self.terms]
+            return [getattr(term, method)(vector[term.slots], threads) for term in self._summands]
         from .._execution.runner import Runner  # It is slow to import, and seldom needed.
 
         results: list[tuple] = [()] * len(works)
         total = sum(works)
 
         def evaluate(_: None, index: int) -> dict:
-            term = self.terms[index]
+            term = self._summands[index]
             # A term that is most of the work divides itself among most of the threads.
             share = max(1, round(threads * term.work / total))
             results[index] = getattr(term, method)(vector[term.slots], share)

@@ -33,6 +33,7 @@ class Options:
     first_dwell: str = FIRST_DWELL[0]
     last_dwell: str = LAST_DWELL[0]
     rough: bool = False  # This is for searches, and users cannot set it.
+    shortcuts: bool = True  # This is for tests.
 
     @property
     def ends(self) -> dict[str, Any]:
@@ -52,7 +53,9 @@ class Options:
 def make_options(method: str, options: dict[str, Any], states: int) -> Options:
     check.choice(method, "method", METHODS)
     defaults = {
-        field.name: field.default for field in fields(Options) if field.name not in ("method", "rough")
+        field.name: field.default
+        for field in fields(Options)
+        if field.name not in ("method", "rough", "shortcuts")
     }
     given: dict[str, Any] = {}
     for name, value in options.items():

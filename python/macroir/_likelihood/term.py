@@ -24,6 +24,7 @@ class Trait(Flag):
     MAY_SKIP_STEPS = auto()  # It may reject an observation or fail to converge, which only `value` counts.
     GRADIENT_BY_DIFFERENCES = auto()
     EIGENBASIS = auto()  # `Options.rough` makes it cheaper for a large scheme.
+    GRID = auto()  # It interpolates the tables of a waveform, more coarsely with `Options.rough`.
 
 
 class Term(ABC):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FormatStrFormatter
-from scipy import special, stats
+from scipy import special
 
 from .. import _checks as check
 from .._data.recording import Recording
@@ -86,7 +86,7 @@ def posterior(draws: Any, name: str, ax: Axes | None = None) -> Axes:
     transformed = to_normal(values)
     low, high = prior.mean - 2.5 * prior.sd, prior.mean + 2.5 * prior.sd
     grid = np.linspace(min(low, transformed.min()), max(high, transformed.max()), 200)
-    height = stats.norm.pdf(grid, prior.mean, prior.sd) * prior.sd * np.sqrt(2 * np.pi)
+    height = np.exp(-0.5 * ((grid - prior.mean) / prior.sd) ** 2)
     ax.fill_between(from_normal(grid), height, color=FAINT, alpha=0.5, linewidth=0)
     counts, edges = np.histogram(transformed, 30)
     ax.stairs(

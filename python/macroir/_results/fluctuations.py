@@ -121,8 +121,9 @@ def fluctuations(
     >>> jumps = macroir.Protocol({"agonist": "uM"}).hold(0.005, agonist=0).hold(0.01, agonist=[45] * 200)
     >>> jumps = jumps.hold(0.03, agonist=0).sample(1e-4)
     >>> data = macroir.simulate(macroir.Model.load("two_state"), jumps, seed=1)
-    >>> round(macroir.fluctuations(data).unitary_current.value, 1)
-    -1.0
+    >>> found = macroir.fluctuations(data)
+    >>> round(found.unitary_current.value), round(found.channels.value, -2)
+    (-1, 200.0)
     """
     data = Recording.combine(data) if isinstance(data, list | tuple) else data
     check.instance(data, Recording, "data")

@@ -92,7 +92,7 @@ class LikelihoodTarget(Target):
 
     @property
     def approximation(self) -> "LikelihoodTarget":
-        """The likelihood by clamp in place of logit, and for a large scheme in the eigenbasis."""
+        """The likelihood by clamp in place of logit, for a large scheme in the eigenbasis, or on a coarse grid."""
         return self._cheaper or self
 
     @cached_property
@@ -100,7 +100,8 @@ class LikelihoodTarget(Target):
         like, options = self.like, self.like.options
         if is_costly := like.has(Trait.GRADIENT_BY_DIFFERENCES):
             options = Options(**options.ends)
-        if len(like.model.states) >= _LEAST_FOR_EIGENBASIS and (is_costly or like.has(Trait.EIGENBASIS)):
+        is_large = len(like.model.states) >= _LEAST_FOR_EIGENBASIS
+        if like.has(Trait.GRID) or (is_large and (is_costly or like.has(Trait.EIGENBASIS))):
             options = replace(options, rough=True)
         if options == like.options:
             return None
@@ -153,13 +154,14 @@ class SquaredError(LikelihoodTarget):
     error as the method mean's log-likelihood, for a copy of the model whose only noise is a constant one.
     """
 
-    def __init__(self, like: CompiledLikelihood) -> None:
+    def __init__(self, like: CompiledLikelihood, rough: bool = False) -> None:
+        self._source = like
         self._variance, self._count = current_variance(like), like.only(Trait.MEAN_CURRENT).observed
         description = like.model.to_dict()
         kept = {key: value for key, value in like.model.recording.items() if key in ("channels", "baseline")}
         model = Model._restore(description | {"recording": kept | {"constant_noise": self._variance}})
         data = tuple(_unweighted(item) if isinstance(item, Recording) else item for item in like.data)
-        whole = CompiledLikelihood(model, data, Options(method="mean", **like.options.ends))
+        whole = CompiledLikelihood(model, data, Options(method="mean", rough=rough, **like.options.ends))
         super().__init__(whole.only(Trait.MEAN_CURRENT), priors=False)
         scheme = model._scheme
         registers = [scheme.transitions[:, 2], scheme.currents, scheme.occupancy]
@@ -167,6 +169,11 @@ class SquaredError(LikelihoodTarget):
         # A narrow prior would give steps that are too short, so the search measures those scales as well.
         with_prior = self.affects_mean & ~self.space.log_scale & self.space.has_prior
         self.hints = replace(self.hints, unscaled=self.hints.unscaled | with_prior)
+
+    @cached_property
+    def _cheaper(self) -> "SquaredError | None":
+        is_finer = self.like.has(Trait.GRID) and not self.like.options.rough
+        return SquaredError(self._source, rough=True) if is_finer else None
 
     def logliks(self, points: np.ndarray) -> np.ndarray:
         return self._profiled(super().logliks(points))[0]

@@ -128,7 +128,7 @@ FlatBelief flatten(const Belief<S>& belief, const Problem& problem) {
   const int n = problem.state_size();
   FlatBelief flat(belief.mu.data(), belief.mu.data() + n);
   for (int i = 0; i < n; ++i) flat.insert(flat.end(), &belief.D(i, 0), &belief.D(i, 0) + n);
-  const bool used = problem.options.unconditioned() || problem.options.method == Method::mean;
+  const bool used = problem.options.unconditioned() || problem.occupancies() == 0;
   for (int i = 0; i < problem.states(); ++i) flat.push_back(used ? belief.unconditioned[i] : 0);
   return flat;
 }

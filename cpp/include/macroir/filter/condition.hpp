@@ -124,6 +124,11 @@ MACROIR_INLINE void condition_rev(UpdateRule& rule, const Forecast<S>& forecast,
   forecast_bar.g = step_bar * pull - forecast_bar.g * (damping.share * N * precision);
   forecast_bar.mean = mean_bar - pull_bar * precision;
   forecast_bar.variance = variance_bar - pull_bar * pull * precision;
+  if constexpr (!S::lanes) {
+    if (options.method == Method::clamp || !scratch.seed) return;
+    forecast_bar.g += scratch.seed->g;
+    forecast_bar.variance += scratch.seed->variance;
+  }
 }
 
 }  // namespace macroir

@@ -23,6 +23,11 @@ class Evaluator : public SegmentEvaluator {
   // Filters the sweeps [first, end). `gradient` is null for Purpose::value.
   virtual Tally sweeps(int first, int end, double* gradient, Interrupt&) = 0;
 
+  // The same for all the sweeps, each with its own row of `parameters` and of `gradients`. The rows may
+  // differ only in what sets the number of channels, so that they share the channels' tables. Call
+  // set_parameters() with the first.
+  virtual Tally sweeps_apart(const double* parameters, double* gradients, Interrupt&) = 0;
+
   // Filters the first sweep from `carried`, unless that is empty, and leaves the last belief there.
   virtual Tally advance(PlainBelief& carried, Interrupt&) = 0;
 
@@ -56,6 +61,7 @@ struct Makers {
   std::unique_ptr<Evaluator> (*evaluator)(const Problem&);
   std::unique_ptr<LaneEvaluator> (*rows_in_lanes)(const Problem&) = nullptr;
   std::unique_ptr<SegmentEvaluator> (*segment_in_lanes)(const Problem&) = nullptr;
+  std::unique_ptr<Evaluator> (*in_eigenbasis)(const Problem&) = nullptr;
 };
 
 template <class Base, class Kind>
@@ -65,7 +71,7 @@ std::unique_ptr<Base> make(const Problem& problem) {
 
 // Each is compiled once, in src/.
 Makers fixed_makers(int states);
-Makers dynamic_makers();
-std::unique_ptr<Evaluator> make_fixed_amplifier_evaluator(const Problem&);  // null if no fixed size fits
+Makers dynamic_makers(const Problem&);
+void use_fixed_amplifier(const Problem&, Makers&);  // if a fixed size fits
 
 }  // namespace macroir

@@ -5,6 +5,7 @@
 #include <cstring>
 #include <vector>
 
+#include "macroir/filter/least_squares.hpp"
 #include "macroir/filter/observation.hpp"
 #include "macroir/filter/problem.hpp"
 
@@ -50,13 +51,16 @@ class Filter {
 
   int slot(int i) const { return slots_[i]; }
   bool observed(int i) const { return !std::isnan(y_(0, i)); }
+  bool all_observed() const { return !std::isnan(y_.leftCols(count_).sum()); }
+
+  // Of the block just run: Σ δ²/v, and 2πv in its last interval.
+  Scalar misfit() const { return misfit_; }
+  double last_spread() const { return spreads_(0, count_ - 1); }
 
   // Takes `belief` through the loaded block. A tape, if given, receives a Step per interval and then
   // the last belief.
   void run(const Tables* tables, Scalar N, Belief<S>& belief, Step<S>* tape, Tally& tally) {
-    if constexpr (S::fixed)
-      if (problem_.options.method == Method::clamp) return steps<true>(tables, N, belief, tape, tally);
-    steps<false>(tables, N, belief, tape, tally);
+    dispatch([&](auto known) { steps<known()>(tables, N, belief, tape, tally); });
   }
 
   // The log-likelihood of the block just run, per lane. To save time it takes one logarithm of the product of
@@ -89,16 +93,29 @@ class Filter {
     return 0;
   }
 
-  // Takes `carried_bar` from the end of the loaded block's tape to its start.
+  // Takes `carried_bar` from the end of the loaded block's tape to its start. `seeds` are those of Scratch.
   void run_rev(const Tables* tables, const Transposes<S>* transposes, Scalar N, const Step<S>* tape,
-               Belief<S>& carried_bar, Tables* tables_bar, Scalar& N_bar) {
-    if constexpr (S::fixed)
-      if (problem_.options.method == Method::clamp)
-        return steps_rev<true>(tables, transposes, N, tape, carried_bar, tables_bar, N_bar);
-    steps_rev<false>(tables, transposes, N, tape, carried_bar, tables_bar, N_bar);
+               Belief<S>& carried_bar, Tables* tables_bar, Scalar& N_bar,
+               const Forecast<S>* seeds = nullptr) {
+    dispatch([&](auto known) {
+      steps_rev<known()>(tables, transposes, N, tape, carried_bar, tables_bar, N_bar, seeds);
+    });
   }
 
  private:
+  // What the compiler knows of the method, so that it drops the branches to the others. Only the steps of
+  // small schemes gain enough from knowing the default to be worth compiling twice.
+  enum class Known { nothing, clamp, mean };
+
+  template <class F>
+  void dispatch(const F& f) {
+    if constexpr (Observation::plain)
+      if (problem_.options.method == Method::mean) return f(std::integral_constant<Known, Known::mean>{});
+    if constexpr (S::fixed)
+      if (problem_.options.method == Method::clamp) return f(std::integral_constant<Known, Known::clamp>{});
+    f(std::integral_constant<Known, Known::nothing>{});
+  }
+
   template <class T>
   using Local = typename S::template Local<T>;
   // A copy even where it cannot all stay in registers, because the compiler then drops the stores that no one
@@ -113,13 +130,11 @@ class Filter {
       return y[i];
   }
 
-  // With `clamps` the compiler knows that the method is the default, and drops the branches to the others.
-  // Only the steps of small schemes gain enough from that to be worth compiling twice.
-  template <bool clamps>
+  template <Known known>
   MACROIR_OUTLINE MACROIR_FLATTEN void steps(const Tables* tables, Scalar N, Belief<S>& carried,
                                              Step<S>* tape, Tally& tally) {
     Options options = problem_.options;
-    if (clamps) options.method = Method::clamp;
+    if (known == Known::clamp) options.method = Method::clamp;
     Local<Belief<S>> belief = carried;
     Temporary<Forecast<S>> forecast = forecast_;
     Temporary<Update<S>> update = update_;
@@ -131,10 +146,15 @@ class Filter {
     [[maybe_unused]] Scalar clamped = 0.0, rejected = 0.0, floored = 0.0;  // lanes count without branching
     for (int i = 0; i < count; ++i) {
       const Tables& table = tables[slots[i]];
-      if (tape) tape[i].belief = belief;
-      if constexpr (!S::fixed) scratch.upcoming = tape ? &tape[i + 1].belief.D : nullptr;
-      observation_.step(belief, table, current(y, i), N, options, forecast, update, scratch,
-                        tape ? &tape[i].extras : nullptr, tally);
+      if constexpr (known == Known::mean) {
+        if (tape) tape[i].belief.mu = belief.mu;
+        mean_step(belief, table, current(y, i), N, forecast, update);
+      } else {
+        if (tape) tape[i].belief = belief;
+        if constexpr (!S::fixed) scratch.upcoming = tape ? &tape[i + 1].belief.D : nullptr;
+        observation_.step(belief, table, current(y, i), N, options, forecast, update, scratch,
+                          tape ? &tape[i].extras : nullptr, tally);
+      }
 
       misfit += update.score.misfit;
       std::memcpy(spreads + i * lanes, &update.score.spread, sizeof(Scalar));
@@ -142,7 +162,9 @@ class Filter {
         tape[i].forecast = forecast;
         tape[i].update = update;
       }
-      if constexpr (S::lanes) {
+      if constexpr (known == Known::mean) {
+        continue;
+      } else if constexpr (S::lanes) {
         const Lanes seen = select(is_observed(current(y, i)), 1.0, 0.0);
         clamped += select(update.damping.alpha < Lanes(1.0), seen, 0.0);
         rejected += select(Lanes(0.0) < update.damping.alpha, 0.0, seen);
@@ -165,12 +187,13 @@ class Filter {
     misfit_ = misfit;
   }
 
-  template <bool clamps>
+  template <Known known>
   MACROIR_OUTLINE MACROIR_FLATTEN void steps_rev(const Tables* tables, const Transposes<S>* transposes,
                                                  Scalar N, const Step<S>* tape, Belief<S>& carried_bar,
-                                                 Tables* tables_bar, Scalar& N_bar) {
+                                                 Tables* tables_bar, Scalar& N_bar,
+                                                 const Forecast<S>* seeds) {
     Options options = problem_.options;
-    if (clamps) options.method = Method::clamp;
+    if (known == Known::clamp) options.method = Method::clamp;
     const int* const slots = slots_.data();
     const double* const y = y_.data();
     Scalar sum = 0.0;
@@ -180,6 +203,12 @@ class Filter {
     Local<Belief<S>> bar = carried_bar;
     for (int i = count_ - 1; i >= 0; --i) {
       const int slot = slots[i];
+      scratch.seed = seeds ? seeds + i : nullptr;
+      if constexpr (known == Known::mean) {
+        mean_step_rev(tape[i].belief, tape[i].forecast, tables[slot], transposes[slot], current(y, i), N, bar,
+                      tables_bar[slot], sum, scratch);
+        continue;
+      }
       if constexpr (!S::fixed) scratch.upcoming = &tape[std::max(i - 1, 0)].belief.D;
       observation_.step_rev(tape[i], tape[i + 1].belief, tables[slot], transposes[slot], current(y, i), N,
                             options, bar, forecast_bar, tables_bar[slot], sum, scratch);

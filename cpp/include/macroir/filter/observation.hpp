@@ -37,6 +37,9 @@ constexpr bool can_step() {
   using Scalar = typename S::Scalar;
   using Record = typename Extras<S>::Record;
 
+  // Whether its tables are those of a plain average, for which the loop itself steps under Method::mean.
+  static_assert(std::is_same_v<decltype(Observation::plain), const bool>);
+
   // A belief of the right size.
   MACROIR_MEMBER(Belief<S>, blank, void);
 
@@ -71,6 +74,11 @@ constexpr bool can_filter_sweeps() {
   // Returns the tables of a window's intervals, by slot. The reverse passes their adjoints to the Kinetics.
   MACROIR_MEMBER(const Tables*, build, int window, Purpose, Interrupt&);
   MACROIR_MEMBER(void, build_rev, int window, Interrupt&);
+  MACROIR_MEMBER(void, finish_rev, Interrupt&);  // after the last window
+
+  // Fits the built tables to a new number of channels. The reverse must come before the next change.
+  MACROIR_MEMBER(void, rescale, int window);
+  MACROIR_MEMBER(void, rescale_rev, int window);
 
   // What the reverse steps add to, and then what they multiply by. Both are by slot, for the latest build().
   MACROIR_MEMBER(Tables*, zeroed_adjoints, int window);

@@ -15,10 +15,21 @@ struct Options {
   bool score_rejected = true;
   double kappa = 0;  // the floor on Σ's diagonal is κ p_min (1 − p_min)
 
-  // For searches, which need only a few digits of a likelihood. The eigenbasis may then have more round-off,
-  // and serves Method::clamp too, although it loses the rare states that decide Tally::clamped.
+  // For searches, which need only a few digits of a likelihood. The grid of a waveform may then be coarser.
+  // The eigenbasis may have more round-off, and serves Method::clamp too, although it loses the rare states
+  // that decide Tally::clamped.
   bool rough = false;
 
+  // Whether to interpolate the tables of a waveform, and to take the shortcuts of linear.hpp. Tests compare
+  // with and without.
+  bool shortcuts = true;
+
+  // Whether the gains do not depend on the data, so that the shortcuts apply.
+  bool is_linear() const {
+    return shortcuts && !clip_eigenvalues && (method == Method::covariance || method == Method::mean);
+  }
+  // The other two methods divide by the occupancy of a rare state, which only exact tables keep accurate.
+  bool interpolates() const { return shortcuts && method != Method::trust && method != Method::logit; }
   // Whether the occupancy m in D = Σ − diag m is the unconditioned one, which ignores the data, and not μ.
   bool unconditioned() const { return method == Method::covariance; }
   // Whether the rule's Damping::confidence can differ from one.

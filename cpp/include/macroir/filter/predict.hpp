@@ -32,6 +32,7 @@ struct Scratch {
   typename S::Matrix matrix;
   typename S::Vector a, b;
   const typename S::Matrix* upcoming = nullptr;  // the tape's next matrix, to prefetch into the cache
+  const Forecast<S>* seed = nullptr;             // what shortcuts.hpp adds to the adjoints of g and v
 
   explicit Scratch(int K) : matrix(S::matrix(K)), a(S::vector(K)), b(a) {}
 };
@@ -92,6 +93,30 @@ MACROIR_INLINE void predict(Belief<S>& belief, const Tables<S>& tables, typename
   }
 }
 
+// The end of predict_rev(). scratch.a holds the adjoint of Dγ̄ with that of v twice, and scratch.b what G and
+// h add to the adjoint of m.
+template <class S, class Scalar>
+MACROIR_INLINE void predict_vectors_rev(const Belief<S>& before, const Tables<S>& tables,
+                                        const Transposes<S>& transposes, const Options& options,
+                                        const Forecast<S>& forecast_bar, Scalar unit_mean_bar,
+                                        Scalar unit_variance_bar, Belief<S>& bar, Tables<S>& tables_bar,
+                                        Scratch<S>& scratch) {
+  const auto& m = before.m(options);
+  transposed_product(bar.mu, transposes.P, forecast_bar.mu);
+  bar.mu += unit_mean_bar * tables.gamma;
+  if (options.unconditioned()) {
+    add_outer(tables_bar.P, m, bar.unconditioned);
+    transposed_product<Write::add>(scratch.b, transposes.P, bar.unconditioned);
+    bar.unconditioned = scratch.b;
+  } else {
+    bar.mu += scratch.b;
+  }
+
+  tables_bar.gamma += unit_mean_bar * before.mu;
+  transposed_product<Write::add>(tables_bar.gamma, before.D, scratch.a);
+  tables_bar.h += unit_variance_bar * m;
+}
+
 // On entry `bar` is the adjoint of the belief that predict() left, and on return it is that of `before`. Adds
 // to tables_bar and N_bar.
 template <class S>
@@ -117,20 +142,9 @@ MACROIR_INLINE void predict_rev(const Belief<S>& before, const Tables<S>& tables
   add_outer(tables_bar.G, m, forecast_bar.g);
 
   transposed_product(scratch.b, transposes.G, forecast_bar.g);
-  transposed_product(bar.mu, transposes.P, forecast_bar.mu);
-  bar.mu += unit_mean_bar * tables.gamma;
   scratch.b += unit_variance_bar * tables.h;
-  if (options.unconditioned()) {
-    add_outer(tables_bar.P, m, bar.unconditioned);
-    transposed_product<Write::add>(scratch.b, transposes.P, bar.unconditioned);
-    bar.unconditioned = scratch.b;
-  } else {
-    bar.mu += scratch.b;
-  }
-
-  tables_bar.gamma += unit_mean_bar * before.mu;
-  transposed_product<Write::add>(tables_bar.gamma, before.D, through_gamma);
-  tables_bar.h += unit_variance_bar * m;
+  predict_vectors_rev(before, tables, transposes, options, forecast_bar, unit_mean_bar, unit_variance_bar,
+                      bar, tables_bar, scratch);
 }
 
 }  // namespace macroir

@@ -37,11 +37,12 @@ struct Problem {
 
   // The low-pass filter and each term of coloured noise add states of their own to the filter's state vector.
   int instrument_states() const { return layout().lowpass_states() + scheme.noise_terms(); }
-  int state_size() const {
-    return std::max(1, (options.method == Method::mean ? 0 : states()) + instrument_states());
-  }
+  // Behind an instrument with states, Method::mean keeps the occupancies out of that vector.
+  int occupancies() const { return options.method == Method::mean && !plain_average() ? 0 : states(); }
+  int state_size() const { return occupancies() + instrument_states(); }
   // Whether the observation is observation/plain_average.hpp, and not observation/amplifier.hpp.
-  bool plain_average() const { return instrument_states() == 0 && options.method != Method::mean; }
+  bool plain_average() const { return instrument_states() == 0; }
+  bool plain_mean() const { return plain_average() && options.method == Method::mean; }
   bool fixed_size() const {
     return plain_average() && states() >= 2 && states() <= largest_fixed_size &&
            !options.needs_dynamic_size();
@@ -56,12 +57,14 @@ struct Problem {
   // first-level cache, and the eigenbasis saves more where it makes a step O(K²).
   bool suits_lanes() const {
     const int most = tries_eigenbasis() ? 12 : 22;
-    return plain_average() && !options.needs_dynamic_size() && states() >= 2 && states() <= most &&
+    return !options.needs_dynamic_size() && occupancies() >= 2 && state_size() <= most &&
            plan.windows.size() == 1;
   }
 
   // The rough number of multiplications in a step.
-  double step_work() const { return 2 * std::pow(state_size(), 3) + std::pow(states(), 2) + 200; }
+  double step_work() const {
+    return std::pow(states(), 2) + (plain_mean() ? 50 : 2 * std::pow(state_size(), 3) + 200);
+  }
 
   // The rough size of so many padded matrices and a few vectors, as in one table or one step of the tape.
   std::size_t bytes(int matrices) const {
@@ -73,7 +76,8 @@ struct Problem {
   // The rough size of the tables of a window, and of the terms and squares that they are built from. An
   // amplifier assembles further tables for each interval.
   std::size_t table_bytes() const {
-    const std::size_t tables = std::size_t(plan.slots) + 32 + (plain_average() ? 0 : plan.intervals);
+    const std::size_t tables =
+        std::size_t(plan.slots) + 32 + Cell::nodes * plan.most_cells + (plain_average() ? 0 : plan.intervals);
     return tables * bytes(table_matrices());
   }
 
@@ -90,9 +94,23 @@ struct Problem {
     // takes as long as K / 2 steps there.
     const std::size_t tape_bytes = tries_eigenbasis() ? 16 << 20 : 256 << 10;
     const auto block_length = std::clamp<std::size_t>(tape_bytes / bytes(1), 8, 256);
-    return {layout(), !plain_average(),
-            int(std::clamp<std::size_t>(cache_bytes / bytes(table_matrices()), 16, 1 << 24)),
-            int(block_length)};
+    const auto slots_in = [&](std::size_t memory) {
+      return int(std::clamp<std::size_t>(memory / bytes(table_matrices()), 16, 1 << 24));
+    };
+    const int capacity = slots_in(cache_bytes), most_cells = capacity / Cell::nodes;
+    const double tolerance = options.rough ? 1e-4 : 3e-8;
+    // Interpolated tables are cheaper to build again than to fetch from main memory, unless they are used
+    // many times. So their windows are small enough for the second-level cache.
+    const auto pieces = std::int64_t(layout().piece_level.size());
+    if (options.interpolates() && pieces > slots_in(2 << 20) &&
+        layout().run_length.size() <= 2 * std::size_t(layout().distinct_intervals()) &&
+        (options.method == Method::mean || layout().intervals() < 4 * pieces)) {
+      Plan small(layout(), !plain_average(), std::min(capacity, slots_in(192 << 10)), int(block_length));
+      if (small.use_grid(most_cells, tolerance) > 0.5) return small;
+    }
+    Plan large(layout(), !plain_average(), capacity, int(block_length));
+    if (options.interpolates()) large.use_grid(most_cells, tolerance);
+    return large;
   }
 };
 

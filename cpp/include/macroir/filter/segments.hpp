@@ -19,9 +19,16 @@ struct Segment {
   std::size_t first_block, end_block;
   bool cut;    // whether it is a piece of one sweep, possibly the only one
   bool lanes;  // whether its sweeps, or equal shares of the piece, can each take a SIMD lane
+  // If there are any, the segment is these sets of sweeps and no others. Those of a set have the same
+  // intervals and blanks, and so share their gains. The range of sweeps is then only the first of the first
+  // set.
+  std::vector<std::vector<int>> repeats{};
 };
 
 std::vector<Segment> divide(const Problem&);
+
+// Whether the gains will be steady for most of a segment, if they take so many blocks to settle.
+bool is_mostly_steady(const Problem&, const Segment&, std::size_t blocks);
 
 // A belief or its adjoint as it is compared at a join: the n entries of the filter's state vector, the
 // (n, n) matrix D, and the K unconditioned occupancies.

@@ -3,10 +3,11 @@
 
 #include <algorithm>
 #include <cmath>
+#include <optional>
 #include <vector>
 
 #include "macroir/filter/evaluator.hpp"
-#include "macroir/filter/filter.hpp"
+#include "macroir/filter/shortcuts.hpp"
 #include "macroir/kinetics/initial.hpp"
 
 namespace macroir {
@@ -22,12 +23,15 @@ class Sweeps final : public Evaluator {
       : problem_(problem),
         plan_(problem.plan),
         K_(problem.states()),
-        kinetics_(problem.scheme, problem.layout().stimuli),
+        kinetics_(problem.scheme, problem.plan.grid.stimuli),
         initial_(problem.scheme),
         observation_(problem, kinetics_),
         filter_(problem, observation_),
         belief_(observation_.blank()),
-        bar_(belief_) {}
+        bar_(belief_) {
+    if (Observation::takes_shortcuts && problem.options.is_linear())
+      shortcuts_.emplace(problem, observation_, filter_);
+  }
 
   void set_parameters(const double* parameters, Purpose purpose) override {
     purpose_ = purpose;
@@ -35,23 +39,29 @@ class Sweeps final : public Evaluator {
     initial_.forget();
     window_ = -1;
     tables_bar_ = nullptr;
+    repeats_ = nullptr;
     kinetics_.set_parameters(parameters);
   }
 
   Tally sweeps(int first, int end, double* gradient, Interrupt& interrupt) override {
     Tally total;
-    for (int sweep = first; sweep < end; ++sweep) {
-      const std::size_t from = plan_.first_block[sweep], to = plan_.first_block[sweep + 1];
-      begin(sweep, interrupt);
-      total += gradient ? forward(sweep, from, to, to, interrupt) : value(sweep, from, to, interrupt);
-      if (gradient) {
-        bar_.set_zero();
-        reverse(sweep, from, to, interrupt);
-        begin_rev(sweep);
-      }
-    }
+    for (int sweep = first; sweep < end; ++sweep) total += whole(sweep, interrupt);
     if (gradient) finish_gradient(gradient, interrupt);
     return total;
+  }
+
+  Tally sweeps_apart(const double* parameters, double* gradients, Interrupt& interrupt) override {
+    Tally total;
+    const std::size_t size = problem_.parameters();
+    for (int sweep = 0; sweep + 1 < problem_.sweeps(); ++sweep) {
+      total += whole(sweep, interrupt);
+      if (tables_bar_) observation_.rescale_rev(window_);
+      if (gradients) write_gradient(gradients + sweep * size);
+      kinetics_.set_channels(parameters + (sweep + 1) * size);
+      observation_.rescale(window_);
+    }
+    const int last = problem_.sweeps() - 1;
+    return total += sweeps(last, last + 1, gradients ? gradients + last * size : nullptr, interrupt);
   }
 
   Tally advance(PlainBelief& carried, Interrupt& interrupt) override {
@@ -91,7 +101,7 @@ class Sweeps final : public Evaluator {
     for (std::size_t count = 1; count <= most; ++count) {
       Tally ignored;
       for (int both = 0; both < 2; ++both) {
-        run(sweep, segment.first_block + blocks / 2 + count, nullptr, ignored, interrupt);
+        run(sweep, plan_.blocks[segment.first_block + blocks / 2 + count], nullptr, ignored, interrupt);
         std::swap(belief_, other);
       }
       FlatBelief guess = flatten(belief_, problem_);
@@ -105,9 +115,15 @@ class Sweeps final : public Evaluator {
   void run(const Segment& segment, const Ends& ends, SegmentResult& out, Interrupt& interrupt) override {
     const bool reverses = purpose_ == Purpose::gradient;
     out.gradient.resize(reverses ? problem_.parameters() : 0);
+    for (const std::vector<int>& set : segment.repeats) {
+      repeats_ = &set;
+      out.tally += whole(set[0], interrupt);
+    }
     if (segment.cut)
       run_piece(segment, ends, out, interrupt);
-    else
+    else if (repeats_ && reverses)
+      finish_gradient(out.gradient.data(), interrupt);
+    else if (!repeats_)
       out.tally =
           sweeps(segment.first_sweep, segment.end_sweep, reverses ? out.gradient.data() : nullptr, interrupt);
     out.has_value = true;
@@ -119,7 +135,7 @@ class Sweeps final : public Evaluator {
         problem_.tries_eigenbasis()
             ? std::min(problem_.layout().levels * problem_.bytes(17), default_cache_bytes)
             : 0;
-    return table_sets_ * problem_.table_bytes() + eigenbases +
+    return table_sets_ * problem_.table_bytes() + eigenbases + (shortcuts_ ? shortcuts_->bytes() : 0) +
            (tape_.size() + checkpoints_.size()) * problem_.bytes(1);
   }
 
@@ -133,6 +149,12 @@ class Sweeps final : public Evaluator {
   }
 
  private:
+  // Blocks that the reverse pass takes together. They are within one window.
+  struct Stretch {
+    std::size_t first, end;
+    bool steady, taped;
+  };
+
   // A gradient adds adjoints and transposes. An amplifier has tables for each component of the variance.
   int table_sets(Purpose purpose) const {
     if (purpose == Purpose::gradient) return 3;
@@ -140,7 +162,22 @@ class Sweeps final : public Evaluator {
   }
 
   double channels() const { return kinetics_[problem_.scheme.channels]; }
+  double& channels_bar() { return kinetics_.bar(problem_.scheme.channels); }
   int start_level(int sweep) const { return problem_.layout().sweeps[sweep].start_level; }
+
+  Tally whole(int sweep, Interrupt& interrupt) {
+    const std::size_t from = plan_.first_block[sweep], to = plan_.first_block[sweep + 1];
+    const bool reverses = purpose_ == Purpose::gradient;
+    begin(sweep, interrupt);
+    if (repeats_) shortcuts_->start_repeats(*repeats_, belief_, reverses);
+    if (!reverses) return value(sweep, from, to, interrupt);
+    const Tally tally = forward(sweep, from, to, to, interrupt);
+    bar_.set_zero();
+    reverse(sweep, from, to, interrupt);
+    if (repeats_) shortcuts_->start_repeats_rev(bar_);
+    begin_rev(sweep);
+    return tally;
+  }
 
   void begin(int sweep, Interrupt& interrupt) {
     const int level = start_level(sweep);
@@ -155,6 +192,11 @@ class Sweeps final : public Evaluator {
 
   void finish_gradient(double* gradient, Interrupt& interrupt) {
     finish_window(interrupt);
+    observation_.finish_rev(interrupt);
+    write_gradient(gradient);
+  }
+
+  void write_gradient(double* gradient) {
     kinetics_.set_parameters_rev(gradient);
     for (int p = 0; p < problem_.parameters(); ++p)
       if (!std::isfinite(gradient[p])) throw Failure(Cause::gradient, gradient[p], -1, p);
@@ -187,6 +229,7 @@ class Sweeps final : public Evaluator {
       reverse(sweep, to, beyond, interrupt);
       belief_ = checkpoints_[stretch_at(to)];
       tables_bar_ = nullptr;
+      observation_.finish_rev(interrupt);
       kinetics_.zero_adjoints();  // those intervals count in the next piece
     }
     out.end = flatten(belief_, problem_);
@@ -206,7 +249,12 @@ class Sweeps final : public Evaluator {
 
   Tally value(int sweep, std::size_t from, std::size_t to, Interrupt& interrupt) {
     Tally tally;
-    for (std::size_t b = from; b < to; ++b) score(sweep, b, nullptr, tally, interrupt);
+    if (shortcuts_) shortcuts_->unsettle();
+    for (std::size_t b = from; b < to;) {
+      const std::size_t end = leap(sweep, b, to, false, tally, interrupt);
+      if (end == b) score(sweep, b, nullptr, tally, interrupt);
+      b = std::max(end, b + 1);
+    }
     return tally;
   }
 
@@ -214,28 +262,81 @@ class Sweeps final : public Evaluator {
   // keeps only the belief at the start of each stretch. The reverse pass runs each stretch forwards again to
   // fill the tape, except for the last, which was taped the first time. Blocks from `to` on are not counted.
   Tally forward(int sweep, std::size_t from, std::size_t to, std::size_t beyond, Interrupt& interrupt) {
-    cut_stretches(from, to, beyond);
-    const std::size_t last = stretches_.size() - 2;
+    const std::size_t length = stretch_length(beyond - from);
+    reserve_tape(length);
+    stretches_.clear();
     Tally tally, ignored;
-    for (std::size_t s = 0; s <= last; ++s) {
-      if (s == checkpoints_.size()) checkpoints_.push_back(belief_);
-      checkpoints_[s] = belief_;
-      Step<S>* steps = tape_.data();
-      for (std::size_t b = stretches_[s]; b < stretches_[s + 1]; ++b) {
-        score(sweep, b, s == last ? steps : nullptr, b < to ? tally : ignored, interrupt);
-        if (s == last) steps += plan_.blocks[b].count;
+    for (std::size_t b = from; b < beyond;) {
+      if (shortcuts_ && (b == from || b == to)) shortcuts_->unsettle();  // so that adjoints agree at a join
+      if (stretches_.size() == checkpoints_.size()) checkpoints_.push_back(belief_);
+      checkpoints_[stretches_.size()] = belief_;
+      const std::size_t first = b, limit = b < to ? to : beyond;
+      Tally& counted = b < to ? tally : ignored;
+      b = leap(sweep, first, limit, false, counted, interrupt);
+      const bool steady = b > first;
+      std::size_t end = b;
+      while (!steady && end < std::min(limit, first + length) &&
+             plan_.blocks[end].window == plan_.blocks[first].window)
+        ++end;
+      const bool taped = !steady && end == beyond;
+      for (Step<S>* steps = tape_.data(); b < end && (b == first || !may_leap(b)); ++b) {
+        score(sweep, b, taped ? steps : nullptr, counted, interrupt);
+        if (taped) steps += plan_.blocks[b].count;
       }
+      stretches_.push_back({first, b, steady, taped && b == beyond});
     }
     return tally;
   }
 
   void reverse(int sweep, std::size_t from, std::size_t to, Interrupt& interrupt) {
-    for (std::size_t s = stretch_at(to), first = stretch_at(from); s-- > first;)
-      stretch_rev(sweep, s, s + 2 == stretches_.size(), interrupt);
+    for (std::size_t s = stretch_at(to), first = stretch_at(from); s-- > first;) {
+      if (!stretches_[s].taped) belief_ = checkpoints_[s];
+      if (stretches_[s].steady)
+        leap_rev(sweep, stretches_[s], interrupt);
+      else
+        stretch_rev(sweep, stretches_[s], interrupt);
+    }
   }
 
   std::size_t stretch_at(std::size_t block) const {
-    return std::size_t(std::lower_bound(stretches_.begin(), stretches_.end(), block) - stretches_.begin());
+    const auto before = [=](const Stretch& stretch) { return stretch.first < block; };
+    return std::size_t(std::partition_point(stretches_.begin(), stretches_.end(), before) -
+                       stretches_.begin());
+  }
+
+  bool may_leap(std::size_t b) const {
+    return shortcuts_ && !repeats_ && shortcuts_->may_leap(plan_.blocks[b]);
+  }
+
+  // Takes the belief through a steady stretch that begins with block b, and returns its end. Without one, it
+  // returns b. When it is run `again`, the stretch is known to be steady.
+  std::size_t leap(int sweep, std::size_t b, std::size_t limit, bool again, Tally& tally,
+                   Interrupt& interrupt) {
+    if (!again && !may_leap(b)) return b;
+    const std::size_t end = shortcuts_->load_stretch(sweep, b, limit);
+    if (end == b) return b;
+    Block head = plan_.blocks[b];
+    head.count = shortcuts_->head();
+    reserve_tape(1);
+    Tally added;
+    run(sweep, head, tape_.data(), added, interrupt);
+    if (!shortcuts_->read_gain(tables_, channels(), tape_.data(), again)) {
+      belief_ = tape_[0].belief;
+      return b;
+    }
+    added.loglik = filter_.loglik()[0] + shortcuts_->leap(belief_);
+    add(sweep, head, added, tally);
+    interrupt.tick(double(end - b) * plan_.block_length * (32 + K_ * K_ / 16));
+    return end;
+  }
+
+  void leap_rev(int sweep, const Stretch& stretch, Interrupt& interrupt) {
+    Tally ignored;
+    leap(sweep, stretch.first, stretch.end, true, ignored, interrupt);
+    if (!tables_bar_) tables_bar_ = observation_.zeroed_adjoints(window_);
+    shortcuts_->leap_rev(belief_, tables_, channels(), tape_.data(), bar_, tables_bar_, channels_bar());
+    filter_.run_rev(tables_, observation_.transposes(), channels(), tape_.data(), bar_, tables_bar_,
+                    channels_bar(), shortcuts_->seeds());
   }
 
   // The tables of a window, by slot. Only one window's are held at a time.
@@ -255,57 +356,63 @@ class Sweeps final : public Evaluator {
     tables_bar_ = nullptr;
   }
 
-  void run(int sweep, std::size_t b, Step<S>* tape, Tally& tally, Interrupt& interrupt) {
-    const Block& block = plan_.blocks[b];
+  void run(int sweep, const Block& block, Step<S>* tape, Tally& tally, Interrupt& interrupt) {
     filter_.load(problem_.layout().sweeps[sweep], block);
     filter_.run(tables_of(block.window, interrupt), channels(), belief_, tape, tally);
     interrupt.tick(block.count * problem_.step_work());
   }
 
   void score(int sweep, std::size_t b, Step<S>* tape, Tally& tally, Interrupt& interrupt) {
-    run(sweep, b, tape, tally, interrupt);
-    tally.loglik += filter_.loglik()[0];
-    if (!std::isfinite(tally.loglik))
-      throw Failure(Cause::not_finite, tally.loglik, -1, sweep,
-                    plan_.blocks[b].first + filter_.first_bad_interval());
+    const Block& block = plan_.blocks[b];
+    if (repeats_ && !tape) {
+      reserve_tape(1);
+      tape = tape_.data();
+    }
+    Tally added;
+    run(sweep, block, tape, added, interrupt);
+    added.loglik = filter_.loglik()[0];
+    if (repeats_)
+      shortcuts_->repeat(block, tables_, channels(), tape, added, interrupt);
+    else if (shortcuts_)
+      shortcuts_->count(block);
+    add(sweep, block, added, tally);
   }
 
-  void stretch_rev(int sweep, std::size_t s, bool taped, Interrupt& interrupt) {
+  void add(int sweep, const Block& block, const Tally& added, Tally& tally) const {
+    tally += added;
+    if (!std::isfinite(tally.loglik))
+      throw Failure(Cause::not_finite, tally.loglik, -1, sweep, block.first + filter_.first_bad_interval());
+  }
+
+  void stretch_rev(int sweep, const Stretch& stretch, Interrupt& interrupt) {
     Step<S>* steps = tape_.data();
     Tally ignored;
-    if (!taped) belief_ = checkpoints_[s];
-    for (std::size_t b = stretches_[s]; b < stretches_[s + 1]; steps += plan_.blocks[b++].count)
-      if (!taped) run(sweep, b, steps, ignored, interrupt);
-    for (std::size_t b = stretches_[s + 1]; b-- > stretches_[s];) {
+    for (std::size_t b = stretch.first; b < stretch.end; steps += plan_.blocks[b++].count)
+      if (!stretch.taped) run(sweep, plan_.blocks[b], steps, ignored, interrupt);
+    for (std::size_t b = stretch.end; b-- > stretch.first;) {
       const Block& block = plan_.blocks[b];
       steps -= block.count;
       filter_.load(problem_.layout().sweeps[sweep], block);
       const Tables* tables = tables_of(block.window, interrupt);
       if (!tables_bar_) tables_bar_ = observation_.zeroed_adjoints(window_);
-      filter_.run_rev(tables, observation_.transposes(), channels(), steps, bar_, tables_bar_,
-                      kinetics_.bar(problem_.scheme.channels));
+      if (repeats_)
+        shortcuts_->repeat_rev(block, tables, channels(), steps, tables_bar_, channels_bar(), interrupt);
+      filter_.run_rev(tables, observation_.transposes(), channels(), steps, bar_, tables_bar_, channels_bar(),
+                      repeats_ ? shortcuts_->seeds() : nullptr);
       interrupt.tick(2 * block.count * problem_.step_work());
     }
   }
 
-  // Divides blocks into stretches for forward(). Small schemes get short stretches, so that the tape
-  // stays in the processor's cache. For large ones, running a step again costs more than fetching it from
-  // memory, so a sweep is taped whole if it fits. If the checkpoints would take too much memory, stretches
-  // grow, up to the square root of the sweep's length. No stretch spans two windows, or the block `stop`.
-  void cut_stretches(std::size_t first, std::size_t stop, std::size_t end) {
+  // The most blocks in an ordinary stretch, out of so many. Small schemes get short stretches, so that the
+  // tape stays in the processor's cache. For large ones, running a step again costs more than fetching it
+  // from memory, so a sweep is taped whole if it fits. If the checkpoints would take too much memory,
+  // stretches grow, up to the square root of the sweep's length.
+  std::size_t stretch_length(std::size_t count) const {
     constexpr double budget = 32 << 20;
-    const double blocks = double(end - first), step_bytes = double(problem_.bytes(1));
-    const bool whole = blocks * plan_.block_length * step_bytes <= (S::fixed ? 1 << 20 : budget);
-    const auto length = std::size_t(
-        whole ? blocks
-              : std::ceil(std::min(blocks * step_bytes / budget, std::sqrt(blocks / plan_.block_length))));
-    reserve_tape(length);
-    stretches_.assign(1, first);
-    for (std::size_t b = first + 1; b < end; ++b)
-      if (b - stretches_.back() == length || b == stop ||
-          plan_.blocks[b].window != plan_.blocks[b - 1].window)
-        stretches_.push_back(b);
-    stretches_.push_back(end);
+    const double blocks = double(count), step_bytes = double(problem_.bytes(1));
+    if (blocks * plan_.block_length * step_bytes <= (S::fixed ? 1 << 20 : budget)) return count;
+    return std::size_t(
+        std::ceil(std::min(blocks * step_bytes / budget, std::sqrt(blocks / plan_.block_length))));
   }
 
   void reserve_tape(std::size_t blocks) {
@@ -342,9 +449,11 @@ class Sweeps final : public Evaluator {
   Tables* tables_bar_ = nullptr;  // null until a reverse step adds to them
   Belief<S> belief_;
   std::vector<Step<S>> tape_;
-  std::vector<std::size_t> stretches_;  // the first block of each, and then the end
+  std::vector<Stretch> stretches_;
   std::vector<Belief<S>> checkpoints_;
   Belief<S> bar_;
+  std::optional<Shortcuts<Observation>> shortcuts_;
+  const std::vector<int>* repeats_ = nullptr;  // the set of sweeps whose first is being filtered
 };
 
 }  // namespace macroir

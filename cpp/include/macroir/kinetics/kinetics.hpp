@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <cstdint>
 #include <vector>
 
 #include "macroir/kinetics/scheme.hpp"
@@ -25,6 +26,8 @@ class Kinetics {
 
   const Scheme& scheme() const { return scheme_; }
   int level() const { return level_; }
+  // Changes with the parameters, so that tables can tell whether they are still valid. Never zero after that.
+  std::uint64_t version() const { return version_; }
   // The value of a register, and its adjoint.
   double operator[](int reg) const { return value_[reg]; }
   double& bar(int reg) { return bar_[reg]; }
@@ -32,6 +35,12 @@ class Kinetics {
   void zero_adjoints() { std::fill(bar_.begin(), bar_.end(), 0.0); }
 
   void set_parameters(const double* parameters) {
+    ++version_;
+    set_channels(parameters);
+  }
+
+  // For parameters that differ from the last ones only in what sets the number of channels.
+  void set_channels(const double* parameters) {
     level_ = -1;
     std::copy_n(parameters, program_.parameters, value_.begin());
     zero_adjoints();
@@ -90,6 +99,7 @@ class Kinetics {
   const std::vector<double>& stimuli_;
   std::vector<double> value_, bar_;
   int level_ = -1;
+  std::uint64_t version_ = 0;
 };
 
 }  // namespace macroir

@@ -18,10 +18,10 @@ class Amplifier : public StepKind {
 
  public:
   using Tables = typename StepKind::Tables;
+  static constexpr bool takes_shortcuts = true;
 
   Amplifier(const Problem& problem, Kinetics& kinetics)
-      : StepKind(StateSizes(problem, S::fixed ? int(S::Matrix::RowsAtCompileTime) : problem.state_size()),
-                 problem.options),
+      : StepKind(problem),
         problem_(problem),
         kinetics_(kinetics),
         instrument_(problem, kinetics, n_),
@@ -49,16 +49,25 @@ class Amplifier : public StepKind {
   const Tables* build(int window, Purpose, Interrupt& interrupt) {
     components_are_built_ = false;
     instrument_.build(window, interrupt);
-    for (int k = 0; k < instrument_.intervals(); ++k) tables_[k].assign(instrument_.tables(k));
+    rescale(window);
     return tables_.data();
   }
 
   void build_rev(int, Interrupt& interrupt) {
-    for (int k = 0; k < instrument_.intervals(); ++k) {
-      plain_tables_.assign(bars_[k]);
-      instrument_.tables_rev(k, plain_tables_);
-    }
+    pass_adjoints();
     instrument_.build_rev(interrupt);
+  }
+
+  void finish_rev(Interrupt& interrupt) { instrument_.finish_rev(interrupt); }
+
+  // N changes neither P nor G, so the transposes stay valid.
+  void rescale(int) {
+    for (int k = 0; k < instrument_.intervals(); ++k) tables_[k].assign(instrument_.tables(k));
+  }
+
+  void rescale_rev(int) {
+    pass_adjoints();
+    for (int k = 0; k < instrument_.intervals(); ++k) bars_[k].set_zero();
   }
 
   // Prepares for reverse steps through the window that was built last.
@@ -104,6 +113,13 @@ class Amplifier : public StepKind {
   }
 
  private:
+  void pass_adjoints() {
+    for (int k = 0; k < instrument_.intervals(); ++k) {
+      plain_tables_.assign(bars_[k]);
+      instrument_.tables_rev(k, plain_tables_);
+    }
+  }
+
   template <class To, class From>
   static void assign(Belief<To>& to, const Belief<From>& from) {
     to.D = from.D;

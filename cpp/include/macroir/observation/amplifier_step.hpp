@@ -12,7 +12,7 @@
 #pragma once
 
 #include "macroir/filter/extras.hpp"
-#include "macroir/simd/padded.hpp"
+#include "macroir/observation/amplifier_lanes.hpp"
 
 namespace macroir {
 
@@ -26,7 +26,7 @@ struct StateSizes {
 
   StateSizes(const Problem& problem, int size_)
       : channel_states(problem.states()),
-        occupancies(problem.options.method == Method::mean ? 0 : channel_states),
+        occupancies(problem.occupancies()),
         filter(problem.layout().lowpass_states()),
         instrument(problem.instrument_states()),
         size(size_) {}
@@ -40,16 +40,17 @@ struct AmplifierTables : Tables<S> {
   typename S::Vector coupling;  // the covariance of x with the observation, due to the instrument's noises
   // What is added to the rows of D that belong to the instrument, with those rows laid end to end. The noises
   // add one such vector. The channels add row i of channel_noise for each unit of occupancy in state i.
-  PaddedVector instrument_noise;
-  PaddedMatrix channel_noise;
+  using Rows = macroir::Shape<Dynamic, typename S::Scalar>;
+  typename Rows::Vector instrument_noise;
+  typename Rows::Matrix channel_noise;
   PaddedMatrix channels;  // for Method::mean only: the first K rows of ChannelSpan::T
 
   explicit AmplifierTables(const StateSizes& n)
       : Tables<S>(n.size),
         drift(this->gamma),
         coupling(drift),
-        instrument_noise(PaddedVector::Zero(n.instrument * n.width())),
-        channel_noise(PaddedMatrix::Zero(n.occupancies, n.filter * n.width())),
+        instrument_noise(Rows::Vector::Constant(n.instrument * drift.size(), 0.0)),
+        channel_noise(Rows::Matrix::Constant(n.occupancies, n.filter * drift.size(), 0.0)),
         channels(padded_matrix(n.channel_states - n.occupancies, n.channel_states + n.filter + 1)) {}
 
   void set_zero() {
@@ -84,6 +85,7 @@ struct AmplifierTables : Tables<S> {
 template <class S>
 class PartialRule {
   using Vector = typename S::Vector;
+  using Scalar = typename S::Scalar;
 
  public:
   explicit PartialRule(const StateSizes& n)
@@ -94,14 +96,14 @@ class PartialRule {
 
   MACROIR_INLINE void keep_occupancies(Vector& x) const { x = x.cwiseProduct(mask_); }
 
-  MACROIR_INLINE Damping<double> apply(const Move<S>& move, const Options& options, Vector& x) {
-    const Damping<double> damping = Rule::apply(occupancies(move), options, x);
+  MACROIR_INLINE Damping<Scalar> apply(const Move<S>& move, const Options& options, Vector& x) {
+    const Damping<Scalar> damping = Rule::apply(occupancies(move), options, x);
     x += rest_.cwiseProduct(move.prior + damping.share * move.step);
     return damping;
   }
 
-  MACROIR_INLINE void apply_rev(const Move<S>& move, const Options& options, const Damping<double>& damping,
-                                const Vector& x, const Vector& x_bar, double share_bar, MoveBar<S> bar) {
+  MACROIR_INLINE void apply_rev(const Move<S>& move, const Options& options, const Damping<Scalar>& damping,
+                                const Vector& x, const Vector& x_bar, Scalar share_bar, MoveBar<S> bar) {
     Vector &mu = work_[2], &rest_bar = work_[3], &prior_bar = work_[4];
     mu = x.cwiseProduct(mask_);
     rest_bar = x_bar.cwiseProduct(rest_);
@@ -125,15 +127,24 @@ class PartialRule {
   Vector work_[5];
 };
 
+template <class S>
+LaneProducts<S> lane_products(const StateSizes& n) {
+  return {n.occupancies, n.size, n.instrument > n.filter};
+}
+
 // The first half of a step. It stands apart because the components of the variance need no second half.
 template <class S>
 MACROIR_INLINE void predict(const StateSizes& n, Belief<S>& belief, const AmplifierTables<S>& tables,
-                            double N, const Options& options, Forecast<S>& forecast, Scratch<S>& scratch) {
-  predict(belief, tables, N, options, forecast, scratch);
+                            typename S::Scalar N, const Options& options, Forecast<S>& forecast,
+                            Scratch<S>& scratch) {
+  if constexpr (S::lanes)
+    lane_products<S>(n).predict(belief, tables, N, options, forecast, scratch);
+  else
+    predict(belief, tables, N, options, forecast, scratch);
   forecast.mu += tables.drift;
   forecast.g += tables.coupling;
   // predict() leaves the occupancy m of the interval's start in one of these.
-  const double* m = options.unconditioned() ? scratch.b.data() : belief.mu.data();
+  const auto* m = options.unconditioned() ? scratch.b.data() : belief.mu.data();
   const Eigen::Index width = belief.D.cols();
   for (int a = 0; a < n.instrument; ++a) {
     auto row = belief.D.row(n.occupancies + a);
@@ -158,13 +169,13 @@ MACROIR_INLINE void mirror_filter_rows(const StateSizes& n, Belief<S>& belief) {
 // itself is still exact algebra, and removes the error. Only the logarithm needs |v|. The interval counts as
 // floored, so that the user is warned.
 template <class S>
-MACROIR_INLINE void allow_negative_variance(const Tables<S>& tables, double N, Forecast<S>& forecast,
-                                            Tally& tally) {
-  if (forecast.variance > tables.floor) return;
-  const double variance = tables.noise + N * forecast.unit_variance;
-  if (variance < -tables.floor) {
-    forecast.variance = -variance;
-    forecast.precision = 1 / variance;
+MACROIR_INLINE void allow_negative_variance(const Tables<S>& tables, typename S::Scalar N,
+                                            Forecast<S>& forecast, Tally& tally) {
+  using Scalar = typename S::Scalar;
+  const Scalar variance = tables.noise + N * forecast.unit_variance;
+  if (const auto negative = variance < -tables.floor; EIGEN_PREDICT_FALSE(any(negative))) {
+    forecast.variance = select(negative, -variance, forecast.variance);
+    forecast.precision = select(negative, Scalar(1.0) / variance, forecast.precision);
     ++tally.floored;
   }
 }
@@ -175,14 +186,16 @@ class AmplifierStep {
  public:
   using Shape = S;
   using Tables = AmplifierTables<S>;
+  using Scalar = typename S::Scalar;
+  static constexpr bool plain = false;
 
-  AmplifierStep(const StateSizes& sizes, const Options& options)
-      : n_(sizes),
-        options_(options),
+  explicit AmplifierStep(const Problem& problem)
+      : n_(problem, S::fixed ? int(S::Matrix::RowsAtCompileTime) : problem.state_size()),
+        options_(problem.options),
         rule_(n_),
-        extras_(n_.occupancies, options),
+        extras_(n_.occupancies, options_),
         multiplicity_(S::vector(n_.size)),
-        rows_bar_(PaddedVector::Zero(n_.instrument * n_.width())) {
+        rows_bar_(blank_tables().instrument_noise) {
     // An adjoint D holds twice the derivative. An entry in an occupancy's column stands for its mirror image
     // too.
     multiplicity_.head(n_.occupancies).setOnes();
@@ -190,20 +203,21 @@ class AmplifierStep {
   }
 
   Belief<S> blank() const { return Belief<S>(n_.size); }
+  Tables blank_tables() const { return Tables(n_); }
 
-  MACROIR_INLINE void step(Belief<S>& belief, const Tables& tables, double y, double N,
+  MACROIR_INLINE void step(Belief<S>& belief, const Tables& tables, Scalar y, Scalar N,
                            const Options& options, Forecast<S>& forecast, Update<S>& update,
                            Scratch<S>& scratch, typename Extras<S>::Record* record, Tally& tally) {
     predict(n_, belief, tables, N, options, forecast, scratch);
     allow_negative_variance<S>(tables, N, forecast, tally);
     extras_.condition(rule_, belief, forecast, tables, y, N, options, update, scratch, record, tally);
-    mirror_filter_rows(n_, belief);
+    if constexpr (!S::lanes) mirror_filter_rows(n_, belief);
   }
 
   // On entry `bar` is the adjoint of `after`, and on return it is that of step.belief.
   MACROIR_INLINE void step_rev(const Step<S>& step, const Belief<S>& after, const Tables& tables,
-                               const Transposes<S>& transposes, double y, double N, const Options& options,
-                               Belief<S>& bar, Forecast<S>& forecast_bar, Tables& tables_bar, double& N_bar,
+                               const Transposes<S>& transposes, Scalar y, Scalar N, const Options& options,
+                               Belief<S>& bar, Forecast<S>& forecast_bar, Tables& tables_bar, Scalar& N_bar,
                                Scratch<S>& scratch) {
     extras_.repair_rev(step.extras, bar);
     condition_rev(rule_, step.forecast, y, N, options, step.update, after, bar, forecast_bar, N_bar, scratch);
@@ -215,11 +229,15 @@ class AmplifierStep {
       row_bar = bar.D.row(n_.occupancies + a).transpose().cwiseProduct(multiplicity_);
       S::Vector::Map(tables_bar.instrument_noise.data() + a * width, width) += row_bar;
     }
-    predict_rev<S>(step.belief, tables, transposes, N, options, step.forecast, forecast_bar, bar, tables_bar,
-                   N_bar, scratch);
+    if constexpr (S::lanes)
+      lane_products<S>(n_).predict_rev(step.belief, tables, transposes, N, options, step.forecast,
+                                       forecast_bar, bar, tables_bar, N_bar, scratch);
+    else
+      predict_rev<S>(step.belief, tables, transposes, N, options, step.forecast, forecast_bar, bar,
+                     tables_bar, N_bar, scratch);
     if (n_.filter > 0)
       combine_rows_rev(step.belief.m(options).data(), tables.channel_noise, rows_bar_.data(),
-                       bar.m(options).data(), tables_bar.channel_noise);
+                       bar.m(options).data(), tables_bar.channel_noise, n_.occupancies);
   }
 
   void restore_invariants(Belief<S>& belief) const {
@@ -227,6 +245,22 @@ class AmplifierStep {
   }
   void restore_invariants_rev(const Belief<S>& belief, Belief<S>& bar) const {
     macroir::restore_invariants_rev(belief, n_.occupancies, options_, bar, Leading{n_.occupancies});
+  }
+
+  // As in PlainStep. Under Method::mean the state vector comes after the K occupancies.
+  template <class Matrix, class T, class Link>
+  void for_each_link(Matrix& A, T& tables, const Link& link) const {
+    const int K = n_.channel_states, first = K - n_.occupancies, n = K + n_.instrument;
+    for (int i = first; i < n; ++i) {
+      for (int j = first; j < n; ++j) link(A(i, j), tables.P(i - first, j - first), false);
+      link(A(i, n), tables.gamma[i - first], true);
+    }
+    for (int i = 0; i < K; ++i) {
+      for (int j = K; j < K + n_.filter; ++j) link(A(i, j), tables.drift[j - first], false);
+      link(A(i, n), tables.baseline, false);
+      for (int j = 0; first && j < K + n_.filter; ++j) link(A(i, j), tables.channels(i, j), false);
+      if (first) link(A(i, n), tables.channels(i, K + n_.filter), true);
+    }
   }
 
  protected:
@@ -245,7 +279,7 @@ class AmplifierStep {
 
   Extras<S> extras_;
   typename S::Vector multiplicity_;
-  PaddedVector rows_bar_;
+  typename Tables::Rows::Vector rows_bar_;
 };
 
 }  // namespace macroir

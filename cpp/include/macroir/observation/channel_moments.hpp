@@ -6,6 +6,7 @@
 #include "macroir/simd/padded.hpp"
 #include "macroir/tables/cache.hpp"
 #include "macroir/tables/channel_spans.hpp"
+#include "macroir/tables/interpolated.hpp"
 
 namespace macroir {
 
@@ -25,12 +26,18 @@ struct ChannelSpan {
   // Row aK + i is [ G[a,i,·]  u[a,i,·] ], where h[i,a,b] = u[a,i,b] + u[b,i,a]. Holding u in place of h saves
   // each join a transposition. For Moments::mean there are no rows.
   PaddedMatrix R;
+  double duration = 0;
 
   ChannelSpan(int K, int n, Moments moments)
       : T(padded_matrix(K + n + 1, K + n)), R(padded_matrix(moments == Moments::mean ? 0 : n * K, K + n)) {}
   void set_zero() {
     T.setZero();
     R.setZero();
+  }
+  template <class F, class... Spans>
+  static void for_arrays(const F& f, Spans&... spans) {
+    f(spans.T...);
+    f(spans.R...);
   }
 };
 
@@ -44,28 +51,31 @@ class ChannelMoments {
   virtual void zero_adjoints(const Recipe&) = 0;
   virtual void add_adjoint(int slot, const ChannelSpan& bar) = 0;
   virtual void build_rev(const Recipe&, Interrupt&) = 0;
+  virtual void finish_rev(Interrupt&) = 0;
 };
 
 template <class Spans>
 class CachedMoments : public ChannelMoments {
  public:
   template <class... Arguments>
-  explicit CachedMoments(Arguments&&... arguments) : cache_(std::forward<Arguments>(arguments)...) {}
+  explicit CachedMoments(const Plan& plan, Arguments&&... arguments)
+      : cache_(plan.slots, plan, std::forward<Arguments>(arguments)...) {}
 
   void build(const Recipe& recipe, Interrupt& interrupt) final { cache_.build(recipe, interrupt); }
   void zero_adjoints(const Recipe& recipe) final { cache_.zero_adjoints(recipe); }
   void build_rev(const Recipe& recipe, Interrupt& interrupt) final { cache_.build_rev(recipe, interrupt); }
+  void finish_rev(Interrupt& interrupt) final { cache_.spans().finish_rev(interrupt); }
 
  protected:
-  Cache<Spans> cache_;
+  Cache<Interpolated<Spans>> cache_;
 };
 
 // Without a low-pass filter, the moments are those of the plain integral, for which there is faster code.
 template <class S>
 class IntegralMoments final : public CachedMoments<ChannelSpans<S>> {
  public:
-  IntegralMoments(int slots, Kinetics& kinetics, Moments moments)
-      : CachedMoments<ChannelSpans<S>>(slots, kinetics, moments),
+  IntegralMoments(const Plan& plan, Kinetics& kinetics, Moments moments)
+      : CachedMoments<ChannelSpans<S>>(plan, kinetics, moments),
         K_(kinetics.scheme().states()),
         gating_(moments == Moments::open_noise ? 0 : 1),
         span_(K_, 1, moments) {}
@@ -106,6 +116,6 @@ class IntegralMoments final : public CachedMoments<ChannelSpans<S>> {
 
 // Compiled in src/fixed.cpp, beside the other code for K states.
 template <int K>
-std::unique_ptr<ChannelMoments> make_fixed_integral_moments(int slots, Kinetics&, Moments);
+std::unique_ptr<ChannelMoments> make_fixed_integral_moments(const Plan&, Kinetics&, Moments);
 
 }  // namespace macroir

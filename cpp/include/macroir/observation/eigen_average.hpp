@@ -16,6 +16,8 @@ class EigenAverage : public PlainAverage<Shape<Dynamic>, EigenSpans> {
   using S = macroir::Shape<Dynamic>;
 
  public:
+  static constexpr bool plain = false, takes_shortcuts = false;  // They need the basis of the states.
+
   EigenAverage(const Problem& problem, Kinetics& kinetics)
       : PlainAverage(problem, kinetics, problem, kinetics),
         rule_(K_),

@@ -46,6 +46,8 @@ class EigenSpans {
       if (use.diagonal) use.basis->zero_adjoints();
   }
 
+  void finish_rev(Interrupt&) {}
+
   void set_level(int level) {
     use_ = &uses_[level];
     kinetics_.set_level(level);

@@ -33,11 +33,13 @@ class Instrument {
   // The belief as if each channel had always been in the state that it starts in. occupancy: (K)
   void start(const double* occupancy, int level, Belief<S>&);
 
-  // Call zero_adjoints() first and build_rev() last. start_rev() returns the adjoint of the occupancy.
+  // Call zero_adjoints() first and build_rev() last in each window, and finish_rev() after all of them.
+  // start_rev() returns the adjoint of the occupancy.
   void zero_adjoints();
   void tables_rev(int interval, const Tables& bar);
   const double* start_rev(const Belief<S>&, int level, const Belief<S>& bar);
   void build_rev(Interrupt&);
+  void finish_rev(Interrupt&);
 
   // The K occupancies of a belief, and their covariance: (K, K).
   template <class Shape>
@@ -52,6 +54,7 @@ class Instrument {
  private:
   template <class Target, class Channel, class Noises, class Link>
   void for_each_link(int interval, Target&, Channel&, Noises&, const Link&) const;
+  void finish_noise(Interrupt&);
   double channels() const { return kinetics_[scheme_.channels]; }
   double per_sample(int interval) const;
 
@@ -65,6 +68,9 @@ class Instrument {
   Cache<NoiseSpans> noise_;
   PaddedMatrix unit_white_;  // the stationary covariance under white noise of intensity one
   const Window* window_ = nullptr;
+  int noise_built_ = -1;  // which of the plan's noises
+  bool noise_seeded_ = false;
+  std::uint64_t version_ = 0;
   Tables tables_;
   ChannelSpan channel_bar_;
   PaddedVector occupancy_bar_;

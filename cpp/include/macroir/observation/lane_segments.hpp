@@ -1,4 +1,4 @@
-// Filters a Segment of plain averages for one parameter vector. Each SIMD lane takes a sweep or a share of
+// Filters a Segment for one parameter vector. Each SIMD lane takes a sweep or a share of
 // one.
 //
 // The lanes keep one clock, which is zero where each one's own intervals begin. A lane that is outside its
@@ -15,30 +15,30 @@
 
 namespace macroir {
 
-template <int Size>
+template <class Observation, class LaneStep>
 class LaneSegments final : public SegmentEvaluator {
-  using S = Shape<Size, Lanes>;
-  using Single = Shape<Size>;
+  using S = typename LaneStep::Shape;
+  using Single = typename Observation::Shape;
   static constexpr int lanes = Lanes::size;
 
  public:
   explicit LaneSegments(const Problem& problem)
       : problem_(problem),
         plan_(problem.plan),
-        K_(problem.states()),
+        K_(problem.state_size()),
         stride_(std::clamp(int((512 << 10) / step_bytes()), 8, plan_.block_length)),
-        kinetics_(problem.scheme, problem.layout().stimuli),
+        kinetics_(problem.scheme, problem.plan.grid.stimuli),
         initial_(problem.scheme),
         single_(problem, kinetics_),
         step_(problem),
         filter_(problem, step_),
-        tables_(K_),
-        tables_bar_(K_),
-        transposes_(K_),
-        belief_(K_),
-        bar_(K_),
-        one_(K_),
-        one_bar_(K_) {}
+        tables_(step_.blank_tables()),
+        tables_bar_(tables_),
+        transposes_(int(tables_.P.rows())),
+        belief_(step_.blank()),
+        bar_(belief_),
+        one_(single_.blank()),
+        one_bar_(one_) {}
 
   void set_parameters(const double* parameters, Purpose purpose) override {
     reverses_ = purpose == Purpose::gradient;
@@ -58,6 +58,7 @@ class LaneSegments final : public SegmentEvaluator {
         run_sweeps(first, std::min(first + lanes, segment.end_sweep), out, interrupt);
     if (!out.has_gradient) return;
     single_.build_rev(0, interrupt);
+    single_.finish_rev(interrupt);
     out.gradient.resize(problem_.parameters());
     kinetics_.set_parameters_rev(out.gradient.data());
   }
@@ -125,14 +126,14 @@ class LaneSegments final : public SegmentEvaluator {
   int start_level(int lane) const { return problem_.layout().sweeps[cursors_[lane].sweep].start_level; }
 
   void begin(int lane) {
-    single_.start(initial_.occupancy(kinetics_, start_level(lane)), 0, one_);
+    single_.start(initial_.occupancy(kinetics_, start_level(lane)), start_level(lane), one_);
     set_lane(belief_, lane, one_);
   }
 
   void begin_rev(int lane) {
-    single_.start(initial_.occupancy(kinetics_, start_level(lane)), 0, one_);
+    single_.start(initial_.occupancy(kinetics_, start_level(lane)), start_level(lane), one_);
     get_lane(bar_, lane, one_bar_);
-    initial_.occupancy_rev(kinetics_, single_.start_rev(one_, 0, one_bar_));
+    initial_.occupancy_rev(kinetics_, single_.start_rev(one_, start_level(lane), one_bar_));
   }
 
   std::array<FlatBelief, lanes> flat_lanes(const Belief<S>& belief) {
@@ -235,14 +236,14 @@ class LaneSegments final : public SegmentEvaluator {
   bool reverses_ = false;
   Kinetics kinetics_;
   Initial initial_;
-  PlainAverage<Single> single_;  // builds the tables that the lanes copy
-  const Tables<Single>* single_tables_ = nullptr;
-  Tables<Single>* single_bars_ = nullptr;
-  PlainStep<S> step_;
-  Filter<PlainStep<S>> filter_;
+  Observation single_;  // builds the tables that the lanes copy
+  const typename Observation::Tables* single_tables_ = nullptr;
+  typename Observation::Tables* single_bars_ = nullptr;
+  LaneStep step_;
+  Filter<LaneStep> filter_;
   std::array<LaneCursor, lanes> cursors_;
   std::array<int, lanes> bar_slots_;  // whose adjoints each lane of tables_bar_ holds
-  Tables<S> tables_, tables_bar_;
+  typename LaneStep::Tables tables_, tables_bar_;
   Transposes<S> transposes_;
   Belief<S> belief_, bar_;
   Belief<Single> one_, one_bar_;

@@ -1,6 +1,7 @@
-// Filters whole sweeps of plain averages for several parameter vectors together, one in each SIMD lane.
+// Filters whole sweeps for several parameter vectors together, one in each SIMD lane.
 #pragma once
 
+#include <map>
 #include <vector>
 
 #include "macroir/filter/evaluator.hpp"
@@ -11,28 +12,30 @@
 namespace macroir {
 
 // The tables are computed for one parameter set at a time and interleaved, so the plan must have one window.
-template <int Size>
+template <class Observation, class LaneStep>
 class LaneSweeps final : public LaneEvaluator {
-  using S = Shape<Size, Lanes>;
+  using S = typename LaneStep::Shape;
 
  public:
   explicit LaneSweeps(const Problem& problem)
       : problem_(problem),
-        kinetics_(problem.scheme, problem.layout().stimuli),
+        kinetics_(problem.scheme, problem.plan.grid.stimuli),
         initial_(problem.scheme),
         single_(problem, kinetics_),
         step_(problem),
         filter_(problem, step_),
-        tables_(problem.plan.slots, Tables<S>(problem.states())),
-        starts_(problem.sweeps(), S::vector(problem.states())),
-        belief_(problem.states()) {}
+        tables_(Observation::plain ? problem.plan.slots : problem.plan.intervals, step_.blank_tables()),
+        belief_(step_.blank()),
+        one_(single_.blank()) {
+    for (const Sweep& sweep : problem.layout().sweeps) starts_.try_emplace(sweep.start_level, belief_);
+  }
 
   void values(const double* parameters, int rows, int first, int end, double* loglik, std::size_t stride,
               Interrupt& interrupt) override {
     bool failed[Lanes::size] = {};
     for (int lane = 0; lane < rows; ++lane) {
       try {
-        fill(lane, parameters + std::size_t(lane) * problem_.parameters(), first, end, interrupt);
+        fill(lane, parameters + std::size_t(lane) * problem_.parameters(), interrupt);
       } catch (const Failure&) {
         failed[lane] = true;  // this lane runs on old tables, which cannot affect the other lanes
       }
@@ -46,30 +49,32 @@ class LaneSweeps final : public LaneEvaluator {
   }
 
   std::size_t bytes() const override {
-    return problem_.table_bytes() + Lanes::size * (tables_.size() * problem_.bytes(2) +
-                                                   starts_.size() * problem_.states() * sizeof(double));
+    return (1 + Lanes::size) * problem_.table_bytes() + Lanes::size * starts_.size() * problem_.bytes(1);
   }
 
  private:
-  // Puts one parameter set's tables and initial occupancies in a lane.
-  void fill(int lane, const double* parameters, int first, int end, Interrupt& interrupt) {
+  // Puts one parameter set's tables and first beliefs in a lane.
+  void fill(int lane, const double* parameters, Interrupt& interrupt) {
     initial_.forget();
     kinetics_.set_parameters(parameters);
     channels_.set(lane, kinetics_[problem_.scheme.channels]);
-    for (int sweep = first; sweep < end; ++sweep) {
-      const auto& occupancy = initial_.occupancy(kinetics_, problem_.layout().sweeps[sweep].start_level);
-      for (int i = 0; i < problem_.states(); ++i) starts_[sweep][i].set(lane, occupancy[i]);
+    const auto* const single = single_.build(0, Purpose::value, interrupt);
+    const std::vector<int>& intervals = problem_.plan.windows[0].channels.intervals;
+    for (int k = 0; k < int(intervals.size()); ++k) {
+      const int slot = Observation::plain ? intervals[k] : k;
+      set_lane(tables_[slot], lane, single[slot]);
     }
-    const Tables<Shape<Size>>* single = single_.build(0, Purpose::value, interrupt);
-    for (int slot : problem_.plan.windows[0].channels.intervals) set_lane(tables_[slot], lane, single[slot]);
+    for (auto& [level, start] : starts_) {
+      single_.start(initial_.occupancy(kinetics_, level), level, one_);
+      set_lane(start, lane, one_);
+    }
   }
 
   Eigen::Array<double, Lanes::size, 1> run(int sweep, Interrupt& interrupt) {
     const Plan& plan = problem_.plan;
     Eigen::Array<double, Lanes::size, 1> total = Eigen::Array<double, Lanes::size, 1>::Zero();
     Tally ignored;
-    belief_.mu = starts_[sweep];
-    start(belief_);
+    belief_ = starts_.at(problem_.layout().sweeps[sweep].start_level);
     for (std::size_t b = plan.first_block[sweep]; b < plan.first_block[sweep + 1]; ++b) {
       filter_.load(problem_.layout().sweeps[sweep], plan.blocks[b]);
       filter_.run(tables_.data(), channels_, belief_, nullptr, ignored);
@@ -82,12 +87,13 @@ class LaneSweeps final : public LaneEvaluator {
   const Problem& problem_;
   Kinetics kinetics_;
   Initial initial_;
-  PlainAverage<Shape<Size>> single_;  // builds the tables of one parameter set
-  PlainStep<S> step_;
-  Filter<PlainStep<S>> filter_;
-  std::vector<Tables<S>> tables_;
-  std::vector<typename S::Vector> starts_;
+  Observation single_;  // builds the tables of one parameter set
+  LaneStep step_;
+  Filter<LaneStep> filter_;
+  std::vector<typename LaneStep::Tables> tables_;
+  std::map<int, Belief<S>> starts_;  // by level
   Belief<S> belief_;
+  Belief<typename Observation::Shape> one_;
   Lanes channels_ = 1.0;
 };
 

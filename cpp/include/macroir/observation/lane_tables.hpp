@@ -3,6 +3,7 @@
 
 #include <limits>
 
+#include "macroir/observation/amplifier_step.hpp"
 #include "macroir/observation/plain_average.hpp"
 
 namespace macroir {
@@ -21,6 +22,19 @@ void for_entries_of_tables(A& lanes, B& plain, const F& f) {
   f(lanes.baseline, plain.baseline);
   f(lanes.noise, plain.noise);
   f(lanes.floor, plain.floor);
+  if constexpr (!std::is_same_v<std::remove_const_t<A>, Tables<typename A::Shape>>) {  // an amplifier's
+    const Eigen::Index width = lanes.drift.size(), plain_width = plain.drift.size();
+    for (Eigen::Index j = 0; j < plain.P.rows(); ++j) {
+      f(lanes.drift[j], plain.drift[j]);
+      f(lanes.coupling[j], plain.coupling[j]);
+      for (Eigen::Index a = 0; a * width < lanes.instrument_noise.size(); ++a) {
+        const Eigen::Index at = a * width + j, plain_at = a * plain_width + j;
+        f(lanes.instrument_noise[at], plain.instrument_noise[plain_at]);
+        for (Eigen::Index i = 0; at < lanes.channel_noise.cols() && i < lanes.channel_noise.rows(); ++i)
+          f(lanes.channel_noise(i, at), plain.channel_noise(i, plain_at));
+      }
+    }
+  }
 }
 
 template <class A, class B, class F>
@@ -32,14 +46,14 @@ void for_entries_of_belief(A& lanes, B& plain, const F& f) {
   }
 }
 
-template <class S, class Plain>
-MACROIR_OUTLINE void set_lane(Tables<S>& to, int lane, const Tables<Plain>& from) {
+template <class LaneTables, class PlainTables>
+MACROIR_OUTLINE void set_lane(LaneTables& to, int lane, const PlainTables& from) {
   for_entries_of_tables(to, from, [=](Lanes& entry, double x) { entry.set(lane, x); });
 }
 
 // Adds a lane of adjoints to plain ones, and leaves it zero.
-template <class S, class Plain>
-MACROIR_OUTLINE void move_lane(Tables<S>& from, int lane, Tables<Plain>& to) {
+template <class LaneTables, class PlainTables>
+MACROIR_OUTLINE void move_lane(LaneTables& from, int lane, PlainTables& to) {
   for_entries_of_tables(from, to, [=](Lanes& entry, double& x) {
     x += entry.get(lane);
     entry.set(lane, 0);

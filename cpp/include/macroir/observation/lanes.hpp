@@ -1,4 +1,4 @@
-// Compiles both uses of SIMD lanes for one size of scheme.
+// Compiles both uses of SIMD lanes for one kind and size of observation.
 #pragma once
 
 #include "macroir/observation/lane_segments.hpp"
@@ -6,12 +6,14 @@
 
 namespace macroir {
 
-template <int Size>
+// `Single` is the observation that builds the tables, and `LaneStep` its step in lanes.
+template <class Single, class LaneStep>
 Makers with_lanes(std::unique_ptr<Evaluator> (*evaluator)(const Problem&)) {
   if constexpr (is_fallback)
     return {evaluator};
   else
-    return {evaluator, make<LaneEvaluator, LaneSweeps<Size>>, make<SegmentEvaluator, LaneSegments<Size>>};
+    return {evaluator, make<LaneEvaluator, LaneSweeps<Single, LaneStep>>,
+            make<SegmentEvaluator, LaneSegments<Single, LaneStep>>};
 }
 
 }  // namespace macroir

@@ -7,6 +7,7 @@
 #include "macroir/filter/extras.hpp"
 #include "macroir/tables/cache.hpp"
 #include "macroir/tables/channel_spans.hpp"
+#include "macroir/tables/interpolated.hpp"
 
 namespace macroir {
 
@@ -16,9 +17,10 @@ inline double reciprocal_duration(double t) { return t > 0 ? 1 / t : 0; }
 template <class S>
 void average(Tables<S>& x) {
   const double r = reciprocal_duration(x.duration);
-  x.G *= r;
   x.gamma *= r;
   x.baseline *= r;
+  if (x.mean_only) return;
+  x.G *= r;
   x.open *= r * r;
   x.h = x.h * (r * r) + x.open;
   if constexpr (!S::fixed) x.H *= r * r;
@@ -27,9 +29,10 @@ void average(Tables<S>& x) {
 template <class S>
 void average_rev(const Tables<S>& x, Tables<S>& bar) {
   const double r = reciprocal_duration(x.duration);
-  bar.G *= r;
   bar.gamma *= r;
   bar.baseline *= r;
+  if (x.mean_only) return;
+  bar.G *= r;
   bar.h *= r * r;
   bar.open = bar.h;
 }
@@ -58,7 +61,7 @@ inline PlainNoise read_noise(const Problem& problem, const Kinetics& kinetics) {
 template <class S>
 void add_noise(Tables<S>& x, const PlainNoise& noise) {
   x.noise = noise.white_noise * reciprocal_duration(x.duration) + noise.constant_noise;
-  x.floor = variance_floor * noise.channels * x.h.sum();
+  x.floor = x.mean_only ? 0 : variance_floor * noise.channels * x.h.sum();
 }
 
 template <class S>
@@ -69,6 +72,7 @@ void add_noise_rev(const Tables<S>& x, const PlainNoise& noise, Tables<S>& bar, 
   }
   noise_bar.white_noise += bar.noise * reciprocal_duration(x.duration);
   noise_bar.constant_noise += bar.noise;
+  bar.noise = bar.floor = 0;
 }
 
 // What the loop of filter/filter.hpp needs. It stands apart from the tables because it is also compiled for
@@ -79,11 +83,13 @@ class PlainStep {
   using Shape = S;
   using Tables = macroir::Tables<S>;
   using Scalar = typename S::Scalar;
+  static constexpr bool plain = true;
 
   explicit PlainStep(const Problem& problem)
       : K_(problem.states()), options_(problem.options), extras_(K_, options_) {}
 
   Belief<S> blank() const { return Belief<S>(K_); }
+  Tables blank_tables() const { return Tables(K_); }
 
   MACROIR_INLINE void step(Belief<S>& belief, const Tables& tables, Scalar y, Scalar N,
                            const Options& options, Forecast<S>& forecast, Update<S>& update,
@@ -108,6 +114,16 @@ class PlainStep {
     macroir::restore_invariants_rev(belief, K_, options_, bar);
   }
 
+  // Calls link(entry, source, whether it is multiplied by N) for every term of the A of filter/linear.hpp.
+  template <class Matrix, class T, class Link>
+  void for_each_link(Matrix& A, T& tables, const Link& link) const {
+    for (int i = 0; i < K_; ++i) {
+      for (int j = 0; j < K_; ++j) link(A(i, j), tables.P(i, j), false);
+      link(A(i, K_), tables.gamma[i], true);
+      link(A(i, K_), tables.baseline, false);
+    }
+  }
+
  protected:
   int K_;
   Options options_;
@@ -118,19 +134,25 @@ class PlainStep {
 };
 
 // What filter/sweeps.hpp needs in addition.
-template <class S, class Spans = ChannelSpans<S>>
+template <class S, class Spans = Interpolated<ChannelSpans<S>>>
 class PlainAverage : public PlainStep<S> {
  public:
   using Tables = typename Spans::Span;
+  static constexpr bool takes_shortcuts = true;
 
   PlainAverage(const Problem& problem, Kinetics& kinetics)
-      : PlainAverage(problem, kinetics, kinetics,
-                     problem.options.method == Method::logit ? Moments::by_end_state : Moments::variance) {}
+      : PlainAverage(problem, kinetics, problem.plan, kinetics,
+                     problem.options.method == Method::logit ? Moments::by_end_state
+                     : problem.plain_mean()                  ? Moments::mean
+                                                             : Moments::variance) {}
 
   void start(const Eigen::VectorXd& occupancy, int, Belief<S>& belief) const {
     belief.mu.setZero();
     belief.mu.head(K_) = occupancy;
     macroir::start(belief);
+    if (!problem_.plain_mean()) return;
+    belief.D.setZero();  // The channels have no noise, so Σ = 0.
+    for (int i = 0; i < K_; ++i) belief.D(i, i) = -belief.mu[i];
   }
 
   // Returns the adjoint of the occupancy: (K).
@@ -141,32 +163,40 @@ class PlainAverage : public PlainStep<S> {
 
   const Tables* build(int window, Purpose, Interrupt& interrupt) {
     cache_.build(plan_.windows[window].channels, interrupt);
-    for (int slot : plan_.windows[window].channels.intervals) {
-      average(cache_.tables()[slot]);
-      add_noise(cache_.tables()[slot], noise());
-    }
+    for (int slot : slots(window)) average(cache_.tables()[slot]);
+    rescale(window);
     return cache_.tables();
   }
 
   void build_rev(int window, Interrupt& interrupt) {
+    rescale_rev(window);
+    for (int slot : slots(window)) average_rev(cache_.tables()[slot], cache_.adjoints()[slot]);
+    cache_.build_rev(plan_.windows[window].channels, interrupt);
+  }
+
+  void finish_rev(Interrupt& interrupt) { cache_.spans().finish_rev(interrupt); }
+
+  void rescale(int window) {
+    const PlainNoise noise = read_noise(problem_, kinetics_);
+    for (int slot : slots(window)) add_noise(cache_.tables()[slot], noise);
+  }
+
+  void rescale_rev(int window) {
+    const PlainNoise noise = read_noise(problem_, kinetics_);
     PlainNoise bar;
-    for (int slot : plan_.windows[window].channels.intervals) {
-      add_noise_rev(cache_.tables()[slot], noise(), cache_.adjoints()[slot], bar);
-      average_rev(cache_.tables()[slot], cache_.adjoints()[slot]);
-    }
+    for (int slot : slots(window)) add_noise_rev(cache_.tables()[slot], noise, cache_.adjoints()[slot], bar);
     kinetics_.bar(scheme_.channels) += bar.channels;
     kinetics_.bar(scheme_.white_noise) += bar.white_noise;
     if (scheme_.sample_noise >= 0)
       kinetics_.bar(scheme_.sample_noise) += bar.white_noise * problem_.layout().sample_interval;
     kinetics_.bar(scheme_.constant_noise) += bar.constant_noise;
-    cache_.build_rev(plan_.windows[window].channels, interrupt);
   }
 
   // Prepares for reverse steps through the window that was built last.
   Tables* zeroed_adjoints(int window) {
     cache_.zero_adjoints(plan_.windows[window].channels);
     if (transposes_.empty()) transposes_.assign(plan_.slots, Transposes<S>(K_));
-    for (int slot : plan_.windows[window].channels.intervals) transposes_[slot].of(cache_.tables()[slot]);
+    for (int slot : slots(window)) transposes_[slot].of(cache_.tables()[slot]);
     return cache_.adjoints();
   }
   const Transposes<S>* transposes() const { return transposes_.data(); }
@@ -189,7 +219,12 @@ class PlainAverage : public PlainStep<S> {
     set(out.slow_noise, 0);
     set(out.rising_noise, 0);
     std::copy_n(after.mu.data(), K_, out.occupancy + at.row * K_);
-    if (out.covariance) write_covariance(after, K_, options_, out.covariance + at.row * K_ * K_);
+    if (!out.covariance) return;
+    double* const covariance = out.covariance + at.row * K_ * K_;
+    if (problem_.plain_mean())
+      std::fill_n(covariance, K_ * K_, 0.0);
+    else
+      write_covariance(after, K_, options_, covariance);
   }
 
  protected:
@@ -209,7 +244,7 @@ class PlainAverage : public PlainStep<S> {
   Cache<Spans> cache_;
 
  private:
-  PlainNoise noise() const { return read_noise(problem_, kinetics_); }
+  const std::vector<int>& slots(int window) const { return plan_.windows[window].channels.intervals; }
 
   const Problem& problem_;
   const Scheme& scheme_;

@@ -93,7 +93,8 @@ MACROIR_INLINE void add_outer(Matrix& A, const Vector& x, const Vector& y,
   }
 }
 
-// A += factor · x xᵀ, for a symmetric A. With Lanes at a fixed size, this also completes congruence().
+// A += factor · x xᵀ, for a symmetric A. With Lanes only its lower triangle is read, which completes
+// congruence().
 template <class Matrix, class Vector>
 MACROIR_INLINE void add_square(Matrix& A, const Vector& x, const typename Matrix::Scalar factor) {
   constexpr bool lanes = std::is_same_v<typename Matrix::Scalar, Lanes>;
@@ -103,6 +104,14 @@ MACROIR_INLINE void add_square(Matrix& A, const Vector& x, const typename Matrix
       const Lanes scaled = factor * local[i];
       fence<Lanes>();
       MACROIR_UNROLL for (Eigen::Index j = 0; j <= i; ++j) A(j, i) = A(i, j) += scaled * local[j];
+    }
+  } else if constexpr (lanes) {
+    const Eigen::Index n = A.rows();
+    Lanes* __restrict const a = A.data();
+    const Lanes* const column = x.data();
+    for (Eigen::Index i = 0; i < n; ++i) {
+      const Lanes scaled = factor * column[i];
+      for (Eigen::Index j = 0; j <= i; ++j) a[j * n + i] = a[i * n + j] += scaled * column[j];
     }
   } else {
     add_outer(A, x, x, factor);

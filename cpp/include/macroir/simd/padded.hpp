@@ -39,24 +39,25 @@ void transpose_into(PaddedMatrix& out, const Matrix& A) {
 
 // out = Σᵢ weights[i] · (row i), over a matrix whose rows are `length` long and lie `stride` apart. At a
 // fixed size, `length` must be that of S::Vector.
-template <class S, Write write>
-MACROIR_INLINE void combine_rows(double* out, const double* weights, const double* rows, Eigen::Index count,
+template <class S, Write write, class Scalar>
+MACROIR_INLINE void combine_rows(Scalar* out, const Scalar* weights, const Scalar* rows, Eigen::Index count,
                                  Eigen::Index length, Eigen::Index stride) {
   using P = RowPacket<typename S::Matrix>;
-  const tiles::Operands<double> operands{out, weights, rows, 0, 1, count, stride};
+  const tiles::Operands<Scalar> operands{out, weights, rows, 0, 1, count, stride};
   if constexpr (S::fixed)
     tiles::tile<write, P, 1, S::width / P::size>(operands, 0, 0);
   else
     tiles::one_row<write, P>(operands, 0, length / P::size);
 }
 
-// The reverse of combine_rows() over all of `rows`. Adds to weights_bar and rows_bar.
-inline void combine_rows_rev(const double* weights, const PaddedMatrix& rows, const double* out_bar,
-                             double* weights_bar, PaddedMatrix& rows_bar) {
-  using P = RowPacket<PaddedMatrix>;
-  const Eigen::Index count = rows.rows(), length = rows.cols();
-  const double* row = rows.data();
-  double* row_bar = rows_bar.data();
+// The reverse of combine_rows() over the first `count` of `rows`. Adds to weights_bar and rows_bar.
+template <class Matrix, class Scalar>
+void combine_rows_rev(const Scalar* weights, const Matrix& rows, const Scalar* out_bar, Scalar* weights_bar,
+                      Matrix& rows_bar, Eigen::Index count) {
+  using P = RowPacket<Matrix>;
+  const Eigen::Index length = rows.cols();
+  const Scalar* row = rows.data();
+  Scalar* row_bar = rows_bar.data();
   for (Eigen::Index i = 0; i < count; ++i, row += length, row_bar += length) {
     const auto weight = P::broadcast(weights[i]);
     auto sum = P::broadcast(0.0);
@@ -65,7 +66,10 @@ inline void combine_rows_rev(const double* weights, const PaddedMatrix& rows, co
       sum = pmadd(P::load(row + j), seed, sum);
       P::store(row_bar + j, pmadd(weight, seed, P::load(row_bar + j)));
     }
-    weights_bar[i] += Eigen::internal::predux(sum);
+    if constexpr (std::is_same_v<Scalar, Lanes>)
+      weights_bar[i] += Lanes::of(sum);
+    else
+      weights_bar[i] += Eigen::internal::predux(sum);
   }
 }
 

@@ -6,8 +6,7 @@
 #include <unordered_map>
 #include <vector>
 
-#include "macroir/tables/layout.hpp"
-#include "macroir/tables/recipe.hpp"
+#include "macroir/tables/cells.hpp"
 
 namespace macroir {
 
@@ -16,12 +15,10 @@ namespace macroir {
 struct Window {
   Recipe channels;
 
-  // The rest is used only where the instrument has tables of its own. Its noise does not depend on the
-  // stimulus, so it needs one span for each distinct length. Slot 0 is infinitely long, for the stationary
-  // state.
-  Recipe noise;
-  std::vector<double>
-      lengths;  // of the distinct intervals: the samples read behind a low-pass, and otherwise the time
+  // The rest is used only where the instrument has tables of its own.
+  int noise = 0;                 // which of Plan::noises it uses
+  std::vector<int> noise_slots;  // of the distinct intervals
+  std::vector<double> lengths;   // of the same: the samples read behind a low-pass, and otherwise the time
 };
 
 // Consecutive intervals of one sweep and one window, which the filter loop takes in one call.
@@ -34,6 +31,12 @@ struct Block {
 class Plan {
  public:
   std::vector<Window> windows;
+  // The instrument's noise does not depend on the stimulus, so it needs one span for each distinct length,
+  // and most windows share those. Slot 0 is infinitely long, for the stationary state.
+  std::vector<Recipe> noises;
+  Grid grid;
+  int most_cells = 0;    // of the grid, that have tables at one time
+  double tolerance = 0;  // of its relative error
   // Where each run's tables are. The plain average finishes them in place, so this is their slot in the
   // window's `channels`. An instrument assembles new ones, so this is their index in `channels.intervals`.
   std::vector<int> run_slot;
@@ -45,6 +48,7 @@ class Plan {
   // A window is closed when it has about `capacity` slots. It has more only if one interval needs them.
   Plan(const Layout& layout, bool instrument, int capacity, int block_length_)
       : windows(1),
+        grid(layout),
         run_slot(layout.run_length.size()),
         block_length(block_length_),
         instrument_(instrument),
@@ -69,6 +73,18 @@ class Plan {
     }
     first_block.push_back(blocks.size());
     finish_window();
+    finish_noise();
+  }
+
+  // Puts the pieces on the grid, and returns the fraction that it covers.
+  double use_grid(int most_cells_, double tolerance_) {
+    tolerance = tolerance_;
+    std::vector<Recipe::Piece*> pieces;
+    for (Window& window : windows)
+      for (Recipe::Piece& piece : window.channels.pieces) pieces.push_back(&piece);
+    grid.cover(pieces);
+    most_cells = std::min(most_cells_, int(grid.cells.size()));
+    return double(grid.covered) / double(pieces.size());
   }
 
   // Writes the slot of each of the block's intervals.
@@ -87,17 +103,22 @@ class Plan {
   void finish_window() {
     Window& window = windows.back();
     window.channels = channels_.finish();
-    window.noise = noise_.finish();
-    noise_slot_.clear();
+    window.noise = int(noises.size());
     slots = std::max(slots, window.channels.slots);
-    noise_slots = std::max(noise_slots, window.noise.slots);
     intervals = std::max(intervals, int(window.channels.intervals.size()));
+  }
+
+  void finish_noise() {
+    noises.push_back(noise_.finish());
+    noise_slot_.clear();
+    noise_slots = std::max(noise_slots, noises.back().slots);
   }
 
   int add_interval(const Layout& layout, int interval, int capacity) {
     const std::int64_t begin = layout.first_piece[interval], end = layout.first_piece[interval + 1];
     if (channels_.slots() > 0 && channels_.slots() + 2 * (end - begin) - 1 > capacity) {
       finish_window();
+      if (noise_.slots() > capacity) finish_noise();
       windows.emplace_back();
     }
     const bool sampled = !layout.lowpass.empty();
@@ -122,7 +143,7 @@ class Plan {
     const auto [known, is_new] = noise_slot_.try_emplace(length);
     if (is_new)
       known->second = sampled && length > 0 ? noise_.samples(0, 0, length) : noise_.piece(0, length);
-    noise_.add_interval(known->second);
+    windows.back().noise_slots.push_back(known->second);
     windows.back().lengths.push_back(sampled ? std::ceil(length) : length);
     return int(windows.back().lengths.size()) - 1;
   }

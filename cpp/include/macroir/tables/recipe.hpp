@@ -15,7 +15,9 @@ struct Recipe {
   struct Piece {
     int level, slot;
     double duration;
-    bool sampled;  // the digitiser reads the low-pass filter's output at the start of this piece
+    bool sampled;         // the digitiser reads the low-pass filter's output at the start of this piece
+    int cell = -1;        // the narrowest that contains it, if it is on the grid of cells.hpp
+    double stimulus = 0;  // that of the grid
   };
   // The span in slot `first` followed by that in slot `second`.
   struct Join {

@@ -23,6 +23,7 @@ enum class Moments {
 // The same type holds adjoints. Their padding need not be zero, as it is only ever multiplied by zeros.
 template <class S>
 struct Tables {
+  using Shape = S;
   using Scalar = typename S::Scalar;
   typename S::Matrix P;      // Pr(end in j | start in i)
   typename S::Matrix G;      // E[Y 1(end in j) | i]
@@ -33,7 +34,7 @@ struct Tables {
   Scalar noise = 0.0;        // the variance that the instrument adds, in the tables of an interval
   Scalar floor = 0.0;        // the least variance that is not round-off, in the tables of an interval
   double duration = 0;
-  Shape<Dynamic>::Matrix H;  // E[Y² 1(end in j) | i]; on request and at dynamic size only
+  macroir::Shape<Dynamic>::Matrix H;  // E[Y² 1(end in j) | i]; on request and at dynamic size only
 
   bool mean_only;
 
@@ -44,7 +45,20 @@ struct Tables {
         h(gamma),
         open(gamma),
         mean_only(moments == Moments::mean) {
-    if (moments == Moments::by_end_state) H = Shape<Dynamic>::matrix(K);
+    if (moments == Moments::by_end_state) H = macroir::Shape<Dynamic>::matrix(K);
+  }
+
+  // Calls f with the same array of each of some spans, for every array that a span uses.
+  template <class F, class First, class... Rest>
+  static void for_arrays(const F& f, First& first, Rest&... rest) {
+    using One = Eigen::Matrix<double, 1, 1>;
+    f(first.P, rest.P...);
+    f(first.gamma, rest.gamma...);
+    f(One::Map(&first.baseline), One::Map(&rest.baseline)...);
+    if (first.mean_only) return;
+    f(first.G, rest.G...);
+    f(first.h, rest.h...);
+    f(first.open, rest.open...);
   }
 
   void set_zero() {
@@ -68,7 +82,7 @@ struct Transposes {
   explicit Transposes(int K) : P(S::matrix(K)), G(P) {}
   void of(const Tables<S>& tables) {
     transpose(P, tables.P);
-    transpose(G, tables.G);
+    if (!tables.mean_only) transpose(G, tables.G);
   }
 };
 

@@ -57,10 +57,13 @@ class CurrentTerm(Term):
             )
         layout = make_layout(model, recordings, instrument)
         super().__init__(model, recordings, layout.levels)
+        self.options, self.instrument = options, instrument
         self.traits = Trait.MEAN_CURRENT | Trait.KALMAN_FILTER | METHODS[options.method]
         self._has_reverse_pass = Trait.GRADIENT_BY_DIFFERENCES not in self.traits
         self.work = _work(model, layout, options, instrument)
         self.core = _native.core.Likelihood(scheme_for(model, instrument), layout, options)
+        if self.core.interpolates():
+            self.traits |= Trait.GRID
 
     def check(self, x: np.ndarray) -> None:
         self.core.check(x)
