@@ -12,16 +12,17 @@ from timing import SHARED, machine, row, spell, table
 
 def random_start(model: macroir.Model, rng: np.random.Generator) -> dict[str, float]:
     """Uniform within the bounds on each parameter's scale, until no rate is absurd."""
+    entries = model.parameters.values()
+    is_log, (low, high) = (
+        np.array([p.scale == "log" for p in entries]),
+        np.transpose([p.bounds for p in entries]),
+    )
     while True:
-        start = {
-            name: float(
-                np.exp(rng.uniform(*np.log(p.bounds))) if p.scale == "log" else rng.uniform(*p.bounds)
-            )
-            for name, p in model.parameters.items()
-        }
-        rates = np.max([model.with_values(start).rate_matrix({"V": V}) for V in (-120, 60)], axis=0)
+        u = rng.random(len(low))
+        start = np.where(is_log, low * (high / low) ** u, low + (high - low) * u)
+        rates = model._rate_matrices(start, np.array([[-120.0], [60.0]])).max(axis=0)
         if rates[rates > 0].min() > 1.67e-5 and rates.max() < 1e3:
-            return start
+            return dict(zip(model.parameters, start.tolist(), strict=True))
 
 
 def main() -> None:

@@ -25,6 +25,7 @@ from .tasks import SERIAL, Streams, Task, TaskMap
 # No one move is best on every target, so one is chosen at random, with these probabilities.
 _MOVES = {"restart": 0.3, "redraw any": 0.25, "redraw half": 0.2, "redraw a few": 0.1, "perturb": 0.15}
 _REDRAWN_FRACTION = {"redraw any": 0.4, "redraw half": 0.5, "redraw a few": 0.25}
+_WITHIN_BOUNDS = 0.75  # the share of draws that range over the bounds, for coordinates that have only those
 
 
 def basin_hopping(
@@ -214,8 +215,8 @@ def next_start(
 ) -> np.ndarray:
     """A new draw from the prior, or the chain's `best` point with some coordinates changed.
 
-    Coordinates without a prior are drawn around `centre`, with the spread `scales` if they are linear. The
-    members of a family change together.
+    Coordinates without a prior are drawn within their bounds, or around `centre` with the spread `scales` if
+    they are linear. The members of a family change together.
     """
     size, families = target.roles, target.families
     multimodal = np.bincount(families, target.hints.multimodal) > 0
@@ -229,7 +230,7 @@ def next_start(
     move = "restart" if best is None else rng.choice(list(_MOVES), p=list(_MOVES.values()))
     drawn = from_prior(rng.standard_normal(size) * (1 if move == "redraw any" else 0.5))
     if best is None or move == "restart":
-        start = drawn
+        start, changed = drawn, np.arange(size)
     else:
         changed = np.flatnonzero(multimodal) if move != "redraw any" and multimodal.any() else np.arange(size)
         if move == "perturb":
@@ -240,7 +241,27 @@ def next_start(
         else:
             changed = rng.choice(changed, math.ceil(_REDRAWN_FRACTION[move] * len(changed)), replace=False)
         start = np.where(np.isin(families, changed), drawn, best)
+    hints = target.hints
+    bounded = hints.bounded & hints.multimodal & ~target.prior.has_prior & np.isin(families, changed)
+    if bounded.any() and move != "perturb" and rng.random() < _WITHIN_BOUNDS:
+        return _within_bounds(target, rng, start, np.unique(families[bounded]))
     return _limit_stiffness(target, start, centre)
+
+
+def _within_bounds(
+    target: Target, rng: np.random.Generator, start: np.ndarray, chosen: np.ndarray
+) -> np.ndarray:
+    """Draw the `chosen` families anew, uniformly within their bounds, among the points that are plausible.
+
+    Hardly any draw of all at once would be. So they are drawn in turn, and kept if that does no harm.
+    """
+    start, excess = target.clip(start), target.implausibility(target.clip(start))
+    for family in rng.choice(chosen, 12 * len(chosen)):
+        members, trial = target.families == family, start.copy()
+        trial[members] = target.low[members] + rng.random() * (target.high - target.low)[members]
+        if (found := target.implausibility(trial)) <= excess:
+            start, excess = trial, found
+    return start
 
 
 def _limit_stiffness(target: Target, start: np.ndarray, centre: np.ndarray) -> np.ndarray:

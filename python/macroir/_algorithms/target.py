@@ -46,6 +46,8 @@ class Hints:
         The arithmetic of one evaluation, of which about 1e9 take a second. It limits the work.
     exact_gradient
         Whether a gradient costs only a few values, as it must for Hamiltonian Monte Carlo to pay.
+    bounded
+        Which coordinates have both bounds stated, so that those say where to search if no prior does.
     """
 
     scales: np.ndarray
@@ -55,6 +57,7 @@ class Hints:
     observations: int = 0
     cost: float = 0.0
     exact_gradient: bool = True
+    bounded: np.ndarray | bool = False
 
 
 class Target(ABC):
@@ -93,7 +96,7 @@ class Target(ABC):
     def logliks_and_gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`logliks`, and an (n, d) array of their gradients."""
 
-    # A subclass may override the next six, if it knows better.
+    # A subclass may override the next seven, if it knows better.
 
     @cached_property
     def families(self) -> np.ndarray:
@@ -113,6 +116,10 @@ class Target(ABC):
     def stiffness(self, point: np.ndarray) -> float:
         """A quick measure that grows where evaluations become slow. Only its ratios are used."""
         return 1.0
+
+    def implausibility(self, point: np.ndarray) -> float:
+        """A quick measure of how far a point is from those that the data could determine."""
+        return 0.0
 
     def why_not_finite(self, point: np.ndarray) -> str | None:
         """The reason that the likelihood cannot be computed at a point, for an error message."""

@@ -6,6 +6,8 @@ a module and list it in `_NAMES`.
 """
 
 import argparse
+import atexit
+import gc
 import json
 import os
 import re
@@ -65,6 +67,11 @@ def _print_message(kind: str, message: object) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status. Bad input gives a message and not a traceback."""
     words = list(sys.argv[1:] if argv is None else argv)
+    if argv is None:
+        # Importing and drawing make a million objects that stay. Searching those for garbage so often, and
+        # once more at exit, takes a tenth of a short command.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     arguments = make_parser().parse_args(words, argparse.Namespace(words=words))
     shown: dict[str, str | None] = {}  # the code of each warning, by its text
 

@@ -64,6 +64,7 @@ def literal(text: str, most: int = 60) -> str:
     """Cut a user's text to `most` characters, and escape it so that matplotlib does not read it as TeX."""
     text = "".join(c if c.isprintable() else " " for c in text)
     text = re.sub(r"(?<= )\([^=]*\)$", lambda unit: with_micro(unit[0]), text)
+    text = re.sub(r"(?<=\d )u\w+$", lambda unit: with_micro(unit[0]), text)
     return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
 
 

@@ -152,7 +152,7 @@ def _digits(number: float) -> str:
 
 def _trend(trend: Trend, ax: Axes) -> None:
     canvas.axes(ax).plot(trend.sweeps, trend.sizes, ".", color=canvas.DATA)
-    (line,) = ax.plot(trend.sweeps, trend.line, color=canvas.ACCENT if notable([trend]) else canvas.MODEL)
+    (line,) = ax.plot(trend.sweeps, trend.line, color=canvas.ACCENT)
     canvas.legend(ax, [(line, f"{trend.change:+.0%} in {trend.cell}")])
     ax.set(xlabel="sweep", ylabel="relative size")
 
@@ -161,13 +161,10 @@ def residuals(page: Page, like: CompiledLikelihood, vector: np.ndarray) -> None:
     """The filter's predictions, each from the intervals before it, and whether their errors are white."""
     filtered, _ = like.filter(vector)
     page.heading("Residuals")
-    if found := trends(like, vector):
+    if found := notable(trends(like, vector)):
         page.figure(
-            figures.grid(
-                [partial(_trend, trend) for trend in (notable(found) or found)[:9]], min(3, len(found)), 2.4
-            ),
-            "The size of each sweep's response beside the fit's, and its trend. A slope is run-down or "
-            "run-up.",
+            figures.grid([partial(_trend, trend) for trend in found[:9]], min(3, len(found)), 2.4),
+            "The size of each sweep's response beside the fit's, and its trend: run-down, or run-up.",
         )
     panels: list[tuple[figures.Draw, float]] = [
         (partial(traces.stimulus, filtered, name=name), 0.8) for name in list(filtered.model.stimuli)[:3]

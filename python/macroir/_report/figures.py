@@ -11,7 +11,9 @@ from typing import Any
 
 from matplotlib import rc_context
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import FixedLocator, LogFormatter, LogLocator, MaxNLocator, NullLocator
 
 from .._data.base import stimulus_names
 from .._data.recording import Recording
@@ -28,19 +30,18 @@ WIDTH = 10  # inches
 def stacked(panels: Sequence[tuple[Draw, float]]) -> Figure:
     """A column of panels that share a horizontal axis. Each is a drawing function and a height in inches."""
     heights = [height for _, height in panels]
-    figure = Figure((WIDTH, sum(heights) + 0.4), layout="constrained")
+    figure = Figure((WIDTH, sum(heights) + 0.4))
     column = figure.subplots(len(panels), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     for (draw, _), ax in zip(panels, column, strict=True):
         draw(ax)
         ax.label_outer()
-    figure.align_ylabels(column)
     return figure
 
 
 def grid(panels: Sequence[Draw], columns: int, height: float) -> Figure:
     """A grid of panels, filled row by row. Each row is `height` inches high."""
     rows = -(-len(panels) // columns)
-    figure = Figure((WIDTH, rows * height), layout="constrained")
+    figure = Figure((WIDTH, rows * height))
     for index, draw in enumerate(panels):
         draw(figure.add_subplot(rows, columns, index + 1))
     return figure
@@ -74,6 +75,48 @@ def of_smoothed(result: Smoothed, start: float | None = None, end: float | None 
     return stacked([(partial(plot, result, start=start, end=end), height) for plot, height in plots])
 
 
+def _plain_ticks(axis: Axis) -> None:
+    """Give a logarithmic axis a few plain numbers. Powers of ten and minor ticks are slow to typeset."""
+    low, high = sorted(axis.get_view_interval())
+    if axis.get_scale() == "log":
+        axis.set_minor_locator(NullLocator())
+        if high < 5 * low:
+            axis.set_major_locator(MaxNLocator(4))
+        elif high < 300 * low:
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 50 * low else (1, 3)))
+    if isinstance(axis.get_major_formatter(), LogFormatter):
+        axis.set_major_formatter("{x:g}")
+
+
+def _arrange(figure: Figure) -> None:
+    """Make room for the labels. Measuring them takes half as long again, so numbers get fixed margins."""
+    axes = [axis for ax in figure.axes for axis in (ax.xaxis, ax.yaxis)]
+    for axis in axes:
+        _plain_ticks(axis)
+    has_names = any(isinstance(axis.get_major_locator(), FixedLocator) for axis in axes)
+    if has_names or figure.texts or not all(ax.axison for ax in figure.axes):
+        figure.tight_layout(pad=0.5, h_pad=0.6, w_pad=1)
+        return
+    width, height = figure.get_size_inches()
+    rows, columns = figure.axes[0].get_gridspec().get_geometry()  # type: ignore[union-attr]
+    left, right, bottom, top = 1.05, 0.2, 0.52, 0.28  # in inches
+    between = (
+        top if len(figure.axes[0].get_shared_x_axes().get_siblings(figure.axes[0])) > 1 else top + bottom
+    )
+    figure.subplots_adjust(
+        left / width,
+        bottom / height,
+        1 - right / width,
+        1 - top / height,
+        wspace=left * columns / (width - right - left * columns),
+        hspace=between * rows / (height - top - bottom - between * (rows - 1)),
+    )
+    for ax in figure.axes:
+        box = ax.get_position()
+        ax.xaxis.set_label_coords(0.5, -0.3 / (box.height * height))
+        ax.yaxis.set_label_coords(-0.67 / (box.width * width), 0.5)
+
+
 def rendered(figure: Figure, kind: str = "png") -> bytes:
     """The content of an image file of the figure, in the format `kind`."""
     buffer = io.BytesIO()
@@ -81,7 +124,9 @@ def rendered(figure: Figure, kind: str = "png") -> bytes:
     with warnings.catch_warnings(), rc_context({"svg.fonttype": "none", "pdf.fonttype": 42}):
         # A name in a script that the font lacks is drawn as boxes, which needs no warning.
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(buffer, format=kind, dpi=140)
+        _arrange(figure)
+        options: dict[str, Any] = {"pil_kwargs": {"compress_level": 2}} if kind == "png" else {}
+        figure.savefig(buffer, format=kind, dpi=140, **options)
     return buffer.getvalue()
 
 

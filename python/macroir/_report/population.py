@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
 
 from .. import _checks as check
 from .. import _units
@@ -23,24 +22,6 @@ from .canvas import ACCENT, COLOURS, DATA, FAINT, literal, plot_docs
 from .html import Page
 
 _MOST_PANELS = 40
-
-
-def _log_axis(ax: Axes, which: str) -> None:
-    """Make an axis logarithmic, with plain numbers even where it spans less than a decade."""
-    ax.set(**{f"{which}scale": "log"})
-    axis = getattr(ax, f"{which}axis")
-    low, high = axis.get_view_interval()
-    if high < 3 * low:
-        axis.set_major_locator(LogLocator(subs=np.arange(1, 10, 0.1), numticks=5))
-        axis.set_ticks(
-            np.unique(
-                [float(f"{x:.{2 if high > 1.3 * low else 3}g}") for x in np.geomspace(low, high, 6)[1:-1]]
-            )
-        )
-    elif high < 300 * low:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 50 * low else (1, 3)))
-    axis.set_major_formatter("{x:g}")
-    axis.set_minor_formatter(NullFormatter())
 
 
 def _colour(study: Population, group: Label) -> str:
@@ -94,7 +75,7 @@ def cells(study: Population, quantity: str, ax: Axes | None = None) -> Axes:
     ax.relim()
     ax.autoscale()
     if is_log and any(row.errors.get(quantity) is not None for row in study.cells):
-        _log_axis(ax, "y")
+        ax.set_yscale("log")
     if not numeric:
         ax.set_xticks(
             list(places.values()), [literal(str(g), 16) for g in groups], rotation=30 * (len(groups) > 3)
@@ -126,7 +107,7 @@ def contrasts(study: Population, ax: Axes | None = None) -> Axes:
             ax.plot(change.value, row + shift, "o", color=colour, markerfacecolor=fill, markersize=5)
         entries.append((ax.plot([], [], "o-", color=colour)[0], title))
     ax.axvline(1, color=FAINT, linewidth=0.8, zorder=0)
-    _log_axis(ax, "x")
+    ax.set_xscale("log")
     ax.set_yticks(range(len(names)), list(map(literal, names)))
     ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"ratio, with its {100 * study.level:g}% interval")
     canvas.legend(ax, entries)
@@ -144,9 +125,9 @@ def _curve(study: Population, name: str, ax: Axes) -> None:
         entries.append((ax.plot(levels, value, color=_colour(study, group))[0], str(group)))
         ax.fill_between(levels, low, high, color=_colour(study, group), alpha=0.15, linewidth=0)
     if levels.min() > 0 and levels.max() > 10 * levels.min():
-        _log_axis(ax, "x")
+        ax.set_xscale("log")
     if quantity.startswith("tau"):
-        _log_axis(ax, "y")
+        ax.set_yscale("log")
     ax.set(xlabel=literal(against), ylabel=literal(_units.with_unit(quantity, study.units.get(name))))
     canvas.legend(ax, entries[:4])
 

@@ -98,11 +98,12 @@ def time_constants(
     """
     name, levels, others = _varied(model, stimuli)
     ax = canvas.axes(ax)
+    dots = []
     for level in levels.tolist():
         found = scheme.relaxations(model, {name: level, **others}, before=before)
         sizes = np.abs(np.nan_to_num(found.amplitudes))
-        areas = 1 + 30 * sizes / (sizes.sum() or 1)
-        ax.scatter(np.full(len(areas), level), found.time_constants, areas, color=MODEL, linewidth=0)
+        dots.append([np.full(len(sizes), level), found.time_constants, 1 + 30 * sizes / (sizes.sum() or 1)])
+    ax.scatter(*np.hstack(dots), color=MODEL, linewidth=0)
     _level_axis(ax, name, model.stimuli[name], levels)
     ax.set(yscale="log" if len(model.rates) else "linear", ylabel=f"time constant ({model.units['time']})")
     return ax

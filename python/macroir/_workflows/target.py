@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import _units
 from .._algorithms.target import Hints, Target
 from .._data.recording import Recording
 from .._diagnostics.data import current_variance
@@ -56,6 +57,8 @@ class LikelihoodTarget(Target):
             observations=like.observed,
             cost=sum(term.work for term in like.terms),
             exact_gradient=not like.has(Trait.GRADIENT_BY_DIFFERENCES),
+            # Space puts a bound that is missing far away.
+            bounded=np.maximum(-self.low, self.high) < np.where(space.log_scale, 100, np.inf),
         )
 
     @cached_property
@@ -92,7 +95,7 @@ class LikelihoodTarget(Target):
 
     @property
     def approximation(self) -> "LikelihoodTarget":
-        """The likelihood by clamp in place of logit, for a large scheme in the eigenbasis, or on a coarse grid."""
+        """By clamp in place of logit, in the eigenbasis for a large scheme, and on a coarse grid."""
         return self._cheaper or self
 
     @cached_property
@@ -109,15 +112,41 @@ class LikelihoodTarget(Target):
 
     def stiffness(self, point: np.ndarray) -> float:
         """The fastest rate at the extremes of each stimulus, or infinity if some rate is invalid."""
-        like, fastest = self.like, 0.0
-        vector = like.slots.vector(self.space.natural(point))
-        for term in like.terms:
-            extremes = term.levels[[0, *term.levels.argmin(axis=0), *term.levels.argmax(axis=0)]]
-            try:
-                fastest = max(fastest, like.model._rate_matrices(vector[term.slots], extremes).max())
-            except Failure:
-                return math.inf
-        return fastest
+        return float(self._fastest_rates(point).max())
+
+    def implausibility(self, point: np.ndarray) -> float:
+        """By how many factors of e the rates, each at its fastest, are too slow or too fast to be seen."""
+        rates, (slowest, fastest) = self._fastest_rates(point), self._visible_rates
+        rates = rates[rates > 0]
+        return float(np.abs(np.log(rates / np.clip(rates, slowest, fastest))).sum())
+
+    def _fastest_rates(self, point: np.ndarray) -> np.ndarray:
+        vector = self.like.slots.vector(self.space.natural(point))
+        try:
+            matrices = [self.like.model._rate_matrices(vector[slots], at) for slots, at in self._extremes]
+        except Failure:
+            return np.array([math.inf])
+        return np.concatenate(matrices).max(axis=0)
+
+    @cached_property
+    def _extremes(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The distinct sets of levels at which a term's stimuli are least or greatest, with its slots."""
+        found = {}
+        for term in self.like.terms:
+            levels = term.levels[[0, *term.levels.argmin(axis=0), *term.levels.argmax(axis=0)]]
+            found[levels.tobytes()] = term.slots, levels
+        return list(found.values())
+
+    @cached_property
+    def _visible_rates(self) -> tuple[float, float]:
+        """From about one transition in all the data, to a hundred in the average observation."""
+        total = 0.0
+        for data in self.like.data:
+            lengths = (
+                [s.schedule.length for s in data._sweeps] if isinstance(data, Recording) else data.duration
+            )
+            total += np.sum(lengths) * _units.factor(data.units.get("time"), self.like.model.units["time"])
+        return 1 / total, 100 * self.like.observed / total
 
     def why_not_finite(self, point: np.ndarray) -> str | None:
         return self.like.why(self.like.slots.vector(self.space.natural(point)))
