@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from ._data.idealize.idealize import Idealized as Idealized
     from ._data.idealize.idealize import idealize as idealize
     from ._experiment.loading import read_experiment as read_experiment
+    from ._experiment.mapping import save_array as save_array
     from ._io.contents import list_series as list_series
     from ._io.dwell_files import read_dwells as read_dwells
     from ._io.read import read as read
@@ -75,6 +76,7 @@ _LAZY = {
     "save_result": "_report.folder",
     "fit": "_workflows.fit",
     "Fit": "_results.fit",
+    "save_array": "_experiment.mapping",
     "population": "_workflows.population",
     "Population": "_results.population",
     "fluctuations": "_results.fluctuations",

@@ -12,7 +12,9 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import ModuleType
-from typing import Self
+from typing import Self, TypeVar
+
+Result = TypeVar("Result")
 
 # A command sets this, so that the reports which it writes show options as its flags.
 respell_options: ContextVar[Callable[[str], str]] = ContextVar("respell_options", default=str)
@@ -22,6 +24,10 @@ class InputError(ValueError):
     """A model, recording or argument that cannot be used. The message names the place and the cause."""
 
     __module__ = "macroir"
+
+
+class WorkersLost(InputError):
+    """A cluster cannot go on. Nothing catches this, since the same call can resume from its checkpoint."""
 
 
 class MacroirWarning(UserWarning):
@@ -167,3 +173,15 @@ def optional(module: str, extra: str) -> ModuleType:
         else:
             problem = f"it is installed, but fails to load ({error!r}); upgrade what that names"
         raise MissingExtra(f"this needs {package}: {problem}") from error
+
+
+def attempt(what: str, failures: list[Notice], function: Callable[[], Result], otherwise: Result) -> Result:
+    """The result of a check that a fit can do without. If it fails, `failures` gains a warning."""
+    try:
+        return function()
+    except WorkersLost:
+        raise
+    except (MemoryError, ValueError, ArithmeticError) as error:
+        reason = "there is too little memory" if isinstance(error, MemoryError) else str(error)
+        failures.append(Notice("check-failed", f"The estimates are kept, but {what} failed: {reason}."))
+        return otherwise

@@ -2,6 +2,7 @@
 
 import json
 import math
+import mmap
 import os
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
@@ -90,7 +91,10 @@ def decode(data: bytes) -> str:
 
 def read_text(path: Path, limit: int | None = None, head: int = -1) -> str:
     """Read a text file, and convert its line ends to newlines. `limit` and `head` are as in `read_bytes`."""
-    data = read_bytes(path, limit, head)
+    return as_text(read_bytes(path, limit, head))
+
+
+def as_text(data: bytes) -> str:
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(
             "this is a spreadsheet or an archive, not text; save it as CSV, or as .xlsx if it is a table"
@@ -131,6 +135,26 @@ def protect(path: PathLike, inputs: Iterable[PathLike | None]) -> None:
         with suppress(OSError):
             if source is not None and os.path.samefile(path, source):
                 raise InputError(f"{path}: this is an input, and is not overwritten; choose another name")
+
+
+def mapping_of(array: Any) -> mmap.mmap | None:
+    """The mapped file that holds an array's numbers, if there is one."""
+    while isinstance(array, np.ndarray):
+        array = array.base
+    return array if isinstance(array, mmap.mmap) else None
+
+
+def require_unshrunk(array: Any) -> None:
+    """Refuse a mapped array whose file has lost its end. Reading there would kill the process."""
+    while isinstance(getattr(array, "base", None), np.ndarray):
+        array = array.base
+    if not (isinstance(array, np.memmap) and array.filename and (mapping := mapping_of(array))):
+        return
+    if mapping.size() < (needed := array.offset + array.nbytes):
+        raise InputError(
+            f"{array.filename}: the file has shrunk from {needed:,} to {mapping.size():,} bytes since it "
+            "was opened; restore it, and open it again"
+        )
 
 
 def require_suffix(path: PathLike, what: str, *suffixes: str) -> None:

@@ -36,6 +36,7 @@ def maximize(
     covariance: np.ndarray | None = None,
     fixed: int | None = None,
     to_beat: float = -math.inf,
+    least_steps: int = 4,
 ) -> Ascent:
     """Climb from `start` to a local maximum.
 
@@ -53,6 +54,8 @@ def maximize(
         The index of a coordinate that stays at its starting value.
     to_beat
         The ascent is abandoned once it clearly will not reach this value.
+    least_steps
+        So many steps must together gain little. One will do if `covariance` is known to be good.
     """
     iterations = 150 + 10 * target.roles if iterations is None else iterations
     state = _Optimizer(target, start, scales, covariance, fixed)
@@ -69,9 +72,9 @@ def maximize(
             continue
         history.append(state.value)
         gain = state.value - history[max(0, len(history) - 1 - window)]
-        latest_gain = state.value - history[max(0, len(history) - 5)]
+        latest_gain = state.value - history[max(0, len(history) - 1 - least_steps)]
         settled = (slope < tolerance / 10 and latest_gain < tolerance) or gain < tolerance
-        if len(history) > 4 and not steepest_ascent and settled:
+        if len(history) > least_steps and not steepest_ascent and settled:
             converged = True
             break
         if len(history) > window and state.value + _PATIENCE * gain < to_beat:
@@ -90,7 +93,8 @@ class _Optimizer:
         covariance: np.ndarray | None,
         fixed: int | None,
     ) -> None:
-        self.target, self.scales, self.covariance = target, scales, covariance
+        self.target, self.scales = target, scales
+        self.covariance = None if covariance is None else covariance.copy()
         # One of n copies sees only an nth of the data, and so has about an nth of the curvature.
         self.copies = np.bincount(target.families)[target.families]
         self.point = target.clip(start)
@@ -162,6 +166,10 @@ class _Optimizer:
         # The curvature falls by orders of magnitude on the way up. Plain BFGS is slow to follow that, so
         # the whole matrix is rescaled first.
         if (growth := sy / (y @ Hy)) > 1:
-            self.covariance, Hy = self.covariance * growth, Hy * growth
+            self.covariance *= growth
+            Hy = Hy * growth
         w = s / sy
-        self.covariance = self.covariance + np.outer(w * (sy + y @ Hy) - Hy, w) - np.outer(w, Hy)
+        # With hundreds of local parameters, a new matrix at each step would cost as much as the likelihood.
+        left, right = np.column_stack([w * (sy + y @ Hy) - Hy, -w]), np.array([w, Hy])
+        for rows in (slice(first, first + 32) for first in range(0, len(s), 32)):
+            self.covariance[rows] += left[rows] @ right

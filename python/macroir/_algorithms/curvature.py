@@ -106,6 +106,16 @@ def minus_hessian(
     return (rows + rows.T) / 2
 
 
+def forward_hessian(
+    target: Target, point: np.ndarray, steps: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """The value, the gradient and minus the Hessian, by one-sided differences, which need short steps."""
+    steps = np.where(point + steps > target.high, -steps, steps)
+    values, slopes = target.values_and_gradients(np.vstack([point, point + np.diag(steps)]))
+    rows = (slopes[0] - slopes[1:]) / steps[:, None] * np.isfinite(values[1:, None])
+    return float(values[0]), slopes[0], (rows + rows.T) / 2
+
+
 def invert(
     matrix: np.ndarray,
     *,

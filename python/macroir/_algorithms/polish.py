@@ -212,11 +212,9 @@ class Polish(Task[Polished]):
             value, gradient = target.value_and_gradient(point)
             evaluations += 2 * len(point) + 1
             on_bound = target.on_bound(point)
-            inward = np.where(on_bound, np.minimum(gradient, 0), gradient)
-            inward = np.where(point <= target.low, np.maximum(gradient, 0), inward)
             damped = invert(total, scales=scales, gradient=gradient, on_bound=on_bound, damped=True)
-            expected_gain = inward @ damped @ inward / 2
-            if measured_on is target and attempt > 0 and (expected_gain < 1e-3 or attempt == 4):
+            gain = expected_gain(target, point, gradient, damped)
+            if measured_on is target and attempt > 0 and (gain < 1e-3 or attempt == 4):
                 break
             iterations = 100 + 10 * len(point)
             ascent = maximize(
@@ -227,8 +225,15 @@ class Polish(Task[Polished]):
                 break
             point, measured_on = ascent.end.point, target
         covariance = invert(total, scales=scales, gradient=gradient, on_bound=on_bound)
-        converged = bool(expected_gain < 0.05)
+        converged = gain < 0.05
         return Polished(total, prior, scales, covariance, point, value, converged, evaluations)
+
+
+def expected_gain(target: Target, point: np.ndarray, gradient: np.ndarray, covariance: np.ndarray) -> float:
+    """What a Newton step would gain, without the slopes that lead through a bound."""
+    inward = np.where(target.on_bound(point), np.minimum(gradient, 0), gradient)
+    inward = np.where(point <= target.low, np.maximum(gradient, 0), inward)
+    return float(inward @ covariance @ inward / 2)
 
 
 def _exchangeable(target: Target) -> np.ndarray:

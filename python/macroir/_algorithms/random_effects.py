@@ -8,7 +8,8 @@ As the vᵢ vanish these become the t interval, Welch's test and ordinary regres
 
 If one cell is far more precise than the rest, τ is often estimated as zero, and that cell's own error then
 sets the interval. So the variance and the degrees are also averaged over the posterior of τ, and the wider of
-the two intervals is kept. They are the same if the vᵢ are equal, or vanish.
+the two intervals is kept. They are the same if the vᵢ are equal, or vanish. A few cells may also agree by
+chance, so no interval is narrower than their own errors make it.
 
 References:
 Hartung and Knapp (2001), A refined method for the meta-analysis of controlled clinical trials with binary
@@ -102,8 +103,9 @@ def _last_coefficient(X: np.ndarray, y: np.ndarray, v: np.ndarray) -> Effect:
     # Jeffreys's prior, on a logarithmic grid.
     posterior = np.exp((deviances.min() - deviances) / 2) * grid**2 * np.linalg.norm(w[1:], axis=1)
     averaged = np.average([variances + (values - values[0]) ** 2, degrees], 1, np.append(0, posterior))
+    least = np.linalg.inv(information[1])[-1, -1], math.inf  # The grid begins at τ = 0.
     effects = [
         Effect(float(values[0]), float(variance), float(freedom), float(spread))
-        for variance, freedom in ((variances[0], degrees[0]), averaged)
+        for variance, freedom in ((variances[0], degrees[0]), averaged, least)
     ]
     return max(effects, key=lambda effect: effect.interval(0.9)[1])

@@ -33,6 +33,7 @@ class Task(ABC, Generic[Result]):
     stored_name: ClassVar[str]
     result_type: ClassVar[type]  # a frozen dataclass of arrays and numbers
     revision: ClassVar[int] = 1
+    divides: ClassVar[bool] = True  # whether its work is evaluating the target, which workers could share
 
     @abstractmethod
     def run(self, target: Target) -> Result:

@@ -29,8 +29,9 @@ def configure(parser: ArgumentParser) -> None:
         "--out",
         required=True,
         metavar="FILE",
-        help="the .csv table to write, gzipped if it ends in .gz; or for a model a .toml file, or its "
-        "export for Myokit (.mmt), as CellML (.cellml) or for NEURON (.mod)",
+        help="the .csv table to write, gzipped if it ends in .gz, or a .npy file for a long trace; "
+        "or for a model a .toml file, or its export for Myokit (.mmt), as CellML (.cellml) or "
+        "for NEURON (.mod)",
     )
     parser.add_argument(
         "--holding",
@@ -57,6 +58,17 @@ def run(arguments: Namespace) -> Output:
     if is_builtin or is_scheme or name.lower().endswith((".mmt", *RESULTS)):
         return _convert_model(arguments)
     _refuse(_given(arguments, *_MYOKIT_OPTIONS, "holding"), name, "data")
+    if arguments.out.lower().endswith(".npy"):
+        from .._experiment.mapping import save_array
+
+        rows = save_array(name, arguments.out, **data_options(arguments))
+        text = f"wrote {rows:,} samples to {arguments.out}; give {arguments.out}.toml as the data"
+        return {
+            "out": arguments.out,
+            "sweeps": 1,
+            "intervals": rows,
+            "experiment": f"{arguments.out}.toml",
+        }, text
     data = load_one(arguments)
     data.save(arguments.out)
     rows = sum(data._sizes())

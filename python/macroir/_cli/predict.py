@@ -41,18 +41,16 @@ def run(arguments: Namespace) -> options.Output:
     for path in filter(None, [arguments.out, arguments.plot]):
         protect(path, ())
     with within("--set" if values and source is not model else None):
-        found = predict(source, data, values=values or None, level=arguments.level)
+        found = predict(source, data, values=values or None, level=arguments.level, out=arguments.out)
     if arguments.plot:
         from .._report import currents, figures
 
         figures.save(currents.of_prediction(found), arguments.plot)
-    if arguments.out:
-        found.save(arguments.out)
 
-    unit = model.units["current"]
+    unit, intervals = model.units["current"], sum(item.intervals for item in data)
     rows = [
         ("model", model.name),
-        ("predicted", f"{counted(sum(map(len, data)), 'sweep')}, {counted(len(found.mean), 'interval')}"),
+        ("predicted", f"{counted(sum(map(len, data)), 'sweep')}, {counted(intervals, 'interval')}"),
         ("mean", f"from {np.nanmin(found.mean):.4g} to {np.nanmax(found.mean):.4g} {unit}"),
         ("sd", f"from {np.nanmin(found.sd):.4g} to {np.nanmax(found.sd):.4g} {unit}"),
     ]

@@ -1,6 +1,5 @@
 """Checks the arrays and units that a user gives, and makes a sweep of them."""
 
-import mmap
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ from numpy.typing import ArrayLike
 from .. import _checks as check
 from .. import _units
 from .._errors import InputError, shown, warn, within
+from .._files import mapping_of, require_unshrunk
 from .schedule import CHUNK, Schedule, Sweep, changes
 
 # These name the columns of a recording table, so no stimulus may have them.
@@ -50,21 +50,16 @@ def relabelled(
     return {**stated, **units}
 
 
-def _is_memory_mapped(array: Any) -> bool:
-    while isinstance(array, np.ndarray):
-        array = array.base
-    return isinstance(array, mmap.mmap)
-
-
 def _samples(current: ArrayLike) -> np.ndarray:
     """Check a sweep's currents, and copy them unless they are memory-mapped or read-only."""
+    require_unshrunk(current)
     samples = check.numeric(current, "current")
     if samples.ndim != 1:
         raise InputError(
             f"current must be one sweep, not an array of shape {samples.shape}; "
             "Recording.combine joins sweeps"
         )
-    needs_no_copy = _is_memory_mapped(samples) or not samples.flags.writeable
+    needs_no_copy = mapping_of(samples) is not None or not samples.flags.writeable
     if not (needs_no_copy and samples.dtype in (np.float64, np.float32, np.int16)):
         samples = samples.astype(float)
     for start in range(0, len(samples), CHUNK):

@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import _units
 from .._errors import InputError, shown, within
+from .._files import require_unshrunk
 from .._legacy import replayed
 from .acquisition import (
     DEFAULT_POLES,
@@ -47,8 +48,13 @@ class RecordingBase(Named):
     def _has_current(self) -> bool:
         return self._sweeps[0].current is not None
 
+    def _require_unshrunk(self) -> None:
+        for sweep in self._sweeps:
+            require_unshrunk(sweep.current)
+
     def _sampled(self) -> Sequence[Acquisition]:
         """Return the acquisitions that decide the sample rate: those of the observed sweeps, if any are."""
+        self._require_unshrunk()
         pairs = zip(self._acquisitions, self._sweeps, strict=True)
         return [acquisition for acquisition, sweep in pairs if is_observed(sweep)] or self._acquisitions
 
@@ -147,6 +153,7 @@ class RecordingBase(Named):
 
     def _each(self, change: Callable[[Sweep], Sweep]) -> Self:
         """Apply a function to each sweep, and name the sweep in any error."""
+        self._require_unshrunk()
         sweeps = []
         for index, sweep in enumerate(self._sweeps):
             with within(f"sweep {index}"):

@@ -19,6 +19,7 @@ def data_fingerprint(data: Recording | Dwells) -> str:
     scales = {key: _units.factor(unit, units[key]) for key, unit in data.units.items()}
     common = {"units": dict(sorted(units.items()))}
     if isinstance(data, Recording):
+        data._require_unshrunk()
         sweeps = [_sweep(sweep, data._names, scales) for sweep in data._sweeps]
         return fingerprint(**common, sweeps=sweeps, averaged=data.averaged)
     times = {key: getattr(data, key) for key in ("duration", "resolution", "critical_time")}

@@ -70,7 +70,7 @@ def subtract_recording(data: Data, other: RecordingBase) -> Data:
             "one sweep is subtracted from all, so they share its noise, which the likelihood ignores",
         )
     differences = [
-        Sweep(a.schedule, np.subtract(a.current, current * np.asarray(b.current, dtype=float)))
+        Sweep(a.schedule, np.asarray(a.current) - current * np.asarray(b.current, dtype=float))
         for a, b in pairs
     ]
     return data._with_other_currents(differences)._also_from(*other._files)

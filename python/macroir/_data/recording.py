@@ -136,6 +136,7 @@ class Recording(RecordingBase):
         Changing the array never changes the recording: for one sweep it is read-only, and otherwise it is a
         copy. `with_current` makes a recording with another current.
         """
+        self._require_unshrunk()
         currents = [
             np.full(s.schedule.intervals, np.nan) if s.current is None else s.current for s in self._sweeps
         ]
@@ -170,6 +171,7 @@ class Recording(RecordingBase):
     @property
     def observed(self) -> int:
         """The number of intervals that have a current."""
+        self._require_unshrunk()
         currents = [sweep.current for sweep in self._sweeps if sweep.current is not None]
         chunks = (c[i : i + CHUNK] for c in currents for i in range(0, len(c), CHUNK))
         return sum(int(np.count_nonzero(~np.isnan(chunk))) for chunk in chunks)

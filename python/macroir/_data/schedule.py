@@ -76,6 +76,31 @@ class Schedule(Frozen):
         durations = np.broadcast_to(duration, count)[kept].astype(float)
         return cls(durations, levels, np.append(first, len(kept)), np.diff(kept, append=count)[first])
 
+    @classmethod
+    def joined(cls, schedules: Sequence["Schedule"]) -> "Schedule":
+        """The schedules one after the other. Equal runs that meet become one."""
+        duration, levels, repeat = (
+            np.concatenate([getattr(s, key) for s in schedules]) for key in ("duration", "levels", "repeat")
+        )
+        counts = np.concatenate([np.diff(s.first) for s in schedules])
+        first = np.append(0, np.cumsum(counts))
+        # A run of several pieces gets a number that no neighbour has.
+        marks = np.where(counts > 1, np.arange(len(counts)), -1)
+        runs = changes([marks, duration[first[:-1]], *levels[first[:-1]].T], len(counts))
+        return cls(duration, levels, first, repeat).of_runs(runs, np.add.reduceat(repeat, runs))
+
+    def of_runs(self, runs: np.ndarray, repeat: np.ndarray) -> "Schedule":
+        """These runs, each repeated so often."""
+        counts = self.first[runs + 1] - self.first[runs]
+        pieces = ranges(self.first[runs], counts)
+        return Schedule(self.duration[pieces], self.levels[pieces], np.append(0, np.cumsum(counts)), repeat)
+
+    def between(self, first: int, end: int) -> "Schedule":
+        """The intervals from `first` up to `end`."""
+        ends = np.cumsum(self.repeat)
+        runs = np.arange(np.searchsorted(ends, first, "right"), np.searchsorted(ends, end) + 1)
+        return self.of_runs(runs, np.diff(np.minimum(ends[runs], end), prepend=first))
+
     @property
     def intervals(self) -> int:
         """The number of intervals."""

@@ -1,7 +1,7 @@
 """The time course of a protocol's stimuli, and how it is divided among the intervals of a sweep."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from .._frozen import Frozen
 from .._printing import counted
 from .base import Data
 from .named import format_time
-from .schedule import Schedule, Sweep, piece_starts
+from .schedule import CHUNK, Schedule, Sweep, piece_starts
 
 _TIME_UNITS = ("us", "ms", "s")  # Each is a thousand times the one before.
 
@@ -23,7 +23,7 @@ def cut_pieces(
 
     Return for each new piece the old one that it comes from, its start and its length.
     """
-    cuts = np.setdiff1d(times[times < edges[-1]], edges)
+    cuts = np.setdiff1d(times[(times > edges[0]) & (times < edges[-1])], edges)
     source = np.sort(np.append(np.arange(len(duration)), np.searchsorted(edges, cuts, side="right") - 1))
     starts = np.sort(np.append(edges[:-1], cuts))
     # A piece that was not cut keeps its exact length, so that even samples stay equal.
@@ -61,8 +61,30 @@ class TimeCourse(Frozen):
         `kept` lists the columns of the sweep's own stimuli that stay; they come first. `time_factor` converts
         the protocol's unit of time to the sweep's.
         """
-        duration, levels, interval = sweep.schedule.pieces()
-        pieces, edges = piece_starts(duration), piece_starts(self.duration * time_factor)
+        edges, total = piece_starts(self.duration * time_factor), sweep.schedule.intervals
+        found, start = [], 0.0
+        for first in range(0, total, CHUNK):  # A long sweep is never spelled out at once.
+            some = sweep.schedule.between(first, min(first + CHUNK, total))
+            end, segment = start + some.length, int(np.searchsorted(edges, start, side="right")) - 1
+            is_held = (
+                segment < len(self.duration)
+                and edges[segment + 1] > end
+                and (self.start[segment] == self.end[segment]).all()
+            )
+            if is_held and total > CHUNK and (first or (self.start[segment] == self.start[0]).all()):
+                held = np.tile(self.start[segment], (len(some.duration), 1))
+                found.append(replace(some, levels=np.hstack([some.levels[:, list(kept)], held])))
+            else:
+                found.append(self._cut(some, start, edges, kept, is_first=not first))
+            start = end
+        return Sweep(Schedule.joined(found) if len(found) > 1 else found[0], sweep.current)
+
+    def _cut(
+        self, schedule: Schedule, start: float, edges: np.ndarray, kept: Sequence[int], *, is_first: bool
+    ) -> Schedule:
+        """`applied_to` for some intervals that begin at `start`. `edges` are those of the segments."""
+        duration, levels, interval = schedule.pieces()
+        pieces = start + piece_starts(duration)
         # An edge that misses the start of a piece only by round-off is moved onto it.
         piece = np.clip(np.searchsorted(pieces, edges, side="right") - 1, 0, len(duration) - 1)
         for near in (pieces[piece], pieces[piece + 1]):
@@ -77,7 +99,7 @@ class TimeCourse(Frozen):
         # A ramp's mean over a piece is its value at the middle of that piece.
         progress = (starts + lengths / 2 - edges[segment]) / np.maximum(np.diff(edges)[segment], 1e-300)
         values = self.start[segment] + (self.end - self.start)[segment] * progress[:, None]
-        if (values[0] != self.start[0]).any() and (self.duration[0] == 0 or lengths[0] > 0):
+        if is_first and (values[0] != self.start[0]).any() and (self.duration[0] == 0 or lengths[0] > 0):
             # A sweep starts from equilibrium at the protocol's first level, however brief that level is.
             # A piece of zero length records it.
             source = np.append(0, source)
@@ -85,7 +107,7 @@ class TimeCourse(Frozen):
             values = np.vstack([self.start[0], values])
         begins_interval = np.append(True, np.diff(interval[source]) != 0)
         stimuli = [*levels[source][:, list(kept)].T, *values.T]
-        return Sweep(Schedule.from_pieces(len(source), lengths, stimuli, begins_interval), sweep.current)
+        return Schedule.from_pieces(len(source), lengths, stimuli, begins_interval)
 
 
 class ProtocolBase(Frozen):

@@ -19,11 +19,10 @@ from .._errors import Notice
 from .._likelihood.instrument import Instrument
 from .._likelihood.macroscopic.filtered import Filtered
 from .._likelihood.term import Trait
+from .sums import BLOCK, LAGS, ResidualSums, correlations_of, lagged_sums, quiet_intervals
 
-_LAGS = 10
 _NOTABLE = 0.1
 _BANDS = 40
-_BLOCK = 50  # the number of intervals that are averaged, to find a weak but lasting correlation
 
 
 def autocorrelation(
@@ -33,16 +32,7 @@ def autocorrelation(
 
     `among` is a mask of the intervals that count, by default all.
     """
-    z = filtered.residual
-    seen = np.isfinite(z) if among is None else np.isfinite(z) & among
-    z = np.where(seen, z - (z[seen].mean() if seen.any() else 0), 0)
-    variance = z @ z / max(1, seen.sum())
-    sums, pairs = np.zeros(lags), np.zeros(lags)
-    for lag in range(1, min(lags, len(z) - 1) + 1):
-        together = filtered.sweep[lag:] == filtered.sweep[:-lag]
-        sums[lag - 1] = (z[lag:] * together) @ z[:-lag]
-        pairs[lag - 1] = np.count_nonzero(together & seen[lag:] & seen[:-lag])
-    return sums / np.maximum(pairs * variance, 1e-300), pairs
+    return correlations_of(lagged_sums(filtered, lags, among))
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,15 +82,19 @@ def unused_lowpass_warnings(recordings: tuple[Recording, ...]) -> Iterator[Notic
             return
 
 
-def correlation_warnings(filtered: Filtered, traits: Trait, runs_down: bool) -> Iterator[Notice]:
-    """A warning if a correlation is both statistically significant and large enough to matter."""
-    # The instrument's noise shows best where the channels add little.
-    quiet = np.isfinite(filtered.residual) & (filtered.gating_variance < 0.1 * filtered.variance)
-    if found := _notable(filtered, None) or _notable(filtered, quiet):
+def correlation_warnings(
+    sums: ResidualSums, filtered: Filtered, traits: Trait, runs_down: bool
+) -> Iterator[Notice]:
+    """A warning if a correlation is both statistically significant and large enough to matter.
+
+    `filtered` may be only a sample, since it serves to choose the advice.
+    """
+    quiet = quiet_intervals(filtered)
+    if found := _notable(sums.lagged, is_quiet=False) or _notable(sums.quiet, is_quiet=True):
         finding, correlations, pairs = found
         advice = _cure(filtered, correlations, quiet, error=1 / math.sqrt(max(pairs[1], 1)))
-    elif (excess := _excess_variance_of_blocks(filtered)) is not None:
-        finding = f"their means over {_BLOCK} intervals have {excess:.1f} times the variance that they should"
+    elif (excess := _excess_variance_of_blocks(sums)) is not None:
+        finding = f"their means over {BLOCK} intervals have {excess:.1f} times the variance that they should"
         advice = _cure_for_slow_correlation(filtered, quiet)
     else:
         return
@@ -114,24 +108,25 @@ def correlation_warnings(filtered: Filtered, traits: Trait, runs_down: bool) -> 
     )
 
 
-def _notable(filtered: Filtered, quiet: np.ndarray | None) -> tuple[str, np.ndarray, np.ndarray] | None:
+def _notable(lagged: np.ndarray, *, is_quiet: bool) -> tuple[str, np.ndarray, np.ndarray] | None:
     """The largest notable autocorrelation in words, and all of them with their numbers of pairs, or None."""
-    correlations, pairs = autocorrelation(filtered, _LAGS, among=quiet)
-    chance = (4 if quiet is None else 5) / np.sqrt(np.maximum(pairs, 1))
+    correlations, pairs = correlations_of(lagged.sum(axis=0))
+    chance = (5 if is_quiet else 4) / np.sqrt(np.maximum(pairs, 1))
     notable = np.abs(correlations) > np.maximum(_NOTABLE, chance)
     if not notable.any():
         return None
     lag = int(np.argmax(np.abs(correlations) * notable))
-    where = "" if quiet is None else " while the channels are quiet"
+    where = " while the channels are quiet" * is_quiet
     return f"{correlations[lag]:.2f} at lag {lag + 1}{where}", correlations, pairs
 
 
-def _excess_variance_of_blocks(filtered: Filtered) -> float | None:
+def _excess_variance_of_blocks(sums: ResidualSums) -> float | None:
     """How many times too much the means of long blocks vary, or None unless that is notably over two."""
-    z = filtered.residual[np.isfinite(filtered.residual)]
-    if (blocks := len(z) // _BLOCK) < 10:
+    moments = np.array([sums.blocks.sum(axis=0), sums.lagged[:, 0].sum(axis=0)])
+    if (blocks := moments[0, 0]) < 10:
         return None
-    excess = _BLOCK * z[: blocks * _BLOCK].reshape(blocks, _BLOCK).mean(axis=1).var() / (z.var() or 1)
+    of_blocks, of_all = moments[:, 2] / moments[:, 0] - (moments[:, 1] / moments[:, 0]) ** 2
+    excess = BLOCK * of_blocks / (of_all or 1)
     # This is the upper 1e-5 quantile of chi-squared over its degrees of freedom.
     chance = special.chdtri(blocks - 1, 1e-5) / blocks
     return float(excess) if excess > max(2, chance) else None
@@ -234,12 +229,12 @@ def _cure_for_slow_correlation(filtered: Filtered, quiet: np.ndarray) -> str:
     first = np.flatnonzero(np.diff(filtered.sweep, prepend=-1))
     active = np.cumsum(np.isfinite(filtered.residual) & ~quiet)
     before = quiet & (active == np.repeat(np.append(0, active)[first], np.bincount(filtered.sweep)))
-    while_active = autocorrelation(filtered, _LAGS, among=~quiet)[0].mean()
+    while_active = autocorrelation(filtered, LAGS, among=~quiet)[0].mean()
     for among in (before, quiet & (filtered.gating_variance < 0.01 * filtered.variance), quiet):
-        correlations, pairs = autocorrelation(filtered, _LAGS, among=among)
+        correlations, pairs = autocorrelation(filtered, LAGS, among=among)
         if pairs[-1] < 100:
             continue
-        if correlations.mean() > max(0.02, 3 / math.sqrt(_LAGS * pairs[-1]), while_active / 2):
+        if correlations.mean() > max(0.02, 3 / math.sqrt(LAGS * pairs[-1]), while_active / 2):
             return (
                 "The correlation is slow and is there while the channels are shut, as with drift. "
                 "Add that with `add_noise('slow')`."

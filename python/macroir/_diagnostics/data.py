@@ -1,22 +1,48 @@
 """Checks of whether the model, its priors and the method suit the data, and its own mean follows them."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from .. import _units
+from .._data.parts import is_long, sample
+from .._data.schedule import CHUNK
 from .._errors import Notice, listed
 from .._likelihood.compiled import CompiledLikelihood
-from .._likelihood.macroscopic.term import converted
+from .._likelihood.macroscopic.filtered import Filtered
+from .._likelihood.tally import Tally
 from .._likelihood.term import Trait
 from .._model.parameter import prior_of
 from .correlation import unused_lowpass_warnings
 from .dwells import dwell_warnings
 from .residuals import residual_warnings
 from .run_down import run_down_warnings
+from .sums import ResidualSums
 
 _MOST_RATIO = 2
+
+
+@dataclass(frozen=True, eq=False)
+class LongResiduals:
+    """What a pass over a long trace found. The chunk `worst`, from `sweep` on, has the largest residual."""
+
+    sums: ResidualSums
+    worst: Filtered
+    sweep: int
+    tally: Tally
+
+
+def sampled(like: CompiledLikelihood) -> CompiledLikelihood:
+    """The terms of currents, or if their recordings are long those of a sample. It takes the same vectors."""
+    currents, whole = like.only(Trait.MEAN_CURRENT), like.whole
+    if not is_long(currents.data):
+        return currents
+    recordings = dict(zip(map(id, currents.data), sample(currents.data), strict=True))
+    data = [recordings.get(id(item), item) for item in whole.data]
+    return CompiledLikelihood(like.model, data, like.options).only(Trait.MEAN_CURRENT)
 
 
 def density_warnings(like: CompiledLikelihood) -> Iterator[Notice]:
@@ -69,14 +95,23 @@ def _prior_warnings(
 
 
 def data_warnings(
-    like: CompiledLikelihood, values: Mapping[str, float], *, misses_the_data: bool
+    like: CompiledLikelihood,
+    values: Mapping[str, float],
+    *,
+    misses_the_data: bool,
+    long: LongResiduals | None = None,
 ) -> list[Notice]:
     """The warnings about the fit at these values of the free parameters.
 
     `misses_the_data` says that the fit's own mean is far from the data, which changes some of the advice.
+    Without `long`, only a sample of the residuals of long recordings is checked.
     """
     vector = like.slots.vector(values)
-    found = [w for kind in like.kinds for w in _CHECKS[kind](like.only(kind), vector, misses_the_data)]
+    checks: dict[str, Callable[..., Iterable[Notice]]] = {
+        "current": partial(_current_warnings, long=long),
+        "dwells": dwell_warnings,
+    }
+    found = [w for kind in like.kinds for w in checks[kind](like.only(kind), vector, misses_the_data)]
     return [*_prior_warnings(like, values, misses_the_data or _is_poor(found)), *found]
 
 
@@ -84,10 +119,18 @@ def _is_poor(warnings: list[Notice]) -> bool:
     return any(warning.code in ("correlated-residuals", "run-down") for warning in warnings)
 
 
-def _current_warnings(like: CompiledLikelihood, vector: np.ndarray, misses_the_data: bool) -> list[Notice]:
-    filtered, tally = like.filter(vector)
+def _current_warnings(
+    like: CompiledLikelihood, vector: np.ndarray, misses_the_data: bool, long: LongResiduals | None
+) -> list[Notice]:
+    filtered, tally = sampled(like).filter(vector)
     residuals = list(run_down_warnings(like, vector))
-    residuals += residual_warnings(filtered, like.terms[0].traits, runs_down=bool(residuals))
+    # The residuals of least squares hold the channel noise, so they are neither white nor of one size.
+    if not like.has(Trait.LEAST_SQUARES):
+        long = long or LongResiduals(ResidualSums.of(filtered), filtered, 0, tally)
+        worst, tally = (long.worst, long.sweep), long.tally
+        residuals += residual_warnings(
+            long.sums, filtered, worst, like.terms[0].traits, runs_down=bool(residuals)
+        )
     found = [*unused_lowpass_warnings(like.data), *residuals, *tally.concerns(like.observed)]
     channels, in_each_sweep = min(
         (count * min(data.averaged.min() for data in term.data), count)
@@ -109,10 +152,6 @@ def _current_warnings(like: CompiledLikelihood, vector: np.ndarray, misses_the_d
     return found
 
 
-# The checks of each kind of term. Each gets the sum of those terms, a vector, and `misses_the_data`.
-_CHECKS = {"current": _current_warnings, "dwells": dwell_warnings}
-
-
 @dataclass(frozen=True, eq=False)
 class MeanError:
     """The root mean square error of a fit's own mean, and the least that its scheme reaches, and where."""
@@ -124,7 +163,18 @@ class MeanError:
 
 def current_variance(like: CompiledLikelihood) -> float:
     """The variance of all the observed currents in the model's unit, or 1 if they are all the same."""
-    return float(np.nanvar(converted(like.model, like.only(Trait.MEAN_CURRENT).data, "current"))) or 1.0
+    moments = []
+    for data in like.only(Trait.MEAN_CURRENT).data:
+        factor = _units.factor(data.units.get("current"), like.model.units["current"])
+        for current in (
+            s.current[i : i + CHUNK] for s in data._sweeps for i in range(0, len(s.current), CHUNK)
+        ):
+            if len(seen := current[~np.isnan(current)] * np.float64(factor)):
+                moments.append([len(seen), seen.mean(dtype=float), seen.var(dtype=float)])
+    counts, means, variances = np.transpose(moments or [[1, 0, 0]])
+    return (
+        float(np.average(variances + (means - np.average(means, weights=counts)) ** 2, weights=counts)) or 1.0
+    )
 
 
 def own_mean_warnings(
@@ -137,7 +187,7 @@ def own_mean_warnings(
     observed = like.only(Trait.MEAN_CURRENT).observed
     if observed < 2 * len(like.names) or error.rms**2 < 1e-8 * current_variance(like):
         return
-    filtered = like.filter(like.slots.vector(values))[0]
+    filtered = sampled(like).filter(like.slots.vector(values))[0]
     if error.rms**2 < 0.01 * np.median(filtered.instrument_variance[~np.isnan(filtered.current)]):
         return  # The data lack the noise that the model states, beside which the error is nothing.
     if like.has(Trait.LEAST_SQUARES):

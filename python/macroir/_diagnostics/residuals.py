@@ -16,35 +16,43 @@ from .._model.model import Model
 from .._printing import counted
 from .correlation import correlation_warnings
 from .roles import role
+from .sums import ResidualSums
 
 
-def residual_warnings(filtered: Filtered, traits: Trait, *, runs_down: bool = False) -> Iterator[Notice]:
-    """A warning for each departure that is both statistically significant and large enough to matter."""
-    z = filtered.residual[np.isfinite(filtered.residual)]
-    # The residuals of least squares hold the channel noise, so they are neither white nor of one size.
-    if len(z) < 10 or Trait.LEAST_SQUARES in traits:
+def residual_warnings(
+    sums: ResidualSums, filtered: Filtered, worst: tuple[Filtered, int], traits: Trait, *, runs_down: bool
+) -> Iterator[Notice]:
+    """A warning for each departure that is both statistically significant and large enough to matter.
+
+    `sums` are over all the residuals, of which `filtered` may be only a sample. `worst` has some that include
+    the largest, and the sweep in which those begin.
+    """
+    count, total, squares = sums.lagged[:, 0].sum(axis=0)
+    if count < 10:
         return
-    yield from correlation_warnings(filtered, traits, runs_down)
-    size = math.sqrt(z @ z / len(z))
-    if abs(size - 1) > max(0.1, 3 / math.sqrt(len(z))):
+    yield from correlation_warnings(sums, filtered, traits, runs_down)
+    size, mean = math.sqrt(squares / count), total / count
+    if abs(size - 1) > max(0.1, 3 / math.sqrt(count)):
         yield Notice(
             "residual-size",
             f"The residuals are {size:.2f} times the size that the model predicts. {_size_advice(filtered)}",
         )
-    if abs(z.mean()) > max(0.1, 4 / math.sqrt(len(z))) and Trait.NO_MEMORY not in traits:
+    if abs(mean) > max(0.1, 4 / math.sqrt(count)) and Trait.NO_MEMORY not in traits:
         yield Notice(
             "residual-offset",
-            f"The residuals average {z.mean():.2f} standard deviations, not zero. "
+            f"The residuals average {mean:.2f} standard deviations, not zero. "
             f"{_offset_advice(filtered.model)}",
         )
-    if (outliers := int(np.sum(np.abs(z) > 6))) > 1e-6 * len(z):
-        worst = int(np.nanargmax(np.abs(filtered.residual)))
+    if (outliers := int(sums.outliers.sum())) > 1e-6 * count:
+        near, row = worst[0], int(np.nanargmax(np.abs(worst[0].residual)))
+        sweep = _sweep(filtered, worst[1] + near.sweep[row])
+        place = f"{near.time[row]:.9g} {near.model.units['time']} in {sweep}"
         yield Notice(
             "outliers",
             f"There are outliers: {counted(outliers, 'residual')} beyond 6 standard deviations, the "
-            f"largest at {_place(filtered, worst)}. {_outlier_advice(filtered, worst)}",
+            f"largest at {place}. {_outlier_advice(near, row)}",
         )
-    if Trait.CLAMPS in traits and (share := filtered.clamped.sum() / len(z)) > 0.25:
+    if Trait.CLAMPS in traits and (share := sums.clamped.sum() / count) > 0.25:
         yield Notice(
             "often-clamped",
             f"In {share:.0%} of the intervals some state's update was clamped to keep it from going "
@@ -100,13 +108,11 @@ def _outlier_advice(filtered: Filtered, worst: int) -> str:
     return "If that is an artefact, blank it (`blank`). Single openings over little noise also cause this."
 
 
-def _place(filtered: Filtered, interval: int) -> str:
-    """The time and the sweep of an interval, in words."""
+def _sweep(filtered: Filtered, index: int) -> str:
+    """A sweep, as counted through all the recordings, in words."""
     places = [
         f"sweep {sweep}" + f" of {name}" * (len(filtered.recordings) > 1)
         for name, data in zip(distinct_names(filtered.recordings), filtered.recordings, strict=True)
         for sweep in range(len(data))
     ]
-    return (
-        f"{filtered.time[interval]:.6g} {filtered.model.units['time']} in {places[filtered.sweep[interval]]}"
-    )
+    return places[index]

@@ -6,7 +6,7 @@ others less well.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,7 @@ from scipy import special
 
 from .._data.combining import protocol_key
 from .._data.named import identities
+from .._data.recording import Recording
 from .._errors import Notice, listed
 from .._likelihood.compiled import CompiledLikelihood
 from .._likelihood.kinetics import evaluate
@@ -40,11 +41,13 @@ class Trend:
         return float(self.line[-1] / self.line[0] - 1)
 
 
-def _repeats(like: CompiledLikelihood) -> dict[str, dict[tuple, list[tuple[int, int]]]]:
+def _repeats(recordings: Sequence[Recording]) -> dict[str, dict[tuple, list[tuple[int, int]]]]:
     """By cell and then by protocol, each sweep's number in its cell and among all the sweeps."""
     found: dict[str, dict[tuple, list[tuple[int, int]]]] = defaultdict(lambda: defaultdict(list))
     counts: dict[str, int] = defaultdict(int)
-    sweeps = ((i, s) for i, data in zip(identities(like.data), like.data, strict=True) for s in data._sweeps)
+    sweeps = (
+        (i, s) for i, data in zip(identities(recordings), recordings, strict=True) for s in data._sweeps
+    )
     for index, (identity, sweep) in enumerate(sweeps):
         cell = str(identity.cell)
         found[cell][*identity.labels.items(), *protocol_key(sweep)].append((counts[cell], index))
@@ -71,9 +74,10 @@ def _size(prediction: PredictedCurrent, sweep: int, rows: slice) -> tuple[float,
 
 def trends(like: CompiledLikelihood, vector: np.ndarray) -> list[Trend]:
     """For each cell with enough repeated sweeps, what is left of its trend at these values."""
-    if not (cells := _repeats(like)):
+    if not _repeats(like.data):
         return []
     prediction = Predictor.of(like).prediction(vector)
+    cells = _repeats(prediction.recordings)
     rows, found = prediction._rows_of_sweeps(), []
     for cell, groups in cells.items():
         columns = []

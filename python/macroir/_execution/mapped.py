@@ -4,13 +4,20 @@ import io
 import mmap
 import os
 import pickle
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
+from .._files import mapping_of, require_unshrunk
+
 _CHUNK = 1 << 20  # entries
+_maps: WeakValueDictionary[tuple, np.memmap] = WeakValueDictionary()  # of this process, by path and version
 
 
 class NotShared(Exception):
@@ -30,8 +37,9 @@ class _Place:
 
     def array(self) -> np.ndarray:
         try:
-            whole = np.memmap(self.path, np.uint8, "r")
             if _version(self.path) == self.version:
+                if (whole := _maps.get(key := (self.path, self.version))) is None:
+                    whole = _maps[key] = np.memmap(self.path, np.uint8, "r")
                 return np.ndarray((self.length,), self.dtype, whole, self.offset, (self.stride,))
         except OSError as error:
             raise NotShared(f"{self.path}: {error.strerror}") from None
@@ -54,6 +62,7 @@ def _place_of(array: np.ndarray) -> _Place | None:
         return None
     if array.ndim != 1 or not len(array) or root.filename is None or root.mode == "c":
         return None
+    require_unshrunk(root)
     if root.mode != "r":
         root.flush()  # Other machines see only what has been written out.
     offset = root.offset + array.ctypes.data - root.ctypes.data
@@ -65,7 +74,31 @@ def _place_of(array: np.ndarray) -> _Place | None:
         return None
     # Another file may have taken the name since the array was mapped.
     chunks = (slice(start, start + _CHUNK) for start in range(0, len(array), _CHUNK))
-    return place if all(found[chunk].tobytes() == array[chunk].tobytes() for chunk in chunks) else None
+    with releasing_pages():
+        return place if all(found[chunk].tobytes() == array[chunk].tobytes() for chunk in chunks) else None
+
+
+@contextmanager
+def releasing_pages() -> Iterator[None]:
+    """Keep giving back the pages that were read from the mapped files, which stay in the system's cache.
+
+    Dask counts them as a worker's memory, and would kill a worker that reads more than its limit.
+    """
+    done = threading.Event()
+
+    def release() -> None:
+        ended = False
+        while not ended:
+            ended = done.wait(0.03)
+            for reference in _maps.valuerefs() if hasattr(mmap, "MADV_DONTNEED") else ():
+                if mapping := mapping_of(reference()):
+                    mapping.madvise(mmap.MADV_DONTNEED)
+
+    threading.Thread(target=release, daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()
 
 
 class _Pickler(pickle.Pickler):

@@ -7,24 +7,37 @@ import time
 import warnings
 from collections import OrderedDict, deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, ThreadPoolExecutor, wait
-from contextlib import suppress
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    ThreadPoolExecutor,
+    wait,
+)
+from contextlib import nullcontext, suppress
 from queue import Empty, SimpleQueue
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 
-from .._checks import thread_count
-from .._errors import InputError, warn
+from .._checks import not_negative, thread_count
+from .._errors import InputError, WorkersLost, warn
 from .._fingerprint import digest
 from .checkpoint import Checkpoint, Result
-from .mapped import Mapped, NotShared, pack
+from .mapped import Mapped, NotShared, pack, releasing_pages
 
 # A task is a picklable function of the shared object and its own arguments, which returns named arrays.
 Task = Callable[..., dict[str, Any]]
 Finished = Iterator[tuple[int, Result]]
 
 _local = threading.local()
+_RESUME = "With a checkpoint, the same call resumes from where this one stopped"
+_WAIT = "MACROIR_WORKER_WAIT"  # the seconds for which a run waits without any worker
+_WAIT_AFTER_LOSS, _FIRST_WAIT = 60, 86_400  # The first jobs may be long in the queue.
+_had_workers: WeakSet = WeakSet()  # of Dask clients
 
 
 def stop_signal() -> threading.Event | None:
@@ -39,8 +52,9 @@ def check_stop(signal: threading.Event | None = None) -> None:
 
 
 def _call(task: Task, shared: Any, arguments: tuple) -> Result:
-    shared = shared.value if isinstance(shared, Mapped) else shared
-    return {key: np.asarray(value) for key, value in task(shared, *arguments).items()}
+    with releasing_pages() if isinstance(shared, Mapped) else nullcontext():
+        shared = shared.value if isinstance(shared, Mapped) else shared
+        return {key: np.asarray(value) for key, value in task(shared, *arguments).items()}
 
 
 class Runner:
@@ -54,11 +68,11 @@ class Runner:
         checkpoint: Checkpoint | None = None,
     ) -> None:
         self.executor, self.checkpoint, self._stopped = executor, checkpoint, threading.Event()
-        self.shared = shared
+        self.shared, self.threads = shared, thread_count(threads)
         client = getattr(executor, "_client", executor)  # Dask's own executor wraps a client.
         self.backend: _Threads | _Dask | _Processes
         if executor is None or isinstance(executor, ThreadPoolExecutor):
-            self.backend = _Threads(shared, executor, thread_count(threads))
+            self.backend = _Threads(shared, executor, self.threads)
         elif hasattr(client, "scheduler_info"):
             self.backend = _Dask(pack(shared), client)
         elif isinstance(executor, Executor):
@@ -68,6 +82,19 @@ class Runner:
                 "executor must be a concurrent.futures executor or a Dask client, "
                 f"not {type(executor).__name__}"
             )
+
+    def sharing(self, shared: Any, threads: int, executor: Any) -> "Runner":
+        """Another runner with this one's checkpoint, which stops when this one does."""
+        other = Runner(shared, threads, executor, self.checkpoint)
+        other._stopped = self._stopped
+        return other
+
+    @property
+    def workers(self) -> int:
+        """How many tasks an executor runs at once. A cluster whose jobs still wait counts as two."""
+        if isinstance(self.backend, _Dask):
+            return max(2, sum(self.backend.client.nthreads().values()))
+        return getattr(self.executor, "_max_workers", 1)
 
     def stop(self) -> None:
         """Make a `map` that is running on another thread raise CancelledError."""
@@ -121,12 +148,17 @@ class Runner:
                 yield index, result
         except NotShared as error:
             assert not isinstance(self.backend, _Threads)
+            pack(self.shared)  # This refuses a file that has shrunk.
             warn(
                 "data-not-shared",
                 f"a worker cannot read {error}; every worker now gets a copy of the data instead",
             )
             self.backend.send(pickle.dumps(self.shared))
             yield from self.backend.run(task, left, self._stopped)
+        except BrokenExecutor as error:
+            raise WorkersLost(
+                f"a worker process died, perhaps for lack of memory ({error}). {_RESUME}"
+            ) from None
 
 
 def completed(
@@ -244,6 +276,8 @@ class _Dask:
             self.shared = self.client.submit(pickle.loads, payload, pure=False)
 
     def run(self, task: Task, arguments: dict[int, tuple], stopped: threading.Event) -> Finished:
+        from distributed import KilledWorker
+
         packed = [pickle.dumps(call) for call in arguments.values()]
         submitted = self.client.map(_call_packed, packed, task=task, shared=self.shared, pure=False)
         futures = dict(zip(submitted, arguments, strict=True))
@@ -252,18 +286,54 @@ class _Dask:
             ended: SimpleQueue = SimpleQueue()
             for future in futures:
                 future.add_done_callback(ended.put)
-            left = len(futures)
+            left, idle_since = len(futures), None
             while left:
                 if stopped.is_set():
                     raise CancelledError
                 # Results are fetched several at a time, because each fetch costs milliseconds.
                 batch = _take(ended, most=left, seconds=0.5)
                 left -= len(batch)
+                if batch:
+                    _had_workers.add(self.client)
+                idle_since = None if batch else self._watch(idle_since)
                 good = [future for future in batch if future.status == "finished"]
-                yield from zip((futures[future] for future in good), self.client.gather(good), strict=True)
+                yield from zip((futures[future] for future in good), self._gather(good), strict=True)
                 yield from ((futures[future], future.result()) for future in set(batch).difference(good))
+        except KilledWorker:
+            raise WorkersLost(
+                "several workers died while they ran the same task. Their logs say why; usually they "
+                f"lack memory, or their jobs end too soon. {_RESUME}"
+            ) from None
         finally:
             self.client.cancel([future for future in futures if not future.done()])
+
+    def _gather(self, futures: list[Any]) -> list[Result]:
+        """The results. If their worker has just died, Dask waits until another has made them again."""
+        idle_since = None
+        while True:
+            with suppress(TimeoutError):
+                return self.client.sync(self.client.gather, futures, asynchronous=True, callback_timeout=5)
+            idle_since = self._watch(idle_since)
+
+    def _watch(self, idle_since: float | None) -> float | None:
+        """Since when the cluster has had no worker, or None if it has one. Raises once that is too long."""
+        if self.client.nthreads():
+            _had_workers.add(self.client)
+            return None
+        is_loss = self.client in _had_workers
+        wait = not_negative(
+            float(os.environ.get(_WAIT) or (_WAIT_AFTER_LOSS if is_loss else _FIRST_WAIT)), _WAIT
+        )
+        problem = "no worker is left" if is_loss else "no worker has started"
+        if idle_since is None:
+            warn(
+                "no-workers",
+                f"{problem}, so the run waits for one for up to {wait:g} s; {_WAIT} sets that time",
+            )
+            return time.monotonic()
+        if time.monotonic() - idle_since > wait:
+            raise WorkersLost(f"{problem}, and none came within {wait:g} s. {_RESUME}")
+        return idle_since
 
 
 def _take(queue: SimpleQueue, *, most: int, seconds: float) -> list[Any]:

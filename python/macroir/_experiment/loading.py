@@ -90,10 +90,15 @@ def _keywords(given: Settings) -> dict[str, Any]:
     return {"stimuli": {**constants, **sources} or None, "columns": columns, "units": units}
 
 
-def _recording(path: str, given: Settings, first: Step | None) -> Recording:
+def reading_keywords(given: Settings) -> dict[str, Any]:
+    """The keyword arguments of `read`."""
     reading: dict[str, Any] = {name: given.get(name) for name in READING}
     reading["protocol_units"] = dict(given.get("protocol_units", ()))
-    data = read(path, sweeps=sweeps_to_read(given), **reading, **_keywords(given))
+    return reading | _keywords(given) | {"sweeps": sweeps_to_read(given)}
+
+
+def _recording(path: str, given: Settings, first: Step | None) -> Recording:
+    data = read(path, **reading_keywords(given))
     data = first(data) if first else data
     for name, option in PREPARING.items():
         if option.step and name in given:

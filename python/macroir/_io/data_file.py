@@ -17,6 +17,10 @@ class DataFile:
     path: Path
     name: str  # the path as the user gave it, for warnings
     text_limit: int = -1  # the number of bytes that `text` reads; -1 is the whole file
+    # For a window of a long file: some samples of an ABF file, or some of a table's rows below its header.
+    window: slice | None = None
+    excerpt: str | None = None
+    first_line: int = 1  # the number to give the excerpt's first line, so that its rows keep their own
 
     @cached_property
     def head(self) -> bytes:
@@ -26,6 +30,8 @@ class DataFile:
     @cached_property
     def text(self) -> str:
         """The decoded text, or a workbook's only table as text. It is an InputError if the file is binary."""
+        if self.excerpt is not None:
+            return self.excerpt
         if workbook.is_workbook(self.path, self.head):
             return workbook.worksheet_text(self.path, head_only=self.text_limit >= 0)
         return read_text(self.path, head=self.text_limit)

@@ -3,7 +3,7 @@
 import copy
 import os
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -16,6 +16,7 @@ from .. import _units
 from .._data.arrays import chosen_sweeps, relabelled
 from .._data.protocol import Protocol
 from .._data.recording import Recording
+from .._data.schedule import Sweep
 from .._errors import InputError, MacroirWarning, shown, warn, within
 from .._files import PathLike, as_path
 from .data_file import DataFile
@@ -31,6 +32,7 @@ from .tables import frames, matlab, roles, table
 from .tables.macrodr import is_macrodr, parse_macrodr
 from .tables.sheet import Renames
 from .tables.workbook import is_workbook, worksheet_text
+from .windows import windows
 
 _IS_DWELL_LIST = "this is a dwell list; open it with read_dwells"
 
@@ -152,6 +154,21 @@ def read(
     return _read(source, options)
 
 
+def read_in_windows(path: PathLike, **options: Any) -> Iterator[Recording]:
+    """Yield consecutive stretches of a long file. The options are those of `read`, but for a protocol."""
+    file, rate = DataFile(as_path(path), str(path)), options.get("rate")
+    found = windows(file, _as_renames(options.get("columns")), rate and _units.frequency(rate, "rate"))
+    while True:
+        with within(path):
+            window, repeats_a_row = next(found, (None, False))
+        if window is None:
+            return
+        data = read(window, **options)
+        if repeats_a_row:
+            data = data._each(lambda s: Sweep(s.schedule.between(1, s.schedule.intervals), s.current[1:]))  # type: ignore[index]
+        yield data
+
+
 def _read_as_released(path: str, options: _Options) -> Recording:
     """Read a file as the first two releases did. The fits that they stored know their data only so."""
     with warnings.catch_warnings():
@@ -161,6 +178,8 @@ def _read_as_released(path: str, options: _Options) -> Recording:
 
 def _read(source: Any, options: _Options, *, as_released: bool = False) -> Recording:
     file = DataFile(as_path(source), str(source)) if isinstance(source, str | os.PathLike) else None
+    if isinstance(source, DataFile):
+        file, source = source, source.name
     name = file.name if file else type(source).__name__
     place = source if file else None  # Errors name the file, if there is one.
     protocol_file = options.protocol if isinstance(options.protocol, str | os.PathLike) else None
@@ -210,7 +229,7 @@ def _read(source: Any, options: _Options, *, as_released: bool = False) -> Recor
                     "such as -40mV, or rename a column with `columns`"
                 )
             else:
-                data, labels = _from_table(content, options, name)
+                data, labels = _from_table(content, options, name, file.first_line if file else 1)
                 if file and matlab.is_matlab(file) and "time" not in {*data.units, *units}:
                     warn(
                         "assumed-unit", f'{name}: {NO_UNIT_OF_TIME}; state it, as in `units={{"time": "s"}}`'
@@ -363,11 +382,11 @@ def _refuse(kind: str, **options: Any) -> None:
             raise InputError(f"the option {name} = {shown(value)} does not apply to {kind}")
 
 
-def _from_table(content: Any, options: _Options, name: str) -> tuple[Recording, Labels]:
+def _from_table(content: Any, options: _Options, name: str, first_line: int) -> tuple[Recording, Labels]:
     """Read the text of a table, an array, a data frame or a mapping of columns, and its sweeps' labels."""
     renames, rate, series, channel = options.renames, options.rate, options.series, options.channel
     if isinstance(content, str):
-        sheet = table.parse_sheet(content, renames=renames, rate=rate)
+        sheet = table.parse_sheet(content, renames=renames, rate=rate, first_line=first_line)
     elif isinstance(content, np.ndarray) and content.ndim == 1 and not content.dtype.names and rate:
         _refuse("a table", series=series, channel=channel)
         # This shortcut keeps a memory-mapped file from being copied into memory.

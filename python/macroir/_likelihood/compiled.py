@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
+from .._data.acquisition import is_observed
 from .._data.dwells import Dwells
 from .._data.named import identities
 from .._data.recording import Recording
@@ -30,6 +32,7 @@ Result = TypeVar("Result")
 
 _LEAST_WORK = 1e7  # Less takes about as long as starting the threads.
 _MOST_WORK = 2e9  # A longer term divides itself, and stays on the calling thread, where Ctrl-C can end it.
+_SENDING = threading.Lock()
 _MOST_NUMBERS = 2 * 10**9  # These take 16 GB.
 
 
@@ -37,6 +40,7 @@ class CompiledLikelihood:
     """The terms of some data, whose types and options were already checked. Threads may share it."""
 
     _remote: Any = None
+    _pickles = True  # False if a worker would get other terms than these
 
     def __init__(self, model: Model, data: Sequence[Data], options: Options, by_cell: bool = False) -> None:
         """With `by_cell`, no term holds the data of two cells."""
@@ -65,16 +69,20 @@ class CompiledLikelihood:
         )
         types = {type(item) for term in some.terms for item in term.data}
         some.data = tuple(item for item in self.data if type(item) in types)
-        some._whole = self, which
+        some._whole, some._pickles = (self, which), self._pickles
         return some
 
     def of_terms(self, terms: list[Term]) -> Self:
         """The sum of some of the terms, for evaluating on this machine. It takes the same vectors."""
         some = object.__new__(type(self))
         vars(some).update(
-            {key: value for key, value in vars(self).items() if key not in ("observed", "_summands")}
+            {
+                key: value
+                for key, value in vars(self).items()
+                if key not in ("observed", "observed_terms", "_summands")
+            }
         )
-        some.terms, some._remote = terms, None
+        some.terms, some._remote, some._pickles = terms, None, False
         return some
 
     @property
@@ -91,6 +99,20 @@ class CompiledLikelihood:
     def observed(self) -> int:
         # This reads every current, which a worker that has only a segment of a file to filter should not.
         return sum(item.observed for item in self.data)
+
+    @cached_property
+    def observed_terms(self) -> list[Term]:
+        """The terms that add anything. A part of the data has many that do not."""
+        return [
+            term
+            for term in self.terms
+            if term.kind != "current" or any(is_observed(s) for data in term.data for s in data._sweeps)
+        ]
+
+    @property
+    def is_same_on_workers(self) -> bool:
+        """Whether an executor would give the same results, to the last bit."""
+        return self._pickles and all(isinstance(summand, Term) for summand in self._summands)
 
     @property
     def files(self) -> list[str | None]:
@@ -134,8 +156,13 @@ class CompiledLikelihood:
             return Tally(*self.tally(vector, threads, executor))
         return _total(self.each(lambda term, x: term.value(x, threads), vector))
 
-    def value_and_gradient(self, vector: np.ndarray, threads: int = 1) -> tuple[float, np.ndarray]:
+    def value_and_gradient(
+        self, vector: np.ndarray, threads: int = 1, executor: Any = None
+    ) -> tuple[float, np.ndarray]:
         """The log-likelihood and its derivative by each free parameter, or −inf and zeros."""
+        if executor is not None:
+            (value,), (slopes,) = self.batch_gradient(vector[None], executor=executor)
+            return float(value), slopes
         try:
             if len(self.terms) == 1 and self.slots.shared:  # The term then uses all the slots, in order.
                 total, gradient = self.terms[0].value_and_gradient(vector, threads)
@@ -194,9 +221,10 @@ class CompiledLikelihood:
         """The terms on an executor's workers, which keep the data for as long as the executor is the same."""
         from .remote import Remote  # It is slow to import, and seldom needed.
 
-        if self._remote is None or not self._remote.runner.serves(executor):
-            self._remote = Remote(self, executor)
-        return self._remote
+        with _SENDING:
+            if self._remote is None or not self._remote.runner.serves(executor):
+                self._remote = Remote(self, executor)
+            return self._remote
 
     def _distinct(self, rows: np.ndarray) -> Iterator[tuple[Term, np.ndarray, Any]]:
         """Each term, the rows that it must evaluate, and the index that takes its results back to `rows`.
@@ -215,7 +243,7 @@ class CompiledLikelihood:
     @cached_property
     def _summands(self) -> list[Any]:
         """What to add up for one vector: the terms, with those joined that can share their tables."""
-        return list(joined(self.terms)) if self.terms else []
+        return list(joined(self.observed_terms or self.terms)) if self.terms else []
 
     def _side_by_side(self, method: str, vector: np.ndarray, threads: int) -> list[tuple]:
         """What the `method` of each term returns. With local parameters there are many, so threads help."""

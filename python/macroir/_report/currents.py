@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from .. import _units
 from .._data.named import distinct_names
+from .._diagnostics.data import sampled
 from .._diagnostics.run_down import Trend, notable, trends
 from .._errors import InputError
 from .._likelihood.compiled import CompiledLikelihood
@@ -53,7 +54,7 @@ def each_recording(prediction: PredictedCurrent) -> list[tuple[str, PredictedCur
     """The first recordings' rows of a prediction, each with words that name it if there are several."""
     names = distinct_names(prediction.recordings)
     return [
-        (f"{name}. " * (len(names) > 1), prediction._of_recording(index))
+        (f"{name}. " * (len(names) > 1), prediction._of_recording(index)._without_gaps())
         for index, name in enumerate(names[:MOST_RECORDINGS])
     ]
 
@@ -159,7 +160,7 @@ def _trend(trend: Trend, ax: Axes) -> None:
 
 def residuals(page: Page, like: CompiledLikelihood, vector: np.ndarray) -> None:
     """The filter's predictions, each from the intervals before it, and whether their errors are white."""
-    filtered, _ = like.filter(vector)
+    filtered, _ = sampled(like).filter(vector)
     page.heading("Residuals")
     if found := notable(trends(like, vector)):
         page.figure(

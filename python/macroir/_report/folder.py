@@ -91,7 +91,14 @@ def save_result(
             result.to_netcdf(str(temporary), engine="h5netcdf")
         write_csv(table, rows, inputs)
     # The report comes last, so that the numbers are safe whatever happens to it.
-    page = make_page(result, like)
+    try:
+        page = make_page(result, like)
+    except MemoryError:
+        warn(
+            "check-failed",
+            f"{folder}: the results are written, but there is too little memory for the report",
+        )
+        return
     write_text(as_path(folder) / "report.html", str(page))
     for name, figure in page.figures.items():
         if kind or (isinstance(result, Population) and not name.isdecimal()):

@@ -13,6 +13,7 @@ from matplotlib.lines import Line2D
 from .. import _checks as check
 from .. import _units
 from .._data.base import schedules
+from .._data.parts import evenly
 from .._data.prepare import step_times
 from .._data.schedule import piece_starts
 from .._errors import InputError, unknown
@@ -56,8 +57,8 @@ class Overlay:
         else:
             self.traces, self.stimulus = _sweeps(prediction)
         count = len(self.traces)
-        levels = _evenly(sorted({trace.level for trace in self.traces}), most_colours)
-        self.traces = _evenly([trace for trace in self.traces if trace.level in levels], _MOST_TRACES)
+        levels = evenly(sorted({trace.level for trace in self.traces}), most_colours)
+        self.traces = evenly([trace for trace in self.traces if trace.level in levels], _MOST_TRACES)
         self.left_out = count - len(self.traces)
         if self.stimulus is None and len(levels) <= 6:
             self.colours = dict(zip(levels, map(to_rgb, COLOURS), strict=False))
@@ -139,7 +140,7 @@ class Overlay:
         levels = list(self.colours)
         if len(levels) == 1:
             return []
-        shown = _evenly(levels, _MOST_LABELS)
+        shown = evenly(levels, _MOST_LABELS)
         unit = (self.prediction.model.stimuli[self.stimulus] or "") if self.stimulus else None
         texts = [
             f"sweep {level:.0f}" if unit is None else f"{level:.4g} {unit}".replace("-", "−", level < 0)
@@ -170,11 +171,6 @@ def mean(
     """
     overlay = Overlay(prediction)
     return overlay.currents(ax, spread) if stimulus is None else overlay.levels(ax, stimulus)
-
-
-def _evenly(items: list[Any], most: int) -> list[Any]:
-    """At most so many of the items, evenly spaced from the first to the last."""
-    return [items[i] for i in np.unique(np.linspace(0, len(items) - 1, most).round().astype(int))]
 
 
 def _mixed(colour: Any, other: str, fraction: float) -> tuple[float, ...]:

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from .._data.named import distinct_names, source_name
+from .._data.parts import is_long
 from .._data.recording import Recording
 from .._errors import InputError, listed
 from .._files import PathLike, require_suffix, write_text
 from .._likelihood.compiled import CompiledLikelihood, Data
 from .._likelihood.likelihood import Likelihood, as_list, compiled, public
-from .._likelihood.macroscopic.prediction import PredictedCurrent, Predictor
+from .._likelihood.macroscopic.prediction import PredictedCurrent, Predictor, overview_of
 from .._likelihood.term import Trait
 from .._results import draws, fitted_data, tables
 from .._results.evidence import Comparison, Evidence, model_of
@@ -112,7 +113,12 @@ def _own_mean(
     page: Page, fit: Fit, like: CompiledLikelihood, drawn: Mapping[str, np.ndarray] | None, misses: bool
 ) -> PredictedCurrent:
     """Draw the own mean of the fit, or of the values `drawn` from its posterior, and return it."""
-    predictor = Predictor(fit.model, like.data)
+    predictor = Predictor(fit.model, overview_of(like.data))
+    if is_long(like.only(Trait.MEAN_CURRENT).data):
+        page.paragraph(
+            "These data are long. So the mean current is drawn in wide bins, for as many sweeps and steps "
+            "as can be seen, and the residuals for a sample of stretches. The warnings are about all of them."
+        )
     if drawn is not None:
         prediction = from_draws(Transfer(fit, predictor), drawn, fit.level)
     elif misses:
@@ -256,7 +262,7 @@ def _ranked_scheme(page: Page, entry: Evidence, data: Sequence[Data]) -> None:
     if not entry.modes:
         return  # Nested sampling finds no mode.
     if model is not None and any(isinstance(item, Recording) for item in data):
-        predictor = Predictor(model, data)
+        predictor = Predictor(model, overview_of(data))
         _traces(page, predictor.prediction(predictor.like.slots.vector(entry.modes[0].values)))
     if fit := entry._fit:
         page.table(fit._rows())

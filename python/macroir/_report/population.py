@@ -45,7 +45,7 @@ def cells(study: Population, quantity: str, ax: Axes | None = None) -> Axes:
         raise unknown("quantity", quantity, study._quantities)
     ax, groups = canvas.axes(ax), list(dict.fromkeys([*study.groups, *(row.group for row in study.cells)]))
     is_log, numeric = quantity in study.logarithmic, bool(study.slopes) and len(groups) == len(study.groups)
-    places = dict(zip(groups, map(float, groups) if numeric else range(len(groups)), strict=True))  # type: ignore[arg-type]
+    places = dict(zip(groups, map(float, groups) if numeric else range(len(groups)), strict=True))
     width = np.ptp(list(places.values())) / max(2, len(groups)) if numeric else 1
     names = list(dict.fromkeys(row.cell for row in study.cells))
     for offset, name in zip(np.linspace(-0.22, 0.05, len(names)) * width, names, strict=True):
@@ -60,8 +60,8 @@ def cells(study: Population, quantity: str, ax: Axes | None = None) -> Axes:
         for row in rows:
             point = places[row.group] + offset, row.values[quantity]
             # A value that the cell does not determine may be anywhere, and must not set the range.
-            style = {"color": _colour(study, row.group), "markersize": 4, "scaley": False}
-            (dot,) = ax.plot(*point, "o" if row in counted else "x", **style)
+            marker = "o" if row in counted else "x"
+            (dot,) = ax.plot(*point, marker, color=_colour(study, row.group), markersize=4, scaley=False)
             if "outlying-cell" in row.warning_codes:
                 ax.plot(*point, "o", markersize=9, markerfacecolor="none", color=ACCENT, scaley=False)
             if row.errors[quantity] is None:

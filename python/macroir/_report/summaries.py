@@ -123,11 +123,8 @@ def fluctuations(result: Fluctuations, ax: Axes | None = None) -> Axes:
     ax.plot(
         *canvas.means(result.mean[order], result.variance[order]), ".", color=DATA, markersize=3, alpha=0.5
     )
-    i, N, mean = (
-        result.unitary_current.value,
-        result.channels.value,
-        np.linspace(*result.mean[order[[0, -1]]], 100),
-    )
+    i, N = result.unitary_current.value, result.channels.value
+    mean = np.linspace(result.mean.min(), result.mean.max(), 100)
     (line,) = ax.plot(mean, i * mean - mean**2 / N + result.background.value, color=MODEL)
     canvas.legend(ax, [(line, f"i = {i:.3g}, N = {N:.3g}")])
     ax.set_xlabel(literal(_units.with_unit("mean current", result.unit)))

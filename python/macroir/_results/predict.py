@@ -1,6 +1,6 @@
 """`predict`: the model's own current, with the band that the uncertainty of its parameters gives."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -10,8 +10,10 @@ import numpy as np
 
 from .. import _checks as check
 from .. import _legacy
+from .._data.parts import LONG, is_long, keeping, overview
 from .._data.recording import Recording
 from .._errors import InputError, listed, warn
+from .._files import PathLike, csv_header, csv_rows, write_table
 from .._likelihood.macroscopic.prediction import PredictedCurrent, Predictor
 from .._likelihood.slots import Slots, group_of
 from .._likelihood.stimuli import warn_of_ignored_stimuli
@@ -31,6 +33,7 @@ def predict(
     *,
     values: Mapping[str, float] | None = None,
     level: float | None = None,
+    out: PathLike | None = None,
 ) -> PredictedCurrent:
     """Compute a model's own mean current, its spread and its occupancies, under any protocol.
 
@@ -49,6 +52,9 @@ def predict(
         For a `Model`, parameter values that replace its own. By default there are none.
     level
         The probability of the band. By default it is that of the result's intervals.
+    out
+        A CSV file to write, as `PredictedCurrent.save` would (default None). For over 500,000 intervals
+        that is done piece by piece, in little memory, and what is returned is an overview in wide bins.
 
     Returns
     -------
@@ -78,7 +84,8 @@ def predict(
         if level is not None:
             raise InputError("a model has no band, so level needs the result of fit or sample")
         predictor = Predictor(model, _checked(model, data))
-        return predictor.prediction(predictor.like.slots.vector(values))
+        vector = predictor.like.slots.vector(values)
+        return _predicted(predictor, lambda some: some.prediction(vector), out)
     if not isinstance(model, Fit) and not draws.is_draws(model):
         raise InputError(
             f"model must be a macroir.Model or what fit or sample returned, not {type(model).__name__}"
@@ -103,7 +110,46 @@ def predict(
             list(chain(*sweeps)),
             by_order=not are_others,
         )
-    return from_fit(transfer, level) if model is fit else from_draws(transfer, draws.values_of(model), level)
+
+    def with_band(some: Predictor) -> PredictedCurrent:
+        transfer.predictor = some
+        return (
+            from_fit(transfer, level) if model is fit else from_draws(transfer, draws.values_of(model), level)
+        )
+
+    return _predicted(transfer.predictor, with_band, out)
+
+
+def _predicted(
+    predictor: Predictor, compute: Callable[[Predictor], PredictedCurrent], out: PathLike | None
+) -> PredictedCurrent:
+    """What `compute` gives for the predictor, or piece by piece if long data go to a file."""
+    model, recordings = predictor.like.model, predictor.recordings
+    if out is None or not is_long(recordings) or len(recordings) < len(predictor.data):
+        found = compute(predictor)
+        if out is not None:
+            found.save(out)
+        return found
+    sizes = np.concatenate([data._sizes() for data in recordings])
+    starts, observed, squares = np.cumsum(sizes) - sizes, sum(data.observed for data in recordings), 0.0
+    step = LONG // 8
+
+    def text() -> Iterator[str]:
+        nonlocal squares
+        for first in range(0, sizes.sum(), step):
+            ends = np.clip([first - starts, first + step - starts], 0, sizes).T.tolist()
+            spans = {sweep: [(a, b)] for sweep, (a, b) in enumerate(ends) if b > a}
+            found = compute(Predictor(model, keeping(recordings, spans, exact=True)))  # type: ignore[arg-type]
+            sweeps = found._rows_of_sweeps()
+            rows = np.concatenate([np.arange(a - b, 0) + sweeps[i].stop for i, [(a, b)] in spans.items()])
+            squares += np.nansum((found.current[rows] - found.mean[rows]) ** 2)
+            columns = found._columns(has_current=observed > 0)
+            yield csv_header(columns) * (first == 0)
+            yield from csv_rows(column[rows] for column in columns.values())
+
+    write_table(out, text(), [model._file, *(file for data in recordings for file in data._files)])
+    found = compute(Predictor(model, overview(recordings)))
+    return replace(found, _rms=float(np.sqrt(squares / observed)) if observed else None)
 
 
 def _for_any_data(model: Model) -> Model:

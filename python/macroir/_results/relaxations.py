@@ -164,7 +164,7 @@ def _with_intervals(fit: Fit, measure: Callable[[Model], Relaxations]) -> Relaxa
     low, high = (
         replace(
             found,
-            **dict(zip(keys, end[:-2].reshape(4, count), strict=True)),
+            **dict[str, Any](zip(keys, end[:-2].reshape(4, count), strict=True)),
             steady=float(end[-2]),
             open_probability=float(end[-1]),
         )

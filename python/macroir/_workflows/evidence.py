@@ -11,7 +11,7 @@ from .._algorithms.annealing import Annealed
 from .._algorithms.integral import integrate
 from .._algorithms.modes import Mode
 from .._algorithms.nested import nested_sample
-from .._diagnostics.data import channel_noise_warnings, data_warnings, density_warnings
+from .._diagnostics.data import channel_noise_warnings, density_warnings
 from .._diagnostics.dwells import require_same_resolutions
 from .._diagnostics.search import integral_warnings, integration_warnings, nested_warnings
 from .._errors import InputError, Notice, within
@@ -23,7 +23,7 @@ from .._likelihood.stimuli import units_assumed
 from .._likelihood.term import Trait
 from .._results.evidence import Comparison, Evidence
 from .._results.fit import Fit, split_warnings
-from .fit import make_fit
+from .fit import checks_of_data, make_fit
 from .job import Job, jobs_for, run_docs, side_by_side
 from .search import Start, earlier_for_each, find_modes, is_result
 
@@ -113,7 +113,7 @@ def estimate_evidence(
             *density_warnings(like),
             *channel_noise_warnings(like),
             *warnings,
-            *(data_warnings(like, best.values, misses_the_data=bool(misses)) if best else ()),
+            *(checks_of_data(job, best.values, misses_the_data=bool(misses)) if best else ()),
             *(w for w in (best.warnings if best else ()) if w.code == "cells-disagree"),
         ),
         _model_text=str(like.model),

@@ -1,6 +1,7 @@
 """Fitting: the best mode, its intervals and its diagnostics."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from .._diagnostics.estimates import (
     least_squares_warnings,
 )
 from .._diagnostics.search import optimum_warnings
-from .._errors import unknown
+from .._errors import Notice, attempt, unknown
 from .._files import PathLike
 from .._frozen import FrozenDict
 from .._likelihood.likelihood import Likelihood, public
@@ -28,6 +29,7 @@ from .._results.propagation import Coordinates, quantile
 from .derived import Derived
 from .jackknife import jackknife
 from .job import Job, run_docs
+from .passes import long_residuals
 from .sandwich import sandwich_covariance, sweeps_are_blocks
 from .search import Found, Start, find_modes
 from .space import Space
@@ -119,25 +121,42 @@ def fit(
 
 
 def make_fit(job: Job, found: Found, *, level: float, profiled: Sequence[str] = ()) -> Fit:
-    """The result for a polished search."""
+    """The result for a polished search. A check that fails becomes a warning, and the estimates stay."""
+    with job.dividing():
+        return _make_fit(job, found, level, profiled)
+
+
+def checks_of_data(job: Job, values: Mapping[str, float], *, misses_the_data: bool) -> list[Notice]:
+    like = job.like
+    long = None if like.has(Trait.LEAST_SQUARES) else long_residuals(job, like.slots.vector(values))
+    return data_warnings(like, values, misses_the_data=misses_the_data, long=long)
+
+
+def _make_fit(job: Job, found: Found, level: float, profiled: Sequence[str]) -> Fit:
+    failures = list(found.failures)
     like, target, space = job.like, job.target, job.target.space
     search, best, error = found.search, found.search.best, found.mean_error
     values, covariance = space.named(best.point), best.measured.covariance
-    sandwich = sandwich_covariance(target, best)
+    unknown_matrix = np.full_like(covariance, np.nan)
+    sandwich = attempt("the sandwich", failures, partial(sandwich_covariance, job, best), unknown_matrix)
     # Least squares takes channel noise for white noise, so its curvature says little about its errors.
     within, z = sandwich if like.has(Trait.LEAST_SQUARES) else covariance, profiles.z_score(level)
     # These are the covariances that give an estimate's intervals, each with its quantile.
     spreads = {"": (within, z), "sandwich_": (sandwich, z)}
-    if cells := jackknife(job, best, within, level):
+    if cells := attempt("the jackknife", failures, partial(jackknife, job, best, within, level), None):
         spreads |= {"": (cells.covariance, quantile(level, cells.degrees)), "within_": (within, z)}
-    ends = {}
+    ends: dict[str, dict[str, float]] = {}
     for kind, (matrix, width) in spreads.items():
         half_width = width * np.sqrt(np.abs(matrix.diagonal()))
         ends |= {f"{kind}low": space.named(best.point - half_width)}
         ends |= {f"{kind}high": space.named(best.point + half_width)}
     derived = Derived(like)
     undetermined = find_undetermined(target, best, like)
-    misses = list(own_mean_warnings(like, values, error))
+    misses: list[Notice] = attempt(
+        "the check of the mean", failures, lambda: list(own_mean_warnings(like, values, error)), []
+    )
+    checks = partial(checks_of_data, job, values, misses_the_data=bool(misses))
+    of_data: list[Notice] = attempt("the check of the residuals", failures, checks, [])
     curves = _profiles(job, best, profiled, level)
     modes = tuple(_reported(space, mode) for mode in search.modes)
     first_copies = like.slots.vector(values)[like.slots.first_copies]
@@ -168,7 +187,8 @@ def make_fit(job: Job, found: Found, *, level: float, profiled: Sequence[str] = 
             *optimum_warnings(target, search, space.names),
             *estimate_warnings(undetermined, np.array(space.names)[target.on_bound(best.point)], curves),
             *least_squares_warnings(like, sandwich, sweeps_are_blocks=bool(cells) or sweeps_are_blocks(like)),
-            *data_warnings(like, values, misses_the_data=bool(misses)),
+            *of_data,
+            *failures,
         ),
         level=level,
         method=like.options.method,

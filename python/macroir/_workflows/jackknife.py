@@ -151,6 +151,7 @@ class _Refit(Task[Evaluated]):
 
     stored_name = "_without_cell"
     result_type = Evaluated
+    divides = False
 
     def run(self, target: Target) -> Evaluated:
         assert isinstance(target, LikelihoodTarget)

@@ -1,9 +1,10 @@
 """What one call of fit, evidence or sample works with: a target, a seed, and a place to run tasks."""
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +20,11 @@ from .._execution.checkpoint import Checkpoint
 from .._execution.runner import Runner, completed
 from .._files import PathLike
 from .._fingerprint import fingerprint
+from .._likelihood.compiled import CompiledLikelihood, Data
 from .._likelihood.likelihood import Likelihood, compiled
 from .._printing import printable
 from .._results import fitted_data
-from .target import LikelihoodTarget, counter
+from .target import LikelihoodTarget, counter, division
 
 _COUNT = "counted_evaluations"
 _MOST_AT_ONCE = 32  # jobs, each of which holds its predictions while it makes its diagnostics
@@ -86,6 +88,19 @@ class Job(TaskMap):
             saved = Checkpoint(checkpoint, fingerprint=mark, earlier=earlier, probe=probe)
         self.runner = Runner(self.target, threads, executor, saved)
         self._evaluations_in_tasks = 0
+        self._part: tuple[str, ...] = ()
+
+    def on(self, data: Sequence[Data], name: str) -> "Job":
+        """The same job for a part of the data, whose `name` sets its tasks apart in the checkpoint."""
+        job = copy.copy(self)
+        job.like = CompiledLikelihood(self.like.model, data, self.like.options)
+        job.target, job._part = LikelihoodTarget(job.like, self.target.uses_priors), (*self._part, name)
+        job.runner = self.runner.sharing(job.target, self.runner.threads, self.runner.executor)
+        return job
+
+    def dividing(self) -> AbstractContextManager[None]:
+        """Within this, evaluations on this thread use all the threads or workers."""
+        return _dividing(self.runner.threads if self.runner.executor is None else 1, self.runner.executor)
 
     @cached_property
     def recordings(self) -> tuple[fitted_data.FittedRecording, ...]:
@@ -105,7 +120,7 @@ class Job(TaskMap):
         self, target: Target, tasks: Sequence[Task[Result]], done: Callable[[], None] = lambda: None
     ) -> list[Result]:
         assert target is self.target, "the workers and the checkpoint belong to the job's own target"
-        keys = [(task.stored_name, task.stored_key()) for task in tasks]
+        keys = [(task.stored_name, task.stored_key(), *self._part) for task in tasks]
         self.expect(max((task.revision for task in tasks), default=1))
 
         def is_whole(index: int, arrays: dict[str, np.ndarray]) -> bool:
@@ -114,7 +129,17 @@ class Job(TaskMap):
                 return tasks[index].from_arrays(arrays) is not None
             return False
 
-        results = self.runner.map(_run_task, [(task,) for task in tasks], done, keys=keys, is_whole=is_whole)
+        # With fewer tasks than workers, the tasks run here and each divides its evaluations.
+        runner, run = self.runner, partial(_run_task, threads=1, executor=None)
+        if runner.executor is None:
+            run = partial(run, threads=max(1, runner.threads // max(1, len(tasks))))
+        elif (
+            all(task.divides for task in tasks)
+            and self.target.suits_executor
+            and 0 < len(tasks) < runner.workers
+        ):
+            runner, run = runner.sharing(target, len(tasks), None), partial(run, executor=runner.executor)
+        results = runner.map(run, [(task,) for task in tasks], done, keys=keys, is_whole=is_whole)
         self._evaluations_in_tasks += sum(map(_evaluations, results))
         return [task.from_arrays(arrays) for task, arrays in zip(tasks, results, strict=True)]
 
@@ -165,9 +190,19 @@ def side_by_side(calls: Sequence[Callable[[], Result]], jobs: Sequence[Job]) -> 
     return [results[index] for index in range(len(calls))]
 
 
-def _run_task(target: Target, task: Task) -> dict[str, np.ndarray]:
+@contextmanager
+def _dividing(threads: int, executor: Any) -> Iterator[None]:
+    before, division.threads, division.executor = (division.threads, division.executor), threads, executor
+    try:
+        yield
+    finally:
+        division.threads, division.executor = before
+
+
+def _run_task(target: Target, task: Task, *, threads: int, executor: Any) -> dict[str, np.ndarray]:
     before = counter.evaluations
-    arrays = task.to_arrays(task.run(target))
+    with _dividing(threads, executor):
+        arrays = task.to_arrays(task.run(target))
     # The count goes with the result, so that it is the same from a worker, a checkpoint or this thread.
     count, counter.evaluations = counter.evaluations - before, before
     return arrays | {_COUNT: np.array(count)}

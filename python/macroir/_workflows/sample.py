@@ -10,7 +10,7 @@ from .._algorithms.importance import importance_sample
 from .._algorithms.integral import cheapest
 from .._algorithms.mcmc import PosteriorSample, draw_posterior
 from .._algorithms.modes import Search
-from .._diagnostics.data import channel_noise_warnings, data_warnings, density_warnings
+from .._diagnostics.data import channel_noise_warnings, density_warnings
 from .._diagnostics.search import chain_warnings, integral_warnings, share_warnings
 from .._errors import Notice, optional
 from .._files import PathLike
@@ -20,7 +20,7 @@ from .._results.draws import Marginal, ModeShare, Quantity, Summary, to_arviz
 from .._results.fit import split_warnings
 from .._version import __version__
 from .derived import Derived
-from .fit import make_fit
+from .fit import checks_of_data, make_fit
 from .job import Job, run_docs
 from .search import Start, find_modes
 
@@ -123,7 +123,7 @@ def sample(
         *share_warnings(found, weighted),
         *modes.inherited,
         *integral_warnings(target, search, found.shares),
-        *data_warnings(job.like, best.values, misses_the_data=bool(misses)),
+        *checks_of_data(job, best.values, misses_the_data=bool(misses)),
         *(warning for warning in best.warnings if warning.code == "cells-disagree"),
     ]
     for warning in warnings:
@@ -167,7 +167,8 @@ def _summary(
 
 def _derived(like: CompiledLikelihood, rows: np.ndarray, level: float) -> dict[str, Quantity]:
     """The median and the credible interval of each derived quantity, over these draws of the parameters."""
-    derived, found = Derived(like), {}
+    derived = Derived(like)
+    found: dict[str, Quantity] = {}
     for group in derived:
         with np.errstate(invalid="ignore"):
             values = [group(row) for row in rows[:, group.coordinates]]

@@ -26,9 +26,11 @@ from .._algorithms.modes import Mode
 from .._algorithms.profiles import z_score
 from .._data.dwells import Dwells
 from .._diagnostics.estimates import ENOUGH_SWEEPS
-from .._errors import InputError
+from .._errors import InputError, WorkersLost
 from .._likelihood.compiled import CompiledLikelihood
 from .._likelihood.term import Trait
+from .job import Job
+from .passes import block_gradients, takes_chunks
 from .target import LikelihoodTarget
 
 _MOST_LEVERAGE = 0.8  # A block that alone determines some direction would otherwise be scaled without limit.
@@ -36,15 +38,17 @@ _VAGUE = 1.0  # a standard deviation of a logarithm, beyond which the quadratic 
 _MOST_ASCENTS = 8
 
 
-def sandwich_covariance(target: LikelihoodTarget, mode: Mode) -> np.ndarray:
+def sandwich_covariance(job: Job, mode: Mode) -> np.ndarray:
     """The estimate at a polished mode. It is NaN if the data are too few to be cut into enough blocks."""
-    like, covariance = target.like, mode.measured.covariance
+    like, covariance = job.like, mode.measured.covariance
     starts = _block_starts(like, cut_for_locals=True)
     if len(starts) > len(mode.point):
         try:
             if like.has(Trait.LEAST_SQUARES):
-                return with_way_back(target, mode, _jackknife(target, mode))
-            return _plain(target, mode, starts)
+                return with_way_back(job.target, mode, _jackknife(job, mode))
+            return _plain(job, mode, starts)
+        except WorkersLost:
+            raise
         except InputError:
             pass  # The likelihood cannot be computed beside the mode.
     return np.full_like(covariance, np.nan)
@@ -57,27 +61,56 @@ def sweeps_are_blocks(like: CompiledLikelihood) -> bool:
     return bool(sweeps >= max(ENOUGH_SWEEPS, 2 * counted))
 
 
-def _plain(target: LikelihoodTarget, mode: Mode, starts: np.ndarray) -> np.ndarray:
+def _plain(job: Job, mode: Mode, starts: np.ndarray) -> np.ndarray:
     def block_logliks(vector: np.ndarray) -> np.ndarray:
         return np.add.reduceat(
-            np.concatenate([found["loglik"] for found in target.like.predict(vector)]), starts
+            np.concatenate([found["loglik"] for found in job.like.predict(vector)]), starts
         )
 
-    blocks = _Blocks(target, mode, starts)
-    scores = np.transpose(list(blocks.differences(block_logliks))) / blocks.widths
+    blocks = _Blocks(job.target, mode, starts)
+    if takes_chunks(job.like):
+        scores = block_gradients(job, mode.point[None], starts)[:, 0]
+    else:
+        scores = np.transpose(list(blocks.differences(block_logliks))) / blocks.widths
     covariance = mode.measured.covariance
     return covariance @ (blocks.spread(scores) + mode.measured.prior_information) @ covariance
 
 
-def _jackknife(target: LikelihoodTarget, mode: Mode) -> np.ndarray:
-    like, curvature = target.like, mode.measured
+def _from_means(blocks: "_Blocks", starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each block's gradient and information by the families, from differences of the predicted means."""
+    like, space = blocks.target.like, blocks.target.space
+    sd = np.sqrt(_columns(like, like.slots.vector(space.natural(blocks.point)))[2])
+    gradients, slopes = [], []
+    for loglik, mean, _ in blocks.differences(lambda vector: _columns(like, vector)):
+        gradients.append(np.add.reduceat(loglik, starts))
+        slopes.append((mean / sd).astype(np.float32))
+    jacobians = (
+        np.array([slope[rows] for slope in slopes], dtype=float)
+        for rows in map(slice, starts, [*starts[1:], None])
+    )
+    widths = blocks.widths_at(starts)
+    information = (
+        np.array([jacobian @ jacobian.T for jacobian in jacobians]) / widths[:, None] / widths[..., None]
+    )
+    return np.transpose(gradients) / widths, information
+
+
+def _from_chunks(job: Job, blocks: "_Blocks", starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same for a long trace, from differences of the gradients."""
+    target, (low, high) = job.target, blocks.ends
+    moved = np.where(high > blocks.point, high, low)
+    points = np.where(target.families == np.arange(-1, target.roles)[:, None], moved, blocks.point)
+    gradients = block_gradients(job, points, starts)
+    steps = np.append(moved - blocks.point, np.inf)[target.coordinates_at(starts)]
+    information = (gradients[:, :1] - gradients[:, 1:]) / steps[..., None]
+    return gradients[:, 0], (information + information.swapaxes(1, 2)) / 2
+
+
+def _jackknife(job: Job, mode: Mode) -> np.ndarray:
+    like, target, curvature = job.like, job.target, mode.measured
     coarse, fine = (_Blocks(target, mode, _block_starts(like, cut_for_locals=cut)) for cut in (False, True))
     edges = np.union1d(coarse.starts, fine.starts)
-    sd = np.sqrt(_columns(like, like.slots.vector(target.space.natural(mode.point)))[2])
-    gradients, slopes = [], []
-    for loglik, mean, _ in coarse.differences(lambda vector: _columns(like, vector)):
-        gradients.append(np.add.reduceat(loglik, edges))
-        slopes.append((mean / sd).astype(np.float32))
+    measured = _from_chunks(job, coarse, edges) if takes_chunks(like) else _from_means(coarse, edges)
 
     # The data say nothing along a flat direction or across a bound, so those keep the variance that C has.
     root = root_of(curvature.covariance)
@@ -87,12 +120,9 @@ def _jackknife(target: LikelihoodTarget, mode: Mode) -> np.ndarray:
     unmeasured = root @ (along * np.clip(kept, 0, 1) @ along.T) @ root.T
 
     def covariance_from(blocks: _Blocks) -> np.ndarray:
-        starts = blocks.starts
-        scores = np.add.reduceat(gradients, np.searchsorted(edges, starts), axis=1).T / blocks.widths
-        for block, rows in enumerate(map(slice, starts, [*starts[1:], None])):
-            used = blocks.coordinates[block]
-            jacobian = np.array([slope[rows] for slope in slopes]) / blocks.widths[block, :, None]
-            information, local_root = jacobian @ jacobian.T, root_of(curvature.covariance[np.ix_(used, used)])
+        scores, informations = (np.add.reduceat(x, np.searchsorted(edges, blocks.starts)) for x in measured)
+        for block, (used, information) in enumerate(zip(blocks.coordinates, informations, strict=True)):
+            local_root = root_of(curvature.covariance[np.ix_(used, used)])
             # In the coordinates in which C is the identity, a block's information is its matrix of leverages.
             leverages, axes = np.linalg.eigh(local_root.T @ information @ local_root)
             axes, capped = local_root @ axes, np.minimum(leverages, _MOST_LEVERAGE)
@@ -127,9 +157,10 @@ class _Blocks:
         precisions = np.abs(np.linalg.pinv(mode.measured.covariance, hermitian=True).diagonal())
         steps = np.minimum(1e-2 / np.sqrt(precisions + 1e-300), 1e-4 * target.hints.scales)
         self.ends = target.clip(mode.point - steps), target.clip(mode.point + steps)
-        sizes = [sum(sum(data._sizes()) for data in term.data) for term in target.like.terms]
-        self.coordinates = target.coordinates_of_terms()[np.searchsorted(np.cumsum(sizes), starts, "right")]
-        self.widths = np.append(self.ends[1] - self.ends[0], np.inf)[self.coordinates]
+        self.coordinates, self.widths = target.coordinates_at(starts), self.widths_at(starts)
+
+    def widths_at(self, starts: np.ndarray) -> np.ndarray:
+        return np.append(self.ends[1] - self.ends[0], np.inf)[self.target.coordinates_at(starts)]
 
     def differences(self, function: Callable[[np.ndarray], np.ndarray]) -> Iterator[np.ndarray]:
         """Central differences, by each family in turn, of a function of the likelihood's vector."""

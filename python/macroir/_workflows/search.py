@@ -2,18 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .. import _checks as check
-from .._algorithms.modes import Search
+from .._algorithms.modes import Mode, Search
 from .._algorithms.nearby import search_nearby
 from .._algorithms.polish import polish
 from .._algorithms.search import basin_hopping, from_points
 from .._diagnostics import search as diagnostics
 from .._diagnostics.data import MeanError
-from .._errors import InputError, Notice, listed, shown, unknown, warn, within
+from .._errors import InputError, Notice, attempt, listed, shown, unknown, warn, within
 from .._likelihood.compiled import CompiledLikelihood
 from .._likelihood.term import Trait
 from .._model.model import Model
@@ -23,8 +24,10 @@ from .._results.fit import Fit, without_free_values
 from .._results.fitted_data import is_same_data
 from .job import Job
 from .least_squares import find_least_squares, is_worth_a_search, mean_error, with_ascent_from
+from .parts import climb_with_all_copies, finish_on_whole, smallest_part, with_all_copies, with_fewer_copies
 from .target import LikelihoodTarget
 
+_LEAST_SQUARES = "the check against least squares"
 # The last kind is the draws of `sample`, whose class depends on the version of ArviZ.
 Start = str | Mapping[str, float] | Fit | Evidence | Comparison | Any
 
@@ -39,6 +42,7 @@ class Found:
     search: Search
     inherited: list[Notice]
     mean_error: MeanError | None
+    failures: Sequence[Notice] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +79,7 @@ def find_modes(job: Job, start: Start, effort: float, *, all_modes: bool) -> Fou
 
     `all_modes` says that the caller will integrate over the modes, and so needs more than the best.
     """
-    target = job.target
-    target.space.require_free_parameters()
+    job.target.space.require_free_parameters()
     if not job.like.observed:
         raise InputError("the data hold no observation to fit")
     effort = check.at_most(check.not_negative(effort, "`effort`"), "`effort`", 1000)
@@ -84,11 +87,45 @@ def find_modes(job: Job, start: Start, effort: float, *, all_modes: bool) -> Fou
         if effort > 1:
             warn("idle-option", "effort has no effect when the modes come from an earlier result")
         start = earlier_for(job.like, start)
+    # An integral needs every mode of all the data. Given modes already have a value for each copy.
+    some = job if all_modes or isinstance(start, Earlier) else with_fewer_copies(job)
+    part = some if all_modes else smallest_part(some)
+    failures: list[Notice] = []
+    with part.dividing():
+        search, least = _rough_search(part, start, effort, all_modes, failures)
+        if part is not some or some is job:
+            search = polish(part.target, search, all_modes=all_modes, task_map=part)
+    with job.dividing():
+        if part is not some:
+            search = finish_on_whole(some, part, search)
+        if some is not job:
+            search = polish(job.target, climb_with_all_copies(job, some, search), task_map=job)
+            if least is not None:
+                least = find_least_squares(
+                    job, replace(search, ascents=0), [with_all_copies(job, some, least.point)]
+                )
+        error = None
+        if least is not None:
+            error = attempt(
+                _LEAST_SQUARES, failures, partial(mean_error, job.target, search.best, least), None
+            )
+    if not isinstance(start, Earlier):
+        return Found(search, [], error, failures)
+    if any(warning.code == "too-many-modes" for warning in start.warnings):
+        search = replace(search, complete=False)
+    return Found(search, _inherited(job, start, all_modes), error, failures)
+
+
+def _rough_search(
+    job: Job, start: Start, effort: float, all_modes: bool, failures: list[Notice]
+) -> tuple[Search, Mode | None]:
+    """The modes before they are polished, and the least-squares fit if any current was observed."""
+    target = job.target
     if isinstance(start, Earlier):
-        rough, inherited = _from_earlier(job, start, all_modes)
+        rough = from_points(target, _points(target, start.modes))
         known = [target.model_point, *_points(target, [start.least_squares] if start.least_squares else [])]
     else:
-        point, inherited = _starting_point(target, start), []
+        point = _starting_point(target, start)
         # Least squares has fewer modes than the other likelihoods, so its ascents may agree sooner.
         per_task = 2 if job.like.has(Trait.LEAST_SQUARES) else 4
         rough = basin_hopping(
@@ -103,15 +140,12 @@ def find_modes(job: Job, start: Start, effort: float, *, all_modes: bool) -> Fou
         known = [point]
     least = None
     if job.like.only(Trait.MEAN_CURRENT).observed:
-        least = find_least_squares(job, rough, known)
-        if is_worth_a_search(job, rough):
+        least = attempt(_LEAST_SQUARES, failures, partial(find_least_squares, job, rough, known), None)
+        if least is not None and is_worth_a_search(job, rough):
             rough = with_ascent_from(job, rough, least.point)
     if all_modes or effort > 1:
         rough = search_nearby(target, rough, effort=effort, seed=job.seed, task_map=job)
-    search = polish(target, rough, all_modes=all_modes, task_map=job)
-    if isinstance(start, Earlier) and any(warning.code == "too-many-modes" for warning in start.warnings):
-        search = replace(search, complete=False)
-    return Found(search, inherited, None if least is None else mean_error(target, search.best, least))
+    return rough, least
 
 
 def _starting_point(target: LikelihoodTarget, start: Any) -> np.ndarray:
@@ -135,8 +169,8 @@ def _points(target: LikelihoodTarget, modes: Sequence[Mapping[str, float]]) -> n
     return space.point(np.clip(values, *space.bounds.T))
 
 
-def _from_earlier(job: Job, earlier: Earlier, all_modes: bool) -> tuple[Search, list[Notice]]:
-    """The rough modes of an earlier result, and the warnings that they bring."""
+def _inherited(job: Job, earlier: Earlier, all_modes: bool) -> list[Notice]:
+    """The warnings that the modes of an earlier result bring."""
     stored = earlier.data_fingerprint
     warnings = diagnostics.inherited_warnings(
         earlier.warnings,
@@ -144,7 +178,7 @@ def _from_earlier(job: Job, earlier: Earlier, all_modes: bool) -> tuple[Search, 
         other_data=stored is not None and not is_same_data(stored, job.like.data),
         may_lack_modes=earlier.may_lack_modes,
     )
-    return from_points(job.target, _points(job.target, earlier.modes)), list(dict.fromkeys(warnings))
+    return list(dict.fromkeys(warnings))
 
 
 def is_result(start: Any) -> bool:

@@ -23,6 +23,7 @@ from .._model.model import Model
 from .space import Space
 
 _ROUND_OFF = 1e-13  # A squared error is lost in round-off below this fraction of the data's variance.
+_LEAST_FOR_THREADS, _LEAST_FOR_EXECUTOR = 2e6, 2e8  # Less work takes no longer than handing it out.
 _LEAST_FOR_EIGENBASIS = 13  # With fewer states, the method clamp gains nothing from it.
 
 
@@ -32,13 +33,20 @@ class _Counter(threading.local):
     evaluations = 0
 
 
-counter = _Counter()
+class _Division(threading.local):
+    """The threads or the executor among which this thread may divide each evaluation."""
+
+    threads = 1
+    executor: Any = None
+
+
+counter, division = _Counter(), _Division()
 
 
 class LikelihoodTarget(Target):
     """The coordinates are those of `space`. With `priors` false, the target is the likelihood alone.
 
-    Each evaluation runs on one thread, because the algorithms run their tasks in parallel.
+    An evaluation runs on one thread, unless there are too few tasks and `division` offers more.
     """
 
     def __init__(self, like: CompiledLikelihood, priors: bool = True) -> None:
@@ -55,7 +63,7 @@ class LikelihoodTarget(Target):
             # Nothing in the model file says how large such a parameter is.
             unscaled=~space.log_scale & ~space.has_prior & (space.values == 0),
             observations=like.observed,
-            cost=sum(term.work for term in like.terms),
+            cost=sum(term.work for term in like.observed_terms),
             exact_gradient=not like.has(Trait.GRADIENT_BY_DIFFERENCES),
             # Space puts a bound that is missing far away.
             bounded=np.maximum(-self.low, self.high) < np.where(space.log_scale, 100, np.inf),
@@ -66,12 +74,23 @@ class LikelihoodTarget(Target):
         slots = self.like.slots
         return np.unique(slots.columns[slots.free], return_inverse=True)[1]
 
-    def coordinates_of_terms(self) -> np.ndarray:
-        """For each term and each family, the member that the term uses, or −1 if that value is held."""
-        slots = self.like.slots
-        return slots.coordinates[[term.slots for term in self.like.terms]][
-            :, np.unique(slots.columns[slots.free])
-        ]
+    def coordinates_at(self, rows: np.ndarray) -> np.ndarray:
+        """For each of these observations and each family, the member that it uses, or −1 if that is held."""
+        slots, terms = self.like.slots, self.like.terms
+        ends = np.cumsum([sum(sum(data._sizes()) for data in term.data) for term in terms])
+        by_term = slots.coordinates[[term.slots for term in terms]][:, np.unique(slots.columns[slots.free])]
+        return by_term[np.searchsorted(ends, rows, "right")]
+
+    @property
+    def suits_executor(self) -> bool:
+        """Whether one evaluation is worth dividing among an executor's workers."""
+        return self.hints.cost > _LEAST_FOR_EXECUTOR and self.like.is_same_on_workers
+
+    def division(self) -> dict[str, Any]:
+        """The arguments that divide an evaluation on this thread."""
+        if division.executor is not None and self.suits_executor:
+            return {"executor": division.executor}
+        return {"threads": division.threads if self.hints.cost > _LEAST_FOR_THREADS else 1}
 
     @property
     def model_point(self) -> np.ndarray:
@@ -79,10 +98,10 @@ class LikelihoodTarget(Target):
         return self.clip(self.space.point(self.space.values))
 
     def logliks(self, points: np.ndarray) -> np.ndarray:
-        return np.concatenate([self.like.batch(rows) for rows in self._batches(points)])
+        return np.concatenate([self.like.batch(rows, **self.division()) for rows in self._batches(points)])
 
     def logliks_and_gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        found = [self.like.batch_gradient(rows) for rows in self._batches(points)]
+        found = [self.like.batch_gradient(rows, **self.division()) for rows in self._batches(points)]
         logliks, gradients = map(np.concatenate, zip(*found, strict=True))
         return logliks, self._chain_rule(gradients.reshape(points.shape), self.space.natural(points))
 
@@ -90,7 +109,7 @@ class LikelihoodTarget(Target):
         check_stop()
         counter.evaluations += 1
         values = self.space.natural(point)
-        loglik, gradient = self.like.value_and_gradient(self.like.slots.vector(values))
+        loglik, gradient = self.like.value_and_gradient(self.like.slots.vector(values), **self.division())
         return loglik, self._chain_rule(gradient, values)
 
     @property
@@ -132,7 +151,7 @@ class LikelihoodTarget(Target):
     def _extremes(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """The distinct sets of levels at which a term's stimuli are least or greatest, with its slots."""
         found = {}
-        for term in self.like.terms:
+        for term in self.like.observed_terms:
             levels = term.levels[[0, *term.levels.argmin(axis=0), *term.levels.argmax(axis=0)]]
             found[levels.tobytes()] = term.slots, levels
         return list(found.values())

@@ -31,9 +31,9 @@ def _kind(rate: float | None) -> TableKind:
     )
 
 
-def parse_sheet(text: str, *, renames: Renames, rate: float | None) -> Sheet:
+def parse_sheet(text: str, *, renames: Renames, rate: float | None, first_line: int = 1) -> Sheet:
     """Read the text of a recording table into columns."""
-    return read_sheet(text, renames, _kind(rate))
+    return read_sheet(text, renames, _kind(rate), first_line=first_line)
 
 
 def has_header(text: str, *, renames: Renames, rate: float | None) -> bool:
@@ -42,6 +42,11 @@ def has_header(text: str, *, renames: Renames, rate: float | None) -> bool:
         return find_header(text, renames, _kind(rate)).has_rows
     except InputError:
         return False
+
+
+def header_lines(text: str, *, renames: Renames, rate: float | None) -> int:
+    """Return the number of lines before the first row."""
+    return text.count("\n", 0, find_header(text, renames, _kind(rate)).end + 1)
 
 
 def has_traces(sheet: Sheet) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ... import _units
 from ..._data.base import schedules
+from ..._data.parts import overview
 from ..._data.recording import Recording
 from ..._data.schedule import Sweep
 from ..._errors import InputError
@@ -63,10 +64,13 @@ class PredictedCurrent(Frozen):
     low: np.ndarray | None = None
     high: np.ndarray | None = None
     level: float | None = None
+    _rms: float | None = None  # that of all the intervals, if these are only an overview
 
     @property
     def rms(self) -> float | None:
         """The unweighted root mean square of the observed current less `mean`, or None without a current."""
+        if self._rms is not None:
+            return self._rms
         errors = (self.current - self.mean)[~np.isnan(self.current)]
         return math.sqrt(np.mean(errors**2)) if len(errors) else None
 
@@ -101,11 +105,11 @@ class PredictedCurrent(Frozen):
         """Return the table that `save` writes, as a pandas data frame."""
         return data_frame(self._columns())
 
-    def _columns(self) -> dict[str, np.ndarray]:
+    def _columns(self, has_current: bool = False) -> dict[str, np.ndarray]:
         time, current = self.model.units["time"], self.model.units["current"]
         columns = [("sweep", None, self.sweep), ("time", time, self.time), ("duration", time, self.duration)]
         columns += [(name, self.model.stimuli[name], levels) for name, levels in self.stimuli.items()]
-        if self.rms is not None:
+        if has_current or self.rms is not None:
             columns.append(("current", current, self.current))
         columns += [("mean", current, self.mean), ("sd", current, self.sd)]
         if self.low is not None and self.high is not None:
@@ -121,6 +125,24 @@ class PredictedCurrent(Frozen):
     def _rows_of_sweeps(self) -> list[slice]:
         edges = np.searchsorted(self.sweep, np.arange(len(self._vectors) + 1)).tolist()
         return list(map(slice, edges[:-1], edges[1:]))
+
+    def _without_gaps(self) -> "PredictedCurrent":
+        """For one recording, the sweeps that are more than a single gap, as an overview leaves the others."""
+        kept = [
+            i
+            for i, rows in enumerate(self._rows_of_sweeps())
+            if rows.stop - rows.start > 1 or not np.isnan(self.current[rows.start])
+        ]
+        if not 0 < len(kept) < len(self._vectors):
+            return self
+        rows = np.isin(self.sweep, kept)
+        arrays = {
+            name: a[rows]
+            for name, a in vars(self).items()
+            if isinstance(a, np.ndarray) and name != "_vectors"
+        }
+        arrays |= {"sweep": np.searchsorted(kept, self.sweep[rows]), "_vectors": self._vectors[kept]}
+        return self._with(recordings=(self.recordings[0]._chosen(kept),), **arrays)
 
     def _of_recording(self, index: int) -> "PredictedCurrent":
         """The rows that belong to one of the recordings."""
@@ -150,7 +172,6 @@ class Predictor:
         self.data, self.recordings = data, tuple(item for item in data if isinstance(item, Recording))
         if not self.recordings:
             raise InputError("the data are all dwell lists, and have no current to predict")
-        require_room(self.recordings, len(model.states))
         for recording in self.recordings:
             list(split_by_instrument(model, recording))  # It checks the sampling only where that is observed.
         unobserved = [_unobserved(item) if isinstance(item, Recording) else item for item in data]
@@ -159,8 +180,11 @@ class Predictor:
 
     @classmethod
     def of(cls, like: CompiledLikelihood) -> "Predictor":
-        """The predictor that takes a likelihood's vectors, even if that has only some of its terms."""
-        return cls(like.model, like.whole.data)
+        """The predictor that takes a likelihood's vectors, even if that has only some of its terms.
+
+        For long recordings it predicts an overview of them.
+        """
+        return cls(like.model, overview_of(like.whole.data))
 
     def mean(self, vector: np.ndarray) -> np.ndarray:
         """The mean current alone, for a vector of the likelihood's slots."""
@@ -168,6 +192,7 @@ class Predictor:
 
     def prediction(self, vector: np.ndarray) -> PredictedCurrent:
         """The whole prediction, for a vector of the likelihood's slots."""
+        require_room(self.recordings, len(self.like.model.states))
         found = concatenated(self.like.predict(vector))
         data = in_model_units(self.like.model, self.recordings)
         return PredictedCurrent(
@@ -181,5 +206,13 @@ class Predictor:
         )
 
 
+def overview_of(data: Sequence[Data]) -> Sequence[Data]:
+    """The data, with an overview in place of the recordings if those are long."""
+    recordings = iter(overview([item for item in data if isinstance(item, Recording)]))
+    return [next(recordings) if isinstance(item, Recording) else item for item in data]
+
+
 def _unobserved(data: Recording) -> Recording:
-    return data._of(Sweep(schedule, np.full(schedule.intervals, np.nan)) for schedule in schedules(data))
+    return data._of(
+        Sweep(schedule, np.broadcast_to(np.nan, schedule.intervals)) for schedule in schedules(data)
+    )

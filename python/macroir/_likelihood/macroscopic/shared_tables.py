@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -18,31 +19,31 @@ class SharedTables:
 
     def __init__(self, terms: Sequence[CurrentTerm]) -> None:
         first, data = terms[0], [item for term in terms for item in term.data]
-        whole = CurrentTerm(first.model, data, first.options, first.instrument)
-        self.core, self.work = whole.core, whole.work
+        self._whole = CurrentTerm(first.model, data, first.options, first.instrument)
+        self.work = self._whole.work
         rows = np.array([term.slots for term in terms for item in term.data for _ in range(len(item))])
         self.slots = np.unique(rows)
         self._places = np.searchsorted(self.slots, rows)
 
     def value(self, x: np.ndarray, threads: int = 1) -> tuple:
-        return self.core.by_sweep(x[self._places], False)[0]
+        return self._whole.core.by_sweep(x[self._places], False)[0]
 
     def value_and_gradient(self, x: np.ndarray, threads: int = 1) -> tuple[float, np.ndarray]:
-        tally, slopes = self.core.by_sweep(x[self._places], True)
+        tally, slopes = self._whole.core.by_sweep(x[self._places], True)
         return tally[0], np.bincount(self._places.ravel(), slopes.ravel())
 
 
 def joined(terms: Sequence[Term]) -> Iterator[Term | SharedTables]:
     """The terms, with neighbours joined where they can be."""
     scheme = terms[0].model._scheme
-    noises = [
+    noises: list[Any] = [
         scheme.white_noise,
         scheme.constant_noise,
         scheme.sample_noise,
         scheme.slow_noise,
         scheme.rising_noise,
     ]
-    entries = [
+    entries: list[Any] = [
         scheme.transitions[:, 2],
         scheme.currents,
         scheme.open_noise,

@@ -10,6 +10,7 @@ from ..._data.base import stimulus_names
 from ..._data.named import source_name
 from ..._data.recording import Recording
 from ..._errors import InputError, listed
+from ..._files import mapping_of, require_unshrunk
 from ..._model.model import Model
 from ..instrument import Instrument, scheme_for
 from ..layout import Layout, make_layout
@@ -55,15 +56,28 @@ class CurrentTerm(Term):
                 "the method 'logit' cannot model a low-pass filter, slow_noise or rising_noise; "
                 "use the method 'clamp' or 'covariance'"
             )
+        currents = (sweep.current for recording in recordings for sweep in recording._sweeps)
+        self._mapped = list({id(mapping): x for x in currents if (mapping := mapping_of(x))}.values())
+        self._require_unshrunk()
         layout = make_layout(model, recordings, instrument)
         super().__init__(model, recordings, layout.levels)
         self.options, self.instrument = options, instrument
         self.traits = Trait.MEAN_CURRENT | Trait.KALMAN_FILTER | METHODS[options.method]
         self._has_reverse_pass = Trait.GRADIENT_BY_DIFFERENCES not in self.traits
         self.work = _work(model, layout, options, instrument)
-        self.core = _native.core.Likelihood(scheme_for(model, instrument), layout, options)
-        if self.core.interpolates():
+        self._core = _native.core.Likelihood(scheme_for(model, instrument), layout, options)
+        if self._core.interpolates():
             self.traits |= Trait.GRID
+
+    @property
+    def core(self) -> Any:
+        """The core's likelihood, which reads the currents in place."""
+        self._require_unshrunk()
+        return self._core
+
+    def _require_unshrunk(self) -> None:
+        for current in self._mapped:
+            require_unshrunk(current)
 
     def check(self, x: np.ndarray) -> None:
         self.core.check(x)

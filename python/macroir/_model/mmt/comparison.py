@@ -105,7 +105,7 @@ class Comparison:
                 "the initial values put channels in groups of states that never reach each other, so no "
                 "single equilibrium gives this current"
             )
-        return [state for state, is_reached in zip(self.model.states, reached, strict=True) if not is_reached]
+        return [self.model.states[index] for index in np.flatnonzero(~reached)]
 
 
 def _difference(variable: Variable, level: float, ours: float, theirs: float) -> str:

@@ -10,6 +10,7 @@ from scipy import special
 
 from ... import _checks as check
 from ... import _native, _units
+from ..._data.parts import is_long
 from ..._errors import Failure, InputError, within
 from ..._likelihood.compiled import CompiledLikelihood
 from ..._likelihood.likelihood import compiled
@@ -88,7 +89,11 @@ class Quantities:
         coordinates.point[:] = weights @ Coordinates.of(fit.model, fit.values).point
         first = slots.vector(fit.values)[slots.by_sweep[0]]
         currents = like.only(Trait.MEAN_CURRENT).data
-        predictor = Predictor(self.model, currents[:1]) if currents and len(currents[0]) > 1 else None
+        predictor = (
+            Predictor(self.model, currents[:1])
+            if currents and len(currents[0]) > 1 and not is_long(currents[:1])
+            else None
+        )
         zeros: dict[bytes, int] = {}
 
         def everything(point: np.ndarray) -> dict[Key, float]:

@@ -6,6 +6,6 @@ that each field has in Axon's own library, whose sources abfheadr.h, ProtocolStr
 PopulateEpoch.cpp are the reference for what they mean.
 """
 
-from .reader import is_abf, read_abf
+from .reader import is_abf, read_abf, windows
 
-__all__ = ["is_abf", "read_abf"]
+__all__ = ["is_abf", "read_abf", "windows"]

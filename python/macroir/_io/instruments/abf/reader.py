@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from ...._data.acquisition import Lowpass
+from ...._data.schedule import CHUNK
 from ...._errors import InputError, Notice
 from ...data_file import DataFile
 from ..binary import array, damaged, open_content
@@ -42,8 +43,7 @@ def is_abf(file: DataFile) -> bool:
     return file.head.startswith((b"ABF ", b"ABF2"))
 
 
-def read_abf(file: DataFile) -> list[Series]:
-    """Read an ABF file, which holds one series."""
+def _open(file: DataFile) -> tuple[Header, np.ndarray]:
     if not is_abf(file):
         raise InputError("it does not begin as an ABF file does; files older than pCLAMP 6 are not supported")
     content = open_content(file.path)
@@ -52,9 +52,30 @@ def read_abf(file: DataFile) -> list[Series]:
         raise InputError("it holds a protocol, but no samples")
     if header.data_format not in _DATA_TYPES or header.data_start <= 0:
         raise damaged("the place or the type of its samples is not valid")
-    raw = array(content, header.data_start, header.samples, _DATA_TYPES[header.data_format], "the samples")
+    return header, array(
+        content, header.data_start, header.samples, _DATA_TYPES[header.data_format], "the samples"
+    )
+
+
+def windows(file: DataFile) -> list[slice | None]:
+    """Return the windows in which a file of one gap-free sweep can be read, or else the whole as None."""
+    header, raw = _open(file)
+    if (
+        header.mode != GAP_FREE
+        or header.second_interval_us not in (0, header.interval_us)
+        or len(_sweep_lengths(header)) > 1
+    ):
+        return [None]
+    step = CHUNK * len(header.inputs)
+    return [slice(first, first + step) for first in range(0, len(raw), step)]
+
+
+def read_abf(file: DataFile) -> list[Series]:
+    """Read an ABF file, which holds one series."""
+    header, raw = _open(file)
     count = len(header.inputs)
-    lengths = _sweep_lengths(header)
+    raw = raw[file.window] if file.window else raw
+    lengths = [len(raw)] if file.window else _sweep_lengths(header)
     if any(length % count for length in lengths):
         raise damaged(f"a sweep's samples cannot be shared among its {count} channels")
     sizes = [length // count for length in lengths]
