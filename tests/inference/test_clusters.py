@@ -28,6 +28,7 @@ from macroir._execution.checkpoint import Checkpoint
 from macroir._execution.mapped import pack
 from macroir._execution.runner import Runner
 from macroir._likelihood.likelihood import compiled
+from macroir._workflows import target
 from samples import FIXTURES, changed, jumps, only_free
 
 pytestmark = pytest.mark.filterwarnings("ignore::macroir.MacroirWarning")
@@ -166,6 +167,57 @@ def test_a_worker_killed_midway(client, monkeypatch):
     assert len(calls) > 20
     client.wait_for_workers(2)
     assert victim not in client.run(os.getpid).values()
+
+
+@pytest.mark.slow
+def test_a_long_fit_is_divided_among_the_workers(client, tmp_path, monkeypatch):
+    like = mapped_trace(tmp_path / "long.npy", 600_000)
+    expected, submitted, original = fit(like, effort=0, threads=1), [], type(client).map
+
+    def counted(self, function, calls, **options):
+        submitted.append(len(calls))
+        return original(self, function, calls, **options)
+
+    monkeypatch.setattr(type(client), "map", counted)
+    monkeypatch.setattr(target, "_LEAST_FOR_EXECUTOR", 1)
+    np.testing.assert_equal(fit(like, effort=0, executor=client).to_dict(), expected.to_dict())
+    assert sum(count > 1 for count in submitted) > 3
+
+
+@pytest.mark.slow
+def test_a_run_that_loses_every_worker_stops_and_then_resumes(client, tmp_path, monkeypatch):
+    expected, original, calls = fit(LIKE), Runner.map, []
+
+    def map_and_retire(self, task, arguments, done, **options):
+        calls.append(task)
+        if len(calls) == 2:
+            client.cluster.scale(0)
+            while client.nthreads():
+                time.sleep(0.05)
+        return original(self, task, arguments, done, **options)
+
+    monkeypatch.setattr(Runner, "map", map_and_retire)
+    monkeypatch.setenv("MACROIR_WORKER_WAIT", "1")
+    try:
+        with (
+            pytest.warns(MacroirWarning, match="no worker is left, so the run waits for one for up to 1 s"),
+            pytest.raises(InputError, match=r"none came within 1 s\. With a checkpoint"),
+        ):
+            fit(LIKE, executor=client, checkpoint=tmp_path)
+    finally:
+        client.cluster.scale(2)
+        client.wait_for_workers(2)
+    assert list(tmp_path.glob("task-*.npz"))
+    np.testing.assert_equal(fit(LIKE, executor=client, checkpoint=tmp_path).to_dict(), expected.to_dict())
+
+
+@pytest.mark.slow
+def test_a_dead_worker_process_is_a_plain_error():
+    with (
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+        pytest.raises(InputError, match="a worker process died"),
+    ):
+        Runner(1, executor=pool).map(os._exit, [()])
 
 
 class Counting(ProcessPoolExecutor):

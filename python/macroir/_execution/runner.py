@@ -17,6 +17,7 @@ from concurrent.futures import (
     wait,
 )
 from contextlib import nullcontext, suppress
+from functools import partial
 from queue import Empty, SimpleQueue
 from typing import Any
 from weakref import WeakSet
@@ -309,10 +310,10 @@ class _Dask:
 
     def _gather(self, futures: list[Any]) -> list[Result]:
         """The results. If their worker has just died, Dask waits until another has made them again."""
-        idle_since = None
+        gather, idle_since = partial(self.client.gather, futures, asynchronous=True), None
         while True:
             with suppress(TimeoutError):
-                return self.client.sync(self.client.gather, futures, asynchronous=True, callback_timeout=5)
+                return self.client.sync(gather, callback_timeout=5)
             idle_since = self._watch(idle_since)
 
     def _watch(self, idle_since: float | None) -> float | None:

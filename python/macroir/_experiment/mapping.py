@@ -49,6 +49,7 @@ def save_array(source: PathLike, path: PathLike, **options: Any) -> int:
     schedules: list[Schedule] = []
     given = {name: value for name, value in entry.settings.items() if value is not None}
     pieces: Iterator[Any]
+    data: Any
     if given.keys() <= _BY_WINDOWS:
         pieces = read_in_windows(entry.path, **reading_keywords(given))
     else:
@@ -58,7 +59,6 @@ def save_array(source: PathLike, path: PathLike, **options: Any) -> int:
         protect(other, inputs)
     with replacing(path, inputs) as temporary, open(temporary, "wb") as file:
         _write_header(file, 0)
-        data: Recording
         for data in pieces:
             with within(entry.path):
                 schedules.append(_checked(data, schedules))
@@ -67,7 +67,7 @@ def save_array(source: PathLike, path: PathLike, **options: Any) -> int:
         file.seek(0)
         _write_header(file, schedule.intervals)  # NumPy leaves room in it for the number to grow.
         if "lowpass" in given and not data.lowpass:
-            data = PREPARING["lowpass"].step(data, given["lowpass"], given)  # type: ignore[misc, assignment]
+            data = PREPARING["lowpass"].step(data, given["lowpass"], given)  # type: ignore[misc]
         description = _description(data, schedule, Path(path).name)
         if "protocol" in description:
             write_text(beside[1], _steps(data, schedule), inputs)

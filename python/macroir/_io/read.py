@@ -160,12 +160,13 @@ def read_in_windows(path: PathLike, **options: Any) -> Iterator[Recording]:
     found = windows(file, _as_renames(options.get("columns")), rate and _units.frequency(rate, "rate"))
     while True:
         with within(path):
-            window, repeats_a_row = next(found, (None, False))
+            window, is_continued = next(found, (None, False))
         if window is None:
             return
         data = read(window, **options)
-        if repeats_a_row:
-            data = data._each(lambda s: Sweep(s.schedule.between(1, s.schedule.intervals), s.current[1:]))  # type: ignore[index]
+        if is_continued and len(data) == 1:
+            kept = data.intervals - 1
+            data = data._of([Sweep(data._sweeps[0].schedule.between(0, kept), data.current[:kept])])
         yield data
 
 

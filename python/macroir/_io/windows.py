@@ -20,7 +20,7 @@ _HEAD = 1 << 20
 
 
 def windows(file: DataFile, renames: Renames, rate: float | None) -> Iterator[tuple[DataFile, bool]]:
-    """Each window, and whether its first row repeats the last of the window before.
+    """Each window, and whether the next one repeats its last row.
 
     A file that is small, or that cannot be divided, is its own only window.
     """
@@ -52,7 +52,7 @@ def _of_table(file: DataFile, header_lines: int) -> Iterator[tuple[DataFile, boo
                 if len(later) < _BYTES:  # A short end could not show its own sampling interval.
                     rows, later = rows + later, b""
                 text = as_text(header + repeated + rows)
-                yield replace(file, excerpt=text, first_line=line), bool(repeated)
+                yield replace(file, excerpt=text, first_line=line), bool(later)
                 if not later:
                     return
                 last = rows.rstrip().rfind(b"\n") + 1
