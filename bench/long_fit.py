@@ -1,4 +1,4 @@
-"""Fits a long mapped trace with the command `fit`, and measures its time, its use of the cores and its memory."""
+"""Fits a long mapped trace from the shell, and measures the time, the use of the cores and the memory."""
 
 import argparse
 import subprocess
@@ -37,7 +37,7 @@ def record(folder: Path, count: int) -> list[str]:
 
 
 def measure(command: list[str]) -> tuple[float, float, float]:
-    """The time, the processor time of all our processes, and the command's peak memory beyond mapped files."""
+    """The time, the processor time of all our processes, and the command's peak memory but for mapped files."""
 
     def busy() -> float:
         us = psutil.Process()
