@@ -37,7 +37,7 @@ def record(folder: Path, count: int) -> list[str]:
 
 
 def measure(command: list[str]) -> tuple[float, float, float]:
-    """The time, the processor time of all our processes, and the command's peak memory but for mapped files."""
+    """The time, our processes' processor time, and the command's peak memory but for mapped files."""
 
     def busy() -> float:
         us = psutil.Process()
@@ -59,6 +59,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="where the traces are kept between runs")
     parser.add_argument("--samples", type=float, nargs="+", default=[1e7, 1e8])
     parser.add_argument("--effort", default="1")
+    parser.add_argument("--method", default="clamp")
     parser.add_argument("--threads", default="2")
     parser.add_argument("--dask", action="store_true", help="use two Dask workers of 950 MB each")
     arguments = parser.parse_args()
@@ -66,7 +67,14 @@ def main() -> None:
     print(timing.machine())
     timing.table("samples", "time", "cores busy", "memory", "errors, in half-widths of the 90% intervals")
     with ExitStack() as stack:
-        settings = ["--effort", arguments.effort, "--threads", arguments.threads]
+        settings = [
+            "--effort",
+            arguments.effort,
+            "--threads",
+            arguments.threads,
+            "--method",
+            arguments.method,
+        ]
         if arguments.dask:
             limits = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "950MB"}
             cluster = stack.enter_context(LocalCluster(**limits, host="127.0.0.1", dashboard_address=None))

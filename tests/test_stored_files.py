@@ -73,9 +73,9 @@ def computed(monkeypatch):
     """The stored names of the tasks that are run, and so were not read from a checkpoint."""
     names, run = [], job._run_task
 
-    def recording_run(target, task):
+    def recording_run(target, task, **division):
         names.append(task.stored_name)
-        return run(target, task)
+        return run(target, task, **division)
 
     monkeypatch.setattr(job, "_run_task", recording_run)
     return names

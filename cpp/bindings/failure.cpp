@@ -49,6 +49,14 @@ const char* name(Cause cause) {
       return "absorbing";
     case Cause::unresolved:
       return "unresolved";
+    case Cause::cell:
+      return "cell";
+    case Cause::overcompensated:
+      return "overcompensated";
+    case Cause::membrane_voltage:
+      return "membrane_voltage";
+    case Cause::escapes_clamp:
+      return "escapes_clamp";
   }
   return "unknown";
 }

@@ -29,6 +29,20 @@ Layout to_layout(const py::handle& py_layout, py::list& owners) {
   layout.run_length = to_vector<std::int64_t>(py_layout.attr("run_length"));
   layout.sample_interval = py_layout.attr("sample_interval").cast<double>();
   layout.lowpass = to_vector<std::complex<double>>(py_layout.attr("lowpass"));
+  if (const py::object circuit = py_layout.attr("circuit"); !circuit.is_none()) {
+    const py::object panel = circuit.attr("panel");
+    const auto number = [](const py::object& of, const char* name) { return of.attr(name).cast<double>(); };
+    layout.circuit = {circuit.attr("voltage").cast<int>(),
+                      number(circuit, "millivolt"),
+                      number(circuit, "microsecond"),
+                      number(circuit, "megaohm"),
+                      number(panel, "resistance"),
+                      number(panel, "capacitance"),
+                      number(panel, "correction"),
+                      number(panel, "prediction"),
+                      number(panel, "lag"),
+                      panel.attr("leak_subtracted").cast<bool>()};
+  }
   for (const py::handle sweep : py_layout.attr("sweeps")) {
     Samples samples;
     samples.size = sweep.attr("intervals").cast<std::int64_t>();

@@ -151,7 +151,8 @@ class Bound {
                       covariance ? add("covariance", Array<double>({n, K, K})) : nullptr,
                       component("sample_noise_variance"),
                       component("slow_noise_variance"),
-                      component("rising_noise_variance")};
+                      component("rising_noise_variance"),
+                      core_.problem().layout().has_circuit() ? column("voltage") : nullptr};
     const Tally tally =
         without_gil([&](Interrupt& interrupt) { return core_.filter(values, trace, interrupt); });
     return py::make_tuple(to_python(tally), arrays);

@@ -31,6 +31,7 @@ inline Options to_options(const py::handle& py_options) {
   options.kappa = py_options.attr("kappa").cast<double>();
   options.rough = py_options.attr("rough").cast<bool>();
   options.shortcuts = py_options.attr("shortcuts").cast<bool>();
+  options.halvings = py_options.attr("halvings").cast<int>();
   return options;
 }
 

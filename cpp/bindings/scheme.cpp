@@ -60,6 +60,7 @@ Scheme to_scheme(const py::handle& py_scheme) {
   scheme.sample_noise = integer("sample_noise");
   scheme.slow_noise = noise_terms(py_scheme.attr("slow_noise"));
   scheme.rising_noise = noise_terms(py_scheme.attr("rising_noise"));
+  scheme.cell = to_vector<int>(py_scheme.attr("cell"));
   validate(scheme);
   return scheme;
 }

@@ -4,7 +4,7 @@
 #include <cmath>
 #include <numeric>
 
-#include "macroir/kinetics/initial.hpp"
+#include "macroir/observation/circuit.hpp"
 #include "macroir/runtime/parallel.hpp"
 
 namespace macroir {
@@ -16,6 +16,7 @@ Tally finite(const Tally& total) {
 }
 
 Makers makers(const Problem& problem) {
+  if (problem.layout().has_circuit()) return whole_cell_makers();
   return problem.fixed_size() ? fixed_makers(problem.states()) : dynamic_makers(problem);
 }
 
@@ -50,6 +51,8 @@ void Likelihood::check(const double* parameters, Interrupt& interrupt) const {
     kinetics.set_level(level);
     interrupt.tick(problem_.scheme.program.registers());
   }
+  if (const Layout& layout = problem_.layout(); layout.has_circuit())
+    CircuitEquations(problem_.scheme, layout.circuit, LowPass(layout), Noise::all).set_parameters(kinetics);
   Initial initial(problem_.scheme);
   for (const Sweep& sweep : problem_.layout().sweeps) {
     initial.occupancy(kinetics, sweep.start_level);

@@ -66,6 +66,7 @@ class Divider {
       : layout_(problem.layout()), plan_(problem.plan), lanes_(problem.suits_lanes() ? most_lanes : 0) {
     // Each segment builds the tables again, and should take long enough to be worth a thread.
     tables_ = 20.0 * plan_.slots + 40.0 * std::min(layout_.levels, plan_.slots) + 100.0 * plan_.most_cells;
+    if (layout_.has_circuit()) tables_ += 2000;
     least_ = std::max(30 * tables_, 2e7 / problem.step_work());
     std::vector<bool> repeated(problem.sweeps());
     for (std::vector<int>& set : find_repeats(problem)) {
@@ -130,7 +131,7 @@ class Divider {
   bool add_pieces() {
     const double steps = length(sweep_), most = std::min(std::sqrt(steps / shortest_cut), steps / least_);
     const bool lanes = lanes_ && has_long_runs(sweep_, sweep_ + 1, steps);
-    if (most < (lanes ? 1 : 2)) return false;
+    if (most < (lanes ? 1 : 2) || layout_.has_circuit()) return false;
     const std::size_t first = plan_.first_block[sweep_], end = plan_.first_block[sweep_ + 1];
     const double units = double(end - first) / most_lanes / std::ldexp(1.0, std::ilogb(most));
     const std::size_t blocks = most_lanes * std::size_t(std::ceil(units));

@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "macroir/runtime/parallel.hpp"
+#include "macroir/simulation/cell.hpp"
 #include "macroir/simulation/recorder.hpp"
 
 namespace macroir {
@@ -44,6 +45,12 @@ void record_sweeps(const Scheme& scheme, const Layout& layout, const double* par
 
 void simulate(const Scheme& scheme, const Layout& layout, const double* parameters, std::uint64_t seed,
               double* current, int threads, Interrupt& interrupt) {
+  if (layout.has_circuit())
+    return record_sweeps(
+        scheme, layout, parameters, seed, current, threads, interrupt,
+        [&](Kinetics& kinetics, std::int64_t sweep, Random& random, Interrupt& task_interrupt) {
+          return simulation::Cell(kinetics, layout, layout.sweeps[sweep].start_level, random, task_interrupt);
+        });
   record_sweeps(scheme, layout, parameters, seed, current, threads, interrupt,
                 [&](Kinetics& kinetics, std::int64_t sweep, Random& random, Interrupt& task_interrupt) {
                   return simulation::Patch(kinetics, layout.sweeps[sweep].start_level, random,

@@ -212,6 +212,28 @@ def test_a_run_that_loses_every_worker_stops_and_then_resumes(client, tmp_path, 
 
 
 @pytest.mark.slow
+def test_results_that_are_lost_with_the_last_worker_are_not_awaited_for_ever(client, monkeypatch):
+    def retire():
+        if client.nthreads():
+            time.sleep(1.5)  # Meanwhile the other tasks finish.
+            client.cluster.scale(0)
+            while client.nthreads():
+                time.sleep(0.05)
+
+    def slow(shared, seconds):
+        time.sleep(seconds)
+        return {}
+
+    monkeypatch.setenv("MACROIR_WORKER_WAIT", "1")
+    try:
+        with pytest.raises(InputError, match="no worker is left"):
+            Runner(None, executor=client).map(slow, [(0,), *[(0.3,)] * 8], retire)
+    finally:
+        client.cluster.scale(2)
+        client.wait_for_workers(2)
+
+
+@pytest.mark.slow
 def test_a_dead_worker_process_is_a_plain_error():
     with (
         ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,

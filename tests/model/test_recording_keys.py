@@ -65,7 +65,7 @@ def test_units_and_copies_for_each_sweep():
     model = changed("cco", parameters={"N": {"value": 5, "local": "sweep", "unit": "channels"}})
     assert 'N = {value = 5.0, local = "sweep", unit = "channels"}' in str(model)
     assert model.with_values({"N": 6}).parameters["N"].local == "sweep"
-    with pytest.raises(InputError, match='local must be true, false, "sweep", "cell" or'):
+    with pytest.raises(InputError, match='local must be true, false, "sweep", "cell", "order" or'):
         changed("cco", parameters={"N": {"value": 5, "local": "true"}})
     with pytest.raises(InputError, match="N: the unit must be text"):
         changed("cco", parameters={"N": {"value": 5, "unit": 1}})

@@ -223,6 +223,11 @@ def _describe_recording(data: Recording, recorded: Filters | None) -> Output:
         rows.append(("low-pass filter in the file", _format_filters(recorded) + hint))
     if data.lowpass:
         rows.append(("low-pass filter in use", _format_filters(Filters(tuple(data.lowpass)))))
+    if panel := data._recorded_whole_cell:
+        hint = "; to use them, give --whole-cell file" + " --resistance" * (not panel.resistance)
+        rows.append(("whole-cell settings in the file", f"{panel}{hint * (not data.whole_cell)}"))
+    if data.whole_cell:
+        rows.append(("whole-cell settings in use", str(data.whole_cell)))
     for name, levels in zip(
         stimulus_names(data), np.concatenate([schedule.levels for schedule in schedules(data)]).T, strict=True
     ):
@@ -234,6 +239,7 @@ def _describe_recording(data: Recording, recorded: Filters | None) -> Output:
         "rate": data.rate,
         "sample_rate": data.sample_rate,
         "lowpass_hz": bandwidth(data._recorded_lowpass or data.lowpass),
+        "whole_cell": (panel := data.whole_cell or panel) and vars(panel),
         "current_unit": current,
         "time_unit": time,
         "stimuli": stimuli,

@@ -68,6 +68,8 @@ def add_method(parser: ArgumentParser) -> None:
         "kappa * p_min * (1 - p_min) (default: 0)"
     )
     add(group, "--kappa", text, type=float)
+    text = "behind a series resistance: how often to halve the sub-steps (default: as a fit needs)"
+    add(group, "--halvings", text, type=int)
 
 
 def add_likelihood(parser: ArgumentParser) -> None:

@@ -24,6 +24,7 @@ from .acquisition import (
 )
 from .named import Named, format_time
 from .schedule import Schedule, Sweep
+from .whole_cell import WholeCell, make_whole_cell
 
 Time = float | str  # a number in the recording's unit, or text such as "5 ms"
 
@@ -36,11 +37,15 @@ class RecordingBase(Named):
     """
 
     lowpass: tuple[Lowpass, ...] = ()
+    whole_cell: WholeCell | None = None
     _names: tuple[str, ...]  # of the stimuli, in the order of each schedule's columns
     _sweeps: tuple[Sweep, ...]
     _acquisitions: tuple[Acquisition, ...]  # one for each sweep
     # The filters that the amplifier's file records. They have no effect until `with_lowpass` asks for them.
     _recorded_lowpass: tuple[Lowpass, ...] = ()
+    _recorded_whole_cell: WholeCell | None = None  # likewise
+    _leak_subtracted = False  # whether this package took the passive response off
+    _is_simulated = False  # Its clamp is then known.
     # The unit that was given to the times of a protocol's table that stated none.
     _unit_of_bare_times: str | None = None
 
@@ -97,6 +102,17 @@ class RecordingBase(Named):
             filters.append(new)
         self._warn_if_rows_may_be_bins(filters, self.units.get("time"))
         return self._with(lowpass=filters)
+
+    def _with_panel(self, from_file: bool, **given: Any) -> Self:
+        """Return a copy with these arguments of `with_whole_cell`, in place of the file's or earlier ones."""
+        base = self._recorded_whole_cell if from_file else self.whole_cell or WholeCell()
+        if base is None or (from_file and not base.resistance and given.get("resistance") is None):
+            held = f"only {base}" if base else "no single set of whole-cell settings"
+            raise InputError(
+                f"the file records {held}; give the amplifier's, as in `resistance='6MOhm'` and "
+                "`capacitance='11pF'`"
+            )
+        return self._with(whole_cell=make_whole_cell(base, **given))
 
     def _filters_of_file(self, poles: int | None, *, in_use: Sequence[Lowpass]) -> list[Lowpass]:
         """Return the filters that the file records, but for those that are already in use."""

@@ -37,6 +37,8 @@ def joined(recordings: Sequence[Data]) -> Data:
         [sweep for data in converted for sweep in data._sweeps],
         _acquisitions=[acquisition for data in converted for acquisition in data._acquisitions],
         _recorded_lowpass=shared(lambda data: data._recorded_lowpass) or (),
+        _recorded_whole_cell=shared(lambda data: data._recorded_whole_cell),
+        _is_simulated=all(data._is_simulated for data in recordings),
         _unit_of_bare_times=next(filter(None, (data._unit_of_bare_times for data in recordings)), None),
         _identity=Identity(
             shared(lambda data: data._identity.name),
@@ -72,10 +74,14 @@ def _converted(data: Data, *, like: RecordingBase) -> Data:
 
 
 def _require_same_instrument(data: RecordingBase, first: RecordingBase) -> None:
-    """Refuse other filters. Another sampling rate matters only if there is a filter."""
+    """Refuse other filters or settings. Another sampling rate matters only if there is a filter."""
     if Counter(data.lowpass) != Counter(first.lowpass):
         its, other = ("; ".join(map(str, each.lowpass)) or "none" for each in (data, first))
         raise InputError(f"its low-pass filters ({its}) are not those of the first ({other}); {_KEEP_APART}")
+    if data.whole_cell != first.whole_cell or (
+        data.whole_cell and data._leak_subtracted != first._leak_subtracted
+    ):
+        raise InputError(f"its whole-cell settings are not those of the first; {_KEEP_APART}")
     if data.lowpass and not (
         same(data._sample_rate, first._sample_rate) and same(data._sample_interval, first._sample_interval)
     ):

@@ -71,6 +71,8 @@ class Recording(RecordingBase):
     lowpass
         The low-pass filters that the current has passed, in series. Each has `cutoff_hz` and `poles`. There
         are none until `with_lowpass` adds them.
+    whole_cell
+        The settings of `with_whole_cell` in MΩ, pF and µs, or None without any.
 
     See Also
     --------
@@ -220,6 +222,51 @@ class Recording(RecordingBase):
         ((Lowpass(cutoff_hz=2000.0, poles=4),), 10000.0, 1000.0)
         """
         return self._with_filters([(cutoff, poles)])
+
+    def with_whole_cell(
+        self,
+        resistance: str | None = None,
+        capacitance: str | None = None,
+        correction: float | str | None = None,
+        prediction: float | str | None = None,
+        lag: str | None = None,
+        leak_subtracted: bool | None = None,
+    ) -> "Recording":
+        """State the front panel of a whole-cell amplifier, so that the series resistance is modelled.
+
+        The current is not changed. The cell has the panel's resistance and capacitance, unless the model's
+        `cell` says otherwise. A setting that is left out stays as it was.
+
+        Parameters
+        ----------
+        resistance
+            The whole series resistance, as in ``"6 MOhm"``. The word ``"file"`` stands for all the settings
+            that the amplifier's file records, which the other arguments then replace.
+        capacitance
+            The cancelled capacitance of the cell, as in ``"11 pF"``. By default none is cancelled.
+        correction, prediction
+            The fractions of the resistance that are compensated, as in 0.8 or ``"80%"``. The default is 0.
+        lag
+            The time constant of the correction, ``"10 us"`` by default.
+        leak_subtracted
+            Whether the leak and the capacitive transients were subtracted, as by P/4. The default is False.
+
+        Examples
+        --------
+        >>> data = macroir.Recording(np.zeros(100), 0.1).with_whole_cell("6 MOhm", "11 pF", correction=0.8)
+        >>> print(data.whole_cell)
+        6 MΩ, 11 pF, correction 80%, lag 10 µs
+        """
+        from_file = isinstance(resistance, str) and resistance.strip().casefold() == "file"
+        return self._with_panel(
+            from_file,
+            resistance=None if from_file else resistance,
+            capacitance=capacitance,
+            correction=correction,
+            prediction=prediction,
+            lag=lag,
+            leak_subtracted=leak_subtracted,
+        )
 
     @replayed
     def with_sample_rate(self, sample_rate: float | str) -> "Recording":
@@ -392,7 +439,7 @@ class Recording(RecordingBase):
             raise InputError("sweeps takes the numbers of sweeps; give times as ranges=[(start, end)]")
         chosen = sorted(set(chosen_indices(len(self), sweeps)))
         if ranges is None:
-            return leak.subtract_scaled_sweeps(self, chosen)
+            return leak.subtract_scaled_sweeps(self, chosen)._with(_leak_subtracted=True)
         return leak.subtract_line(self, chosen, self._ranges(ranges))
 
     @replayed
@@ -406,7 +453,7 @@ class Recording(RecordingBase):
             one's, so leave the model's noise free.
         """
         check.instance(other, Recording, "other")
-        return leak.subtract_recording(self, other)
+        return leak.subtract_recording(self, other)._with(_leak_subtracted=True)
 
     @replayed
     def with_junction(self, potential: float | str) -> "Recording":
@@ -526,6 +573,7 @@ class Recording(RecordingBase):
     def __repr__(self) -> str:
         stimuli = listed(_units.with_unit(name, self.units.get(name)) for name in self._names)
         filters = "".join(f"; low-pass: {lowpass}" for lowpass in self.lowpass)
+        filters += f"; whole cell: {self.whole_cell}" * bool(self.whole_cell)
         kind = "Recording" if self._has_current else "Recording without currents"
         return (
             f"<{kind}: {counted(len(self), 'sweep')}, {counted(self.intervals, 'interval')}; stimuli: "

@@ -1,6 +1,7 @@
 """Writes the CSV text behind `Recording.save` and `Dwells.save`."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import fields
 
 import numpy as np
 
@@ -9,17 +10,20 @@ from .._files import csv_header, csv_rows
 from .acquisition import row_interval, same
 from .base import RecordingBase, stimulus_names
 from .cells import is_numeric
+from .whole_cell import UNITS, WholeCell
 
 # Format 1 has only the intervals. Format 2 adds columns that say how they were acquired. Columns are used
 # because, unlike a comment, they come through a spreadsheet or a data frame and do not disturb other
-# programs. A table that needs none of them is written in format 1, which has no mark.
-FORMAT = 2
+# programs. Format 3 adds the whole-cell settings. A table has the lowest format that holds it, and format 1
+# has no mark.
+FORMATS = (2, 3)
 FORMAT_COLUMN = "macroir format"
 RATE_COLUMN = "macroir sample rate"
 INTERVAL_COLUMN = "macroir sample interval"
 AVERAGED_COLUMN = "macroir averaged"
 CUTOFF_COLUMN = "macroir lowpass"  # This and the next are followed by the filter's number, from 1.
 POLES_COLUMN = "macroir poles"
+PANEL_COLUMNS = {f.name: f"macroir {f.name.replace('_', ' ')}" for f in fields(WholeCell)}
 
 
 def recording_text(data: RecordingBase) -> Iterator[str]:
@@ -43,7 +47,7 @@ def recording_text(data: RecordingBase) -> Iterator[str]:
 
 
 def _acquisition_columns(data: RecordingBase) -> dict[str, Sequence[float]]:
-    """Return the header of each column of format 2 that is needed, and its value in each sweep."""
+    """Return the header of each column of a later format that is needed, and its value in each sweep."""
     unit, acquisitions = data.units.get("time"), data._acquisitions
     columns: dict[str, Sequence[float]] = {}
     rows_are_samples = all(
@@ -60,7 +64,10 @@ def _acquisition_columns(data: RecordingBase) -> dict[str, Sequence[float]]:
         columns[f"{POLES_COLUMN} {number}"] = [lowpass.poles] * len(acquisitions)
     if any(a.averaged > 1 for a in acquisitions):
         columns[AVERAGED_COLUMN] = [a.averaged for a in acquisitions]
-    return columns | {FORMAT_COLUMN: [FORMAT] * len(acquisitions)} if columns else {}
+    for key, value in vars(data.whole_cell).items() if data.whole_cell else ():
+        setting = float(value or (key == "leak_subtracted" and data._leak_subtracted))
+        columns[_units.with_unit(PANEL_COLUMNS[key], UNITS.get(key))] = [setting] * len(acquisitions)
+    return columns | {FORMAT_COLUMN: [FORMATS[bool(data.whole_cell)]] * len(acquisitions)} if columns else {}
 
 
 def dwells_text(labels: Sequence[str], codes: np.ndarray, columns: Mapping[str, np.ndarray]) -> list[str]:

@@ -16,6 +16,7 @@ from .._likelihood.macroscopic.filtered import Filtered
 from .._likelihood.tally import Tally
 from .._likelihood.term import Trait
 from .._model.parameter import prior_of
+from .clamp import ideal_clamp_warnings, substep_warnings
 from .correlation import unused_lowpass_warnings
 from .dwells import dwell_warnings
 from .residuals import residual_warnings
@@ -131,7 +132,8 @@ def _current_warnings(
         residuals += residual_warnings(
             long.sums, filtered, worst, like.terms[0].traits, runs_down=bool(residuals)
         )
-    found = [*unused_lowpass_warnings(like.data), *residuals, *tally.concerns(like.observed)]
+    clamp = [*ideal_clamp_warnings(like, vector), *substep_warnings(like, vector)]
+    found = [*clamp, *unused_lowpass_warnings(like.data), *residuals, *tally.concerns(like.observed)]
     channels, in_each_sweep = min(
         (count * min(data.averaged.min() for data in term.data), count)
         for term in like.terms

@@ -17,7 +17,6 @@ from concurrent.futures import (
     wait,
 )
 from contextlib import nullcontext, suppress
-from functools import partial
 from queue import Empty, SimpleQueue
 from typing import Any
 from weakref import WeakSet
@@ -268,7 +267,7 @@ class _Dask:
     """
 
     def __init__(self, payload: bytes, client: Any) -> None:
-        self.client = client
+        self.client, self._fetcher = client, ThreadPoolExecutor()
         self.send(payload)
 
     def send(self, payload: bytes) -> None:
@@ -298,23 +297,24 @@ class _Dask:
                     _had_workers.add(self.client)
                 idle_since = None if batch else self._watch(idle_since)
                 good = [future for future in batch if future.status == "finished"]
-                yield from zip((futures[future] for future in good), self._gather(good), strict=True)
-                yield from ((futures[future], future.result()) for future in set(batch).difference(good))
+                for some in (good, [*set(batch).difference(good)]):  # The others failed, or were lost.
+                    yield from zip((futures[future] for future in some), self._gather(some), strict=True)
         except KilledWorker:
             raise WorkersLost(
                 "several workers died while they ran the same task. Their logs say why; usually they "
                 f"lack memory, or their jobs end too soon. {_RESUME}"
             ) from None
         finally:
-            self.client.cancel([future for future in futures if not future.done()])
+            self.client.cancel([future for future in futures if future.status in ("pending", "lost")])
 
     def _gather(self, futures: list[Any]) -> list[Result]:
         """The results. If their worker has just died, Dask waits until another has made them again."""
-        gather, idle_since = partial(self.client.gather, futures, asynchronous=True), None
-        while True:
-            with suppress(TimeoutError):
-                return self.client.sync(gather, callback_timeout=5)
+        if not futures:
+            return []
+        fetching, idle_since = self._fetcher.submit(self.client.gather, futures), None
+        while not wait([fetching], timeout=1).done:
             idle_since = self._watch(idle_since)
+        return fetching.result()
 
     def _watch(self, idle_since: float | None) -> float | None:
         """Since when the cluster has had no worker, or None if it has one. Raises once that is too long."""

@@ -10,6 +10,7 @@ import tomlkit
 from .. import _units
 from .._data.recording import Recording
 from .._data.schedule import Schedule
+from .._data.whole_cell import UNITS
 from .._errors import InputError, within
 from .._files import PathLike, csv_header, csv_rows, protect, replacing, write_text
 from .._io.read import read_in_windows
@@ -104,6 +105,8 @@ def _description(data: Recording, schedule: Schedule, name: str) -> dict[str, An
         keys["sample-rate"] = data.sample_rate
     if data.lowpass:
         keys["lowpass"] = [f"{lowpass.cutoff_hz!r}Hz:{lowpass.poles}" for lowpass in data.lowpass]
+    for key, value in vars(data.whole_cell).items() if data.whole_cell else ():
+        keys[key.replace("_", "-")] = f"{value!r}{UNITS[key]}" if key in UNITS else value
     if data._names:
         keys["protocol"] = f"{name}.stimuli.csv"
     return keys

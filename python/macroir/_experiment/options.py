@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from .._data.recording import Recording
+from .._data.whole_cell import WholeCell
 from .._errors import InputError
 from . import values
 
@@ -35,6 +36,13 @@ def _lowpass(data: Recording, filters: list[tuple[str, int | None]], _: Settings
             f"the table already has a low-pass filter ({stated}), and `lowpass` adds another in series",
         )
     return filtered
+
+
+def _whole_cell(data: Recording, _: Any, given: Settings) -> Recording:
+    """The step of each of the panel's options takes them all, since they are checked together."""
+    if given.get("whole_cell", "file").strip().casefold() != "file":
+        raise InputError("the only choice is 'file'; give other settings with `resistance` and `capacitance`")
+    return data._with_panel("whole_cell" in given, **{key: given.get(key) for key in vars(WholeCell())})
 
 
 def sweeps_to_read(given: Settings) -> list[int] | None:
@@ -156,6 +164,26 @@ PREPARING = {
         values.lowpass,
         "list",
         _lowpass,
+    ),
+    "whole_cell": Option(
+        "file",
+        "model the series resistance, with the amplifier's settings that the file records",
+        step=_whole_cell,
+    ),
+    "resistance": Option(
+        "OHMS", "the amplifier's setting of the whole series resistance, as in 6MOhm", step=_whole_cell
+    ),
+    "capacitance": Option("FARADS", "its setting of the cell's capacitance, as in 11pF", step=_whole_cell),
+    "correction": Option(
+        "FRACTION", "its correction of that resistance, as in 80% (default: 0)", step=_whole_cell
+    ),
+    "prediction": Option("FRACTION", "its prediction, or supercharging (default: 0)", step=_whole_cell),
+    "lag": Option("TIME", "the lag of that correction (default: 10us)", step=_whole_cell),
+    "leak_subtracted": Option(
+        None,
+        "the leak and the capacitive transients were already subtracted",
+        values.switch,
+        step=_whole_cell,
     ),
     "junction": Option(
         "VOLTAGE",

@@ -278,10 +278,11 @@ def require_room(recordings: Sequence[Recording], columns: int) -> None:
 
 
 def concatenated(tables: Sequence[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
-    """The columns of the terms' tables, end to end. A single table is not copied."""
+    """The columns that all the terms' tables have, end to end. A single table is not copied."""
     return {
         key: np.concatenate([table[key] for table in tables]) if len(tables) > 1 else column
         for key, column in tables[0].items()
+        if all(key in table for table in tables)
     }
 
 

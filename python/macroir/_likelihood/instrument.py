@@ -15,6 +15,7 @@ from .._data.recording import Recording
 from .._errors import InputError, within
 from .._model.model import Model
 from .._model.program import Scheme
+from .circuit import Circuit, circuit_for
 
 _MULTIPLY, _DIVIDE = 2, 3  # their places in the core's Op
 _WHOLE = 1e-4  # an interval may miss a whole number of samples by this fraction, as in the core's SampleClock
@@ -27,6 +28,7 @@ class Instrument:
     lowpass: tuple[Lowpass, ...] = ()
     sample_interval: float = 0.0  # in the model's unit, or zero if nothing depends on it
     averaged: int = 1  # the number of recorded sweeps behind each sweep
+    circuit: Circuit | None = None
 
     def poles(self, time_unit: str) -> np.ndarray:
         """The poles of all the filters, in radians per unit of time."""
@@ -47,7 +49,8 @@ class Instrument:
 
 def split_by_instrument(model: Model, data: Recording) -> Iterator[tuple[Instrument, Recording]]:
     """Check the instrument, and give the runs of sweeps that share one. There is nearly always one run."""
-    interval = 0.0
+    circuit = circuit_for(model, data)
+    interval = (circuit and data._sample_interval_in(model.units["time"])) or 0.0
     if data.lowpass or "sample_noise" in model.recording:
         with within(data._source):
             interval = _checked_sample_interval(model, data)
@@ -55,7 +58,7 @@ def split_by_instrument(model: Model, data: Recording) -> Iterator[tuple[Instrum
     for averaged, run in itertools.groupby(data.averaged.tolist()):
         end = first + len(list(run))
         yield (
-            Instrument(data.lowpass, interval, averaged),
+            Instrument(data.lowpass, interval, averaged, circuit),
             data if end - first == len(data) else data[first:end],
         )
         first = end
@@ -144,6 +147,7 @@ def scheme_for(model: Model, instrument: Instrument) -> Scheme:
         sample_noise=int(steady[3]) if scheme.sample_noise >= 0 else -1,
         slow_noise=np.column_stack([slow, moved(scheme.slow_noise[:, 1])]),
         rising_noise=np.column_stack([rising, moved(scheme.rising_noise[:, 1])]),
+        cell=moved(scheme.cell),
         derived={},
     )
 

@@ -13,6 +13,7 @@ from .._data.recording import Recording
 from .._data.schedule import ranges
 from .._errors import InputError, within
 from .._model.model import Model
+from .circuit import Circuit
 from .instrument import Instrument
 from .stimuli import find_stimuli
 
@@ -42,6 +43,7 @@ class Layout:
     sweeps: list[SweepLayout]
     sample_interval: float
     lowpass: np.ndarray
+    circuit: Circuit | None
 
     def stretches(self, sweep: SweepLayout) -> Iterator[tuple[int, float]]:
         """A sweep's levels in order, each with how long it lasts."""
@@ -132,4 +134,5 @@ def make_layout(
         sweeps=described,
         sample_interval=instrument.sample_interval,
         lowpass=instrument.poles(model.units["time"]),
+        circuit=instrument.circuit,
     )

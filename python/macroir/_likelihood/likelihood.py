@@ -51,8 +51,8 @@ class Likelihood(Frozen):
     **options
         Settings of the method, which docs/methods.md explains. Every method takes ``clip_eigenvalues``
         (False). ``trust`` takes ``p_min`` (1e-10), ``alpha_min`` (1e-3), ``score_rejected`` (True) and
-        ``kappa`` (0). Dwell lists without a resolution take ``first_dwell`` and ``last_dwell``, as in
-        `smooth`.
+        ``kappa`` (0). Behind a series resistance, ``halvings`` (0) shortens the sub-steps. Dwell lists
+        without a resolution take ``first_dwell`` and ``last_dwell``, as in `smooth`.
 
     See Also
     --------

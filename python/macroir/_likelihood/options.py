@@ -17,6 +17,7 @@ METHODS = {
 }
 FIRST_DWELL = ("initial", "flux")
 LAST_DWELL = ("cut", "jump")
+MOST_HALVINGS = 10
 _TRUST_ONLY = ("p_min", "alpha_min", "score_rejected", "kappa")
 
 
@@ -30,8 +31,10 @@ class Options:
     alpha_min: float = 1e-3
     score_rejected: bool = True
     kappa: float = 0.0
+    halvings: int = 0
     first_dwell: str = FIRST_DWELL[0]
     last_dwell: str = LAST_DWELL[0]
+    predicts: bool = False  # This is for `Predictor`, whose method may have a circuit.
     rough: bool = False  # This is for searches, and users cannot set it.
     shortcuts: bool = True  # This is for tests.
 
@@ -55,7 +58,7 @@ def make_options(method: str, options: dict[str, Any], states: int) -> Options:
     defaults = {
         field.name: field.default
         for field in fields(Options)
-        if field.name not in ("method", "rough", "shortcuts")
+        if field.name not in ("method", "predicts", "rough", "shortcuts")
     }
     given: dict[str, Any] = {}
     for name, value in options.items():
@@ -65,6 +68,8 @@ def make_options(method: str, options: dict[str, Any], states: int) -> Options:
             raise InputError(f"{name} is an option of the method 'trust', not of {method!r}")
         if isinstance(defaults[name], str):
             given[name] = check.choice(value, name, FIRST_DWELL if name == "first_dwell" else LAST_DWELL)
+        elif name == "halvings":
+            given[name] = check.integer(value, "`halvings`", 0, MOST_HALVINGS)
         else:
             given[name] = (check.flag if isinstance(defaults[name], bool) else check.number)(value, name)
     chosen = Options(method, **given)

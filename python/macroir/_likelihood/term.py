@@ -25,6 +25,7 @@ class Trait(Flag):
     GRADIENT_BY_DIFFERENCES = auto()
     EIGENBASIS = auto()  # `Options.rough` makes it cheaper for a large scheme.
     GRID = auto()  # It interpolates the tables of a waveform, more coarsely with `Options.rough`.
+    CIRCUIT = auto()  # It models a series resistance, in sub-steps that `Options.halvings` shortens.
 
 
 class Term(ABC):

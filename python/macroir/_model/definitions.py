@@ -79,6 +79,7 @@ def check_expressions(written: Mapping[str, Any], mistakes: Mistakes) -> dict[st
             if key in NOISE_TERMS
             else checker.checked(f"[recording] {key}", entry)
         )
+    sections["cell"] = checker.table("[cell]", written["cell"])
     if "occupancy" in written["initial"]:
         sections["initial"]["occupancy"] = checker.table(
             "[initial] occupancy", written["initial"]["occupancy"]

@@ -75,6 +75,10 @@ class Model(CompiledModel):
         ``"white_noise"`` (current² × time) and the ``"constant_noise"`` (current²), which default to zero.
         The amplifier's further noises are ``"sample_noise"``, a variance, ``"slow_noise"``, a list of
         ``{"variance": v, "time": t}``, and ``"rising_noise"``, a list of ``{"intensity": s, "time": t}``.
+    cell
+        The true cell behind a series resistance: its ``"resistance"`` (MΩ) and ``"capacitance"`` (pF), by
+        default the amplifier's settings, and its ``"leak"`` (nS), ``"leak_reversal"`` (mV), ``"offset"`` (mV)
+        and ``"stray_capacitance"`` (pF), which default to zero.
     initial
         How a sweep starts. The default is the equilibrium at its first stimulus. ``"equilibrium_without"``
         lists states to leave out of that, and ``"occupancy"`` instead gives the fraction in each state.
@@ -379,7 +383,7 @@ class Model(CompiledModel):
             is_implied = name in self._implied_linear or parameter.scale == "log"
             usual = "linear" if is_implied and needs_linear_scale(parameter) else "log"
             parameters[name] = mutable_copy(describe_parameter(parameter, usual_scale=usual))
-        unused = [key for key in ("states", "parts", "couplings") if not description[key]]
+        unused = [key for key in ("states", "parts", "couplings", "cell") if not description[key]]
         unused += ["reversible"] if self.reversible is None else []
         has_default_classes = not self.parts and self.classes == default_classes(self.states, self.currents)
         description |= {"parameters": parameters} | ({"classes": {}} if has_default_classes else {})

@@ -15,7 +15,7 @@ from .._errors import InputError
 from .entries import STAND_IN, Mistakes, ends_of, place_of
 from .expression import Expression
 from .graph import Graph
-from .sections import NOISE_TERMS, RECORDING_KEYS
+from .sections import CELL_KEYS, NOISE_TERMS, RECORDING_KEYS
 from .singularities import without_singularities
 
 # The order must match the enumeration Op in the core's program.hpp.
@@ -46,6 +46,7 @@ class Scheme:
     # (terms, 2): the registers of each term's size, which is a variance or an intensity, and of its time
     slow_noise: np.ndarray
     rising_noise: np.ndarray
+    cell: np.ndarray  # the register of each of CELL_KEYS, or −1 if the model leaves it out
     derived: Mapping[str, int]  # the register of each [derived] quantity that uses no stimulus
     part_entries: np.ndarray  # the registers of the parts' own rates, and then of the couplings' factors
 
@@ -86,7 +87,7 @@ class Builder(Graph):
         wanted = [rate for _, _, rate in transitions] + [node for node in scalars.values() if node >= 0]
         wanted += [
             *derived.values(),
-            *(node for nodes in arrays.values() for node in np.ravel(nodes).tolist()),
+            *(node for nodes in arrays.values() for node in np.ravel(nodes).tolist() if node >= 0),
         ]
         replaced = without_singularities(self)
         needed = self.behind(replaced.get(node, node) for node in wanted)
@@ -105,8 +106,9 @@ class Builder(Graph):
         register[list(replaced)] = register[list(replaced.values())]
         edges = np.array(transitions, dtype=np.intc).reshape(-1, 3)
         edges[:, 2] = register[edges[:, 2]]
+        register = np.append(register, np.intc(-1))  # The node −1 stands for none.
         outputs: dict = {name: register[np.array(nodes, dtype=int)] for name, nodes in arrays.items()}
-        outputs |= {name: int(register[node]) if node >= 0 else -1 for name, node in scalars.items()}
+        outputs |= {name: int(register[node]) for name, node in scalars.items()}
         return Scheme(
             parameters=self._inputs[0],
             stimuli=self._inputs[1],
@@ -156,6 +158,10 @@ def compile_sections(
         "occupancy": [],
         "part_entries": [builder.add(expression) for _, expression in part_entries],
     }
+    cell = sections["cell"]
+    arrays["cell"] = [
+        add("[cell]", key, cell[key], allow_stimuli=False) if key in cell else -1 for key in CELL_KEYS
+    ]
     if "occupancy" in initial:
         arrays["occupancy"] = by_state("[initial] occupancy", initial["occupancy"], allow_stimuli=False)
     # A model that is only for dwells has no number of channels. The core needs a register, but never uses it.

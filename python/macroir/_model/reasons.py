@@ -11,7 +11,7 @@ from .._errors import Failure, shown
 from .entries import Mistakes, place_of
 from .expression import Expression
 from .program import Scheme
-from .sections import NOISE_TERMS, RECORDING_KEYS, Sections
+from .sections import CELL_KEYS, NOISE_TERMS, RECORDING_KEYS, Sections
 
 _TINY = np.finfo(float).tiny
 _LEAST = {"current": -np.inf, "baseline": -np.inf, "channels": _TINY}  # The least of all others is zero.
@@ -79,6 +79,28 @@ def reason(failure: Failure, model: Sections, levels: np.ndarray | None = None) 
                 f"the equilibrium{at} is not unique: states {state} and {model.states[failure.other]} never "
                 "reach each other; under [initial], give equilibrium_without = [states] or an occupancy"
             )
+        case "cell":
+            key = CELL_KEYS[failure.index]
+            rule = (
+                "must be positive and finite"
+                if failure.index < 2
+                else problem
+                if key == "leak"
+                else "must be finite"
+            )
+            return entry(f"[cell] {key}", model.cell.get(key), f"it {rule}")
+        case "overcompensated":
+            return (
+                f"[cell] resistance is {value} MΩ, and the amplifier corrects for that much or more, so the "
+                "clamp would oscillate; give a larger one, or check `resistance` and `correction`"
+            )
+        case "membrane_voltage":
+            return f"the membrane's voltage runs off to {value} mV{at}; check the units of the model"
+        case "escapes_clamp":
+            return (
+                f"the current escapes the clamp within one sub-step{at}, with the membrane at {value} mV; "
+                "the sub-steps must be shorter, so raise `halvings`"
+            )
         case "too_fast":
             return f"the rates{at} are too fast to compute with: rate times duration is {value}"
         case "too_many_events":
@@ -128,6 +150,9 @@ def check_constants(
             registers = getattr(scheme, cause)[:, column]
             for term in invalid(registers, least):
                 mistakes.add(reason(Failure(cause, value[registers[term]], index=term, other=column), model))
+    for index, register in enumerate(scheme.cell):
+        if register >= 0 and invalid(np.array([register]), [_TINY, _TINY, 0, *[-np.inf] * 3][index]):
+            mistakes.add(reason(Failure("cell", value[register], index=index), model))
     total = sum(value[scheme.occupancy].tolist())
     if was_sound and len(scheme.occupancy) and not invalid(scheme.occupancy) and abs(total - 1) > 1e-5:
         mistakes.add(reason(Failure("occupancy", total), model))

@@ -18,9 +18,10 @@ from .parts import conformations_of, read_couplings, read_parts
 FORMAT = 1
 KEYS = (
     *("name", "states", "reversible", "units", "stimuli", "parameters", "derived", "parts", "couplings"),
-    *("rates", "currents", "open_noise", "recording", "initial", "classes"),
+    *("rates", "currents", "open_noise", "recording", "cell", "initial", "classes"),
 )
 RECORDING_KEYS = ("channels", "baseline", "white_noise", "constant_noise", "sample_noise")
+CELL_KEYS = ("resistance", "capacitance", "leak", "leak_reversal", "offset", "stray_capacitance")
 # These keys of [recording] are lists of terms. Each term has a size and a time, under the keys given here.
 NOISE_TERMS = {"slow_noise": ("variance", "time"), "rising_noise": ("intensity", "time")}
 MAX_NOISE_TERMS = 16
@@ -48,6 +49,7 @@ class Sections(Frozen):
     currents: Mapping[str, str | float]
     open_noise: Mapping[str, str | float]
     recording: Mapping[str, Any]
+    cell: Mapping[str, str | float]
     initial: Mapping[str, Any]
     classes: Mapping[str, tuple[str, ...]]
 
@@ -85,6 +87,7 @@ def read_sections(description: Mapping[str, Any], mistakes: Mistakes) -> dict[st
         "currents": read_expressions(get("currents"), "[currents]", mistakes),
         "open_noise": read_expressions(get("open_noise"), "[open_noise]", mistakes),
         "recording": _recording(get("recording"), mistakes),
+        "cell": read_expressions(get("cell"), "[cell]", mistakes, CELL_KEYS),
         "initial": _initial(get("initial"), mistakes),
         "classes": _classes(get("classes"), mistakes),
     }

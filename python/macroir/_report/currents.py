@@ -11,11 +11,12 @@ from .._data.named import distinct_names
 from .._diagnostics.data import sampled
 from .._diagnostics.run_down import Trend, notable, trends
 from .._errors import InputError
+from .._likelihood.circuit import voltages_of, with_ideal_clamp
 from .._likelihood.compiled import CompiledLikelihood
-from .._likelihood.macroscopic.prediction import PredictedCurrent
+from .._likelihood.macroscopic.prediction import PredictedCurrent, Predictor
 from .._likelihood.term import Trait
 from .._results import tables
-from .._results.curves import Family, curves, find_family
+from .._results.curves import Curve, Family, curves, find_family
 from .._results.relaxations import relaxations
 from . import canvas, figures, summaries, traces
 from .html import Page
@@ -31,8 +32,11 @@ def of_prediction(prediction: PredictedCurrent, *, height: float = 3.6, differen
     names = (
         [] if overlay.by_onset else [name for name, levels in prediction.stimuli.items() if np.ptp(levels)]
     )
+    heights = dict.fromkeys(names[:3], 0.8)
+    if prediction._voltage is not None and not overlay.by_onset:
+        heights[voltages_of(prediction.model)[0]] = 2.2
     panels: list[tuple[figures.Draw, float]] = [
-        (partial(overlay.levels, name=name), 0.8) for name in names[:3]
+        (partial(overlay.levels, name=name), h) for name, h in heights.items()
     ]
     panels.append((overlay.currents, height))
     if differences and prediction.rms is not None:
@@ -98,6 +102,14 @@ def usual_summaries(page: Page, prediction: PredictedCurrent) -> None:
             page.paragraph(f"{name}The summaries could not be computed: {error}")
 
 
+def _curve(curve: Curve, ideal: Curve | None, ax: Axes) -> None:
+    summaries.curve(curve, ax)
+    if ideal:
+        order = np.argsort(ideal.levels)
+        (line,) = ax.plot(ideal.levels[order], ideal.model[order], "--", color=canvas.ACCENT)
+        canvas.legend(ax, [(ax.lines[1], "data"), (ax.lines[0], "model"), (line, "ideal clamp")])
+
+
 def _summaries(page: Page, title: str, prediction: PredictedCurrent, family: Family) -> None:
     model = prediction.model.with_values(
         dict(zip(prediction.model.parameters, prediction._vectors[0], strict=True))
@@ -108,8 +120,17 @@ def _summaries(page: Page, title: str, prediction: PredictedCurrent, family: Fam
     found = curves(prediction)
     if "activation" in found:
         del found["open probability"]  # It has the same shape.
+    ideal = {}
+    if prediction._voltage is not None:
+        bare, data = with_ideal_clamp(
+            model.with_local(list(model.parameters), False), prediction.recordings[0]
+        )
+        predictor = Predictor(bare, [data.with_fixed({})])
+        ideal = curves(predictor.prediction(predictor.like.slots.vector({})))
     panels: list[figures.Draw] = [
-        partial(summaries.curve, curve) for curve in found.values() if np.isfinite(curve.model).any()
+        partial(_curve, curve, ideal.get(key))
+        for key, curve in found.items()
+        if np.isfinite(curve.model).any()
     ]
     caption = (
         f"{title}The step from {family.step.start:.4g} to {family.step.end:.4g} {model.units['time']}, "

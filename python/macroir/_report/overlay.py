@@ -73,7 +73,7 @@ class Overlay:
         ax = self._axes(ax, _units.with_unit("current", self.prediction.model.units["current"]))
         found = self.prediction
         alone, few = len(self.traces) == 1, len(self.traces) <= 12
-        shared = self._is_shared(found.mean)
+        shared, span = self._is_shared(found.mean), np.ptp(np.nan_to_num(found.mean)) if not alone else np.inf
         for trace in self.traces:
             colour = MODEL if alone else self.colours[trace.level]
             light = "#999999" if alone else _mixed(colour, "white", 0.3)
@@ -89,9 +89,11 @@ class Overlay:
                 canvas.band(ax, trace.x, mean - width, mean + width, color=colour, alpha=0.15, zorder=1)
             if found.low is not None and found.high is not None:
                 low, high = found.low[trace.rows] + blank, found.high[trace.rows] + blank
+                if np.nanmax(high - low, initial=0) > span:
+                    continue  # It would flood the panel, and the table says what is not determined.
                 limits = ax.dataLim.frozen()
                 canvas.band(ax, trace.x, low, high, color=dark, alpha=0.2, zorder=3)
-                ax.dataLim.set(limits)  # A vast band must not squash the traces.
+                ax.dataLim.set(limits)  # A wide band must not squash the traces.
         entries = [(Line2D([], [], color="#999999" if alone else FAINT), "data")] * (found.rms is not None)
         entries.append((Line2D([], [], color=MODEL if alone else DATA, linewidth=1.5), "model's mean"))
         canvas.legend(ax, entries + self._labels())
@@ -119,6 +121,14 @@ class Overlay:
             colour = DATA if shared else self.colours[trace.level]
             edges = np.column_stack([trace.x - duration[trace.rows] / 2, trace.x + duration[trace.rows] / 2])
             canvas.line(ax, edges.ravel(), np.repeat(values[trace.rows], 2), color=colour, linewidth=0.9)
+        if self.prediction._voltage is not None and _units.kind(stimuli[name]) == "voltage":
+            for line in ax.lines:
+                line.set(linestyle=(0, (2, 2)), linewidth=0.6)
+            for trace in self.traces:
+                colour = MODEL if len(self.traces) == 1 else self.colours[trace.level]
+                canvas.line(ax, trace.x, self.prediction._voltage[trace.rows], color=colour, linewidth=1.1)
+            styles = {"command": (0, (2, 2)), "membrane": "-"}
+            canvas.legend(ax, [(Line2D([], [], color=DATA, linestyle=s), text) for text, s in styles.items()])
         if name == self.stimulus:
             canvas.concentration_scale(ax, np.append(list(self.colours), values.min()))
         return ax

@@ -113,7 +113,7 @@ def _own_mean(
     page: Page, fit: Fit, like: CompiledLikelihood, drawn: Mapping[str, np.ndarray] | None, misses: bool
 ) -> PredictedCurrent:
     """Draw the own mean of the fit, or of the values `drawn` from its posterior, and return it."""
-    predictor = Predictor(fit.model, overview_of(like.data))
+    predictor = Predictor(fit.model, overview_of(like.data), like.options.halvings)
     if is_long(like.only(Trait.MEAN_CURRENT).data):
         page.paragraph(
             "These data are long. So the mean current is drawn in wide bins, for as many sweeps and steps "
@@ -195,12 +195,21 @@ def _scheme(page: Page, fit: Fit) -> None:
 
 def _search(page: Page, fit: Fit, like: CompiledLikelihood) -> None:
     page.heading("The data and the search")
-    rows = [["recording", "file", "cell", "labels", "low-pass filter"]]
+    rows = [["recording", "file", "cell", "labels", "low-pass filter", "whole cell"]]
     for name, data, fitted in zip(distinct_names(like.data), like.data, fit.recordings, strict=True):
         labels = ", ".join(f"{key}: {value}" for key, value in data.labels.items())
         cell = "" if data.cell in (None, data.name, name) else str(data.cell)
-        rows.append([name, source_name(data), cell, labels, " and ".join(map(str, fitted.lowpass)) or "none"])
-    page.table(without_empty_columns(rows, optional=[1, 2, 3]))
+        rows.append(
+            [
+                name,
+                source_name(data),
+                cell,
+                labels,
+                " and ".join(map(str, fitted.lowpass)) or "none",
+                str(fitted.whole_cell or ""),
+            ]
+        )
+    page.table(without_empty_columns(rows, optional=[1, 2, 3, 5]))
     page.table([*fit._facts(), ("made by", f"macroir {__version__}, seed {fit.seed}")], header=False)
     with page.folded("The correlations between the estimates"):
         height = min(3 + 0.15 * len(fit.parameters), 8)

@@ -176,6 +176,7 @@ class Fit(Frozen):
     _owners: Mapping[str, str] = field(default_factory=dict)  # of each copy of a parameter or quantity
     jackknife_covariance: np.ndarray | None = None
     jackknife_degrees: int | None = None
+    _clamp: str | None = None  # what an ideal clamp ignores, if the resistance is known
 
     @property
     def values(self) -> dict[str, float]:
@@ -311,7 +312,11 @@ class Fit(Frozen):
         )
         found = fitted_data.as_fitted(self._data_fingerprint, self.recordings, given)
         options = make_options(self.method, dict(self.options), len(model.states))
-        same_options = not isinstance(data, Likelihood) or compiled(data).options == options
+        # The fit may have shortened the sub-steps.
+        same_options = (
+            not isinstance(data, Likelihood)
+            or replace(compiled(data).options, halvings=options.halvings) == options
+        )
         if not same_options or without_free_values(self.model) != without_free_values(model):
             raise InputError("this result was made with another model or method")
         like = CompiledLikelihood(model, found, options)
@@ -387,6 +392,7 @@ class Fit(Frozen):
             ("units", f"{units['time']} and {units['current']}, also for data that state none"),
             ("log-likelihood", f"{self.loglik:.4f}" + ("" if self.converged else " (not converged)")),
             *self._error_of_the_mean(),
+            *([("ideal clamp", self._clamp)] if self._clamp else []),
             ("AIC, BIC", f"{self.aic:.2f}, {self.bic:.2f}"),
             *[("intervals", _JACKKNIFE)] * (self.jackknife_covariance is not None),
             ("search", counted(len(self.modes), "mode") + search),

@@ -1,7 +1,7 @@
 """What a result remembers of its data, and how it knows them again."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field, replace
 from typing import Any
 
 from .. import _legacy
@@ -9,6 +9,7 @@ from .._data.acquisition import Lowpass, make_lowpass, same, signature
 from .._data.canonical import data_fingerprint
 from .._data.named import Identity, Label, distinct_names, identities
 from .._data.recording import Recording
+from .._data.whole_cell import WholeCell
 from .._errors import InputError, listed
 from .._fingerprint import fingerprint
 from .._frozen import Frozen
@@ -30,6 +31,8 @@ class FittedRecording(Frozen):
         With such a filter, the digitiser's rate in Hz, if the time had a unit.
     fixed
         The parameter values that were held for it alone.
+    whole_cell
+        The amplifier's whole-cell settings, or None.
     """
 
     name: str | None
@@ -40,9 +43,13 @@ class FittedRecording(Frozen):
     _fingerprint: str
     _signatures: Sequence[Sequence[str]]  # for each sweep
     fixed: Mapping[str, float] = field(default_factory=dict)
+    whole_cell: WholeCell | None = None
 
     def to_dict(self) -> dict[str, Any]:
-        return to_entry(self) | {"lowpass": [vars(lowpass) for lowpass in self.lowpass]}
+        return to_entry(self) | {
+            "lowpass": [vars(lowpass) for lowpass in self.lowpass],
+            "whole_cell": self.whole_cell and vars(self.whole_cell),
+        }
 
 
 def from_entries(entries: list[dict[str, Any]]) -> tuple[FittedRecording, ...]:
@@ -50,7 +57,15 @@ def from_entries(entries: list[dict[str, Any]]) -> tuple[FittedRecording, ...]:
         return [make_lowpass(entry["cutoff_hz"], entry["poles"]) for entry in stored]
 
     return tuple(
-        restore(FittedRecording, entry, labels=dict, fixed=dict, lowpass=filters) for entry in entries
+        restore(
+            FittedRecording,
+            entry,
+            labels=dict,
+            fixed=dict,
+            lowpass=filters,
+            whole_cell=lambda x: x and WholeCell(**x).checked(),
+        )
+        for entry in entries
     )
 
 
@@ -59,7 +74,9 @@ def describe(data: Sequence[Data]) -> tuple[FittedRecording, ...]:
     for item, known in zip(data, identities(data), strict=True):
         marks = data_fingerprint(item), _signatures(item)
         found.append(
-            FittedRecording(item.name, known.cell, known.labels, *_instrument(item), *marks, known.fixed)
+            FittedRecording(
+                item.name, known.cell, known.labels, *_instrument(item), *marks, known.fixed, _panel(item)
+            )
         )
     return tuple(found)
 
@@ -74,7 +91,15 @@ def identities_of(recordings: Sequence[FittedRecording]) -> list[Identity]:
 def joint_fingerprint(recordings: Sequence[FittedRecording]) -> str:
     """The fingerprint of all the data in their order, with their instruments."""
     return fingerprint(
-        data=[(r._fingerprint, _in_order(r.lowpass), f"{r.sample_rate or 0:.9g}") for r in recordings]
+        data=[
+            (
+                r._fingerprint,
+                _in_order(r.lowpass),
+                f"{r.sample_rate or 0:.9g}",
+                *(astuple(r.whole_cell) if r.whole_cell else ()),
+            )
+            for r in recordings
+        ]
     )
 
 
@@ -106,6 +131,10 @@ def as_fitted(stored: str, recordings: Sequence[FittedRecording], data: Sequence
             ours, theirs = _words(fitted.lowpass, fitted.sample_rate), _words(*_instrument(item))
             raise InputError(
                 f"this result was made from other data: they had {ours}, and these have {theirs}"
+            )
+        if _panel(item) != fitted.whole_cell:
+            raise InputError(
+                f"this result was made with other whole-cell settings: {fitted.whole_cell or 'none'}"
             )
         if item._identity.fixed not in ({}, fitted.fixed):
             raise InputError(f"this result was made with other values held for {fitted.name or 'its data'}")
@@ -155,6 +184,12 @@ def with_fitted_instrument(
     sources = [of_sweep[indices[0]] for indices in sweeps if indices]
     if sources:
         data = _with_instrument(data, sources[0]).with_fixed({**sources[0].fixed, **data._identity.fixed})
+    elif data._has_current and not data.whole_cell and all(r.whole_cell for r in recordings or [data]):
+        data._warn(
+            "other-instrument",
+            "the fit was made with whole-cell settings, and these data state none. If that is not meant, "
+            "give them (`resistance` and `capacitance`)",
+        )
     # A protocol without a filter asks for the channels' own current.
     candidates = (sources or recordings) if data._has_current or data.lowpass else []
     if candidates and not any(_in_order(data.lowpass) == _in_order(r.lowpass) for r in candidates):
@@ -167,7 +202,13 @@ def with_fitted_instrument(
 
 
 def _with_instrument(data: Any, fitted: FittedRecording) -> Any:
-    """The data with the fit's filters, unless they state some themselves."""
+    """The data with the fit's filters and whole-cell settings, unless they state some themselves."""
+    if fitted.whole_cell and not data.whole_cell:
+        data._warn(
+            "instrument-of-fit",
+            f"no whole-cell settings are given, so the fit's are used: {fitted.whole_cell}",
+        )
+        data = data._with(whole_cell=fitted.whole_cell)
     if not fitted.lowpass or _instrument(data)[0]:
         return data
     if fitted.sample_rate and not data._acquisitions[0].stated_rate:
@@ -178,6 +219,12 @@ def _with_instrument(data: Any, fitted: FittedRecording) -> Any:
 
 def _instrument(data: Data) -> tuple[tuple[Lowpass, ...], float | None]:
     return (data.lowpass, data.sample_rate) if isinstance(data, Recording) and data.lowpass else ((), None)
+
+
+def _panel(data: Data) -> WholeCell | None:
+    if not (isinstance(data, Recording) and data.whole_cell):
+        return None
+    return replace(data.whole_cell, leak_subtracted=data.whole_cell.leak_subtracted or data._leak_subtracted)
 
 
 def _has_instrument(data: Data, fitted: FittedRecording) -> bool:

@@ -1,6 +1,7 @@
 """`predict`: the model's own current, with the band that the uncertainty of its parameters gives."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -14,7 +15,7 @@ from .._data.parts import LONG, is_long, keeping, overview
 from .._data.recording import Recording
 from .._errors import InputError, listed, warn
 from .._files import PathLike, csv_header, csv_rows, write_table
-from .._likelihood.macroscopic.prediction import PredictedCurrent, Predictor
+from .._likelihood.macroscopic.prediction import MOST_REFINEMENTS, PredictedCurrent, Predictor
 from .._likelihood.slots import Slots, group_of
 from .._likelihood.stimuli import warn_of_ignored_stimuli
 from .._model.model import Model
@@ -85,7 +86,7 @@ def predict(
             raise InputError("a model has no band, so level needs the result of fit or sample")
         predictor = Predictor(model, _checked(model, data))
         vector = predictor.like.slots.vector(values)
-        return _predicted(predictor, lambda some: some.prediction(vector), out)
+        return _predicted(_refined(predictor, vector), lambda some: some.prediction(vector), out)
     if not isinstance(model, Fit) and not draws.is_draws(model):
         raise InputError(
             f"model must be a macroir.Model or what fit or sample returned, not {type(model).__name__}"
@@ -94,8 +95,9 @@ def predict(
         raise InputError("values cannot replace those of a result; pass the result's model in its place")
     fit = model if isinstance(model, Fit) else draws.stored_fit(model)
     level = fit.level if level is None else check.probability(level, "level")
+    halvings = fit.options.get("halvings", 0)
     if data is None and fit.likelihood is not None:
-        transfer = Transfer(fit, Predictor(fit.model, fit.likelihood.data))
+        transfer = Transfer(fit, Predictor(fit.model, fit.likelihood.data, halvings))
     else:
         recordings, fitted = _checked(fit.model, data), fit.recordings
         if not fitted and (found := _legacy.find_data(fit._data_fingerprint, recordings)):
@@ -106,7 +108,7 @@ def predict(
         are_others = any(r.name for r in fitted) and any(r.name and r._has_current for r in recordings)
         transfer = Transfer(
             fit,
-            Predictor(_for_any_data(fit.model), recordings),
+            Predictor(_for_any_data(fit.model), recordings, halvings),
             list(chain(*sweeps)),
             by_order=not are_others,
         )
@@ -117,7 +119,22 @@ def predict(
             from_fit(transfer, level) if model is fit else from_draws(transfer, draws.values_of(model), level)
         )
 
-    return _predicted(transfer.predictor, with_band, out)
+    refined = _refined(transfer.predictor, transfer.vector(transfer.coordinates.point))
+    return _predicted(refined, with_band, out)
+
+
+def _refined(predictor: Predictor, vector: np.ndarray) -> Predictor:
+    """The predictor with sub-steps that are short enough at this vector, if it has a circuit."""
+    for _ in range(MOST_REFINEMENTS):
+        with suppress(
+            InputError
+        ):  # Too long a sub-step may fail outright. Any other error comes again below.
+            if not list(predictor.substep_warnings(vector, variances=True)):
+                return predictor
+        predictor = predictor.halved()
+    for warning in predictor.substep_warnings(vector, variances=True):
+        warning.warn()
+    return predictor
 
 
 def _predicted(
@@ -139,7 +156,7 @@ def _predicted(
         for first in range(0, sizes.sum(), step):
             ends = np.clip([first - starts, first + step - starts], 0, sizes).T.tolist()
             spans = {sweep: [(a, b)] for sweep, (a, b) in enumerate(ends) if b > a}
-            found = compute(Predictor(model, keeping(recordings, spans, exact=True)))  # type: ignore[arg-type]
+            found = compute(predictor.on(keeping(recordings, spans, exact=True)))  # type: ignore[arg-type]
             sweeps = found._rows_of_sweeps()
             rows = np.concatenate([np.arange(a - b, 0) + sweeps[i].stop for i, [(a, b)] in spans.items()])
             squares += np.nansum((found.current[rows] - found.mean[rows]) ** 2)
@@ -148,7 +165,7 @@ def _predicted(
             yield from csv_rows(column[rows] for column in columns.values())
 
     write_table(out, text(), [model._file, *(file for data in recordings for file in data._files)])
-    found = compute(Predictor(model, overview(recordings)))
+    found = compute(predictor.on(overview(recordings)))
     return replace(found, _rms=float(np.sqrt(squares / observed)) if observed else None)
 
 

@@ -129,8 +129,8 @@ _Outcome = tuple[dict[str, Any], list[Notice], Fit | None]
 
 
 def _by_importance_sampling(job: Job, *, draws: int, start: Start, effort: float) -> _Outcome:
-    target, found = job.target, find_modes(job, start, effort, all_modes=True)
-    search = found.search
+    found = find_modes(job, start, effort, all_modes=True)
+    target, search = job.target, found.search
     integral = integrate(target, search, draws=draws, seed=job.seed, task_map=job)
     estimates = {
         "estimator": "annealed" if isinstance(integral.sample, Annealed) else "importance",

@@ -9,6 +9,7 @@ import numpy as np
 from .. import _checks as check
 from .._algorithms import profiles
 from .._algorithms.modes import Mode
+from .._diagnostics.clamp import clamp_errors
 from .._diagnostics.data import data_warnings, own_mean_warnings
 from .._diagnostics.estimates import (
     Undetermined,
@@ -206,6 +207,7 @@ def _make_fit(job: Job, found: Found, level: float, profiled: Sequence[str]) -> 
         derived=_derived(derived, Coordinates.of(like.model, values), best, undetermined, spreads),
         mean_rms=error.rms if error else None,
         least_squares_rms=error.least_rms if error else None,
+        _clamp=next((str(clamp) for clamp in clamp_errors(like) if clamp.voltage), None),
         _least_squares_values=error.least_values if error else None,
     )
 

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from .._files import PathLike
 from .._fingerprint import fingerprint
 from .._likelihood.compiled import CompiledLikelihood, Data
 from .._likelihood.likelihood import Likelihood, compiled
+from .._likelihood.options import Options
 from .._printing import printable
 from .._results import fitted_data
 from .target import LikelihoodTarget, counter, division
@@ -90,13 +92,18 @@ class Job(TaskMap):
         self._evaluations_in_tasks = 0
         self._part: tuple[str, ...] = ()
 
-    def on(self, data: Sequence[Data], name: str) -> "Job":
+    def on(self, data: Sequence[Data], name: str, options: Options | None = None) -> "Job":
         """The same job for a part of the data, whose `name` sets its tasks apart in the checkpoint."""
         job = copy.copy(self)
-        job.like = CompiledLikelihood(self.like.model, data, self.like.options)
+        job.like = CompiledLikelihood(self.like.model, data, options or self.like.options)
         job.target, job._part = LikelihoodTarget(job.like, self.target.uses_priors), (*self._part, name)
         job.runner = self.runner.sharing(job.target, self.runner.threads, self.runner.executor)
         return job
+
+    def halve(self) -> None:
+        """Go on with sub-steps that are half as long."""
+        options = replace(self.like.options, halvings=self.like.options.halvings + 1)
+        vars(self).update(vars(self.on(self.like.data, "halved", options)))
 
     def dividing(self) -> AbstractContextManager[None]:
         """Within this, evaluations on this thread use all the threads or workers."""

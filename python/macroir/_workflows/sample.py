@@ -106,7 +106,7 @@ def sample(
         optional(module, "bayes")
 
     modes = find_modes(job, start, effort, all_modes=True)
-    search = modes.search
+    target, search = job.target, modes.search
     cheap, cheap_map = cheapest(target, search, tolerance=0.01, seed=job.seed, task_map=job)
     weighted = importance_sample(
         cheap, search.polished, draws=20_000, error=0.05, seed=job.seed, task_map=cheap_map

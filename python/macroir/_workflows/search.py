@@ -13,9 +13,12 @@ from .._algorithms.nearby import search_nearby
 from .._algorithms.polish import polish
 from .._algorithms.search import basin_hopping, from_points
 from .._diagnostics import search as diagnostics
+from .._diagnostics.clamp import substep_warnings
 from .._diagnostics.data import MeanError
 from .._errors import InputError, Notice, attempt, listed, shown, unknown, warn, within
 from .._likelihood.compiled import CompiledLikelihood
+from .._likelihood.macroscopic.prediction import MOST_REFINEMENTS
+from .._likelihood.options import MOST_HALVINGS
 from .._likelihood.term import Trait
 from .._model.model import Model
 from .._results import draws
@@ -78,7 +81,31 @@ def find_modes(job: Job, start: Start, effort: float, *, all_modes: bool) -> Fou
     """Search for the modes, or take them from an earlier result, and check the best against least squares.
 
     `all_modes` says that the caller will integrate over the modes, and so needs more than the best.
+    If a circuit's sub-steps turn out to be too long there, the job goes on with shorter ones.
     """
+    found = _find_modes(job, start, effort, all_modes)
+    for _ in range(min(MOST_REFINEMENTS, MOST_HALVINGS - 1 - job.like.options.halvings)):
+        vector = job.like.slots.vector(job.target.space.natural(found.search.best.point))
+        if not attempt("", [], partial(list, substep_warnings(job.like, vector)), None):
+            break  # If the check itself fails, the fit's own checks say so.
+        job.halve()
+        with job.dividing():
+            found = polished_again(
+                job, found, replace(found.search, modes=tuple(found.search.polished)), all_modes
+            )
+    return found
+
+
+def polished_again(job: Job, found: Found, search: Search, all_modes: bool = False) -> Found:
+    """What was found, with the modes of this search in its place."""
+    search, error = polish(job.target, search, all_modes=all_modes, task_map=job), found.mean_error
+    if error is not None:
+        least = job.target.space.point(np.array(list(error.least_values.values())))
+        error = mean_error(job.target, search.best, Mode(0, point=least))
+    return replace(found, search=search, mean_error=error)
+
+
+def _find_modes(job: Job, start: Start, effort: float, all_modes: bool) -> Found:
     job.target.space.require_free_parameters()
     if not job.like.observed:
         raise InputError("the data hold no observation to fit")

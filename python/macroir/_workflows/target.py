@@ -209,10 +209,19 @@ class SquaredError(LikelihoodTarget):
         kept = {key: value for key, value in like.model.recording.items() if key in ("channels", "baseline")}
         model = Model._restore(description | {"recording": kept | {"constant_noise": self._variance}})
         data = tuple(_unweighted(item) if isinstance(item, Recording) else item for item in like.data)
-        whole = CompiledLikelihood(model, data, Options(method="mean", rough=rough, **like.options.ends))
+        whole = CompiledLikelihood(
+            model,
+            data,
+            Options(method="mean", rough=rough, halvings=like.options.halvings, **like.options.ends),
+        )
         super().__init__(whole.only(Trait.MEAN_CURRENT), priors=False)
         scheme = model._scheme
-        registers = [scheme.transitions[:, 2], scheme.currents, scheme.occupancy]
+        registers = [
+            scheme.transitions[:, 2],
+            scheme.currents,
+            scheme.occupancy,
+            scheme.cell[scheme.cell >= 0],
+        ]
         self.affects_mean = _affects(whole, np.concatenate([*registers, [scheme.channels, scheme.baseline]]))
         # A narrow prior would give steps that are too short, so the search measures those scales as well.
         with_prior = self.affects_mean & ~self.space.log_scale & self.space.has_prior

@@ -6,8 +6,8 @@
 #include <vector>
 
 #include "macroir/dwell_likelihood.hpp"
-#include "macroir/dwells/tape.hpp"
 #include "macroir/kinetics/kinetics.hpp"
+#include "macroir/simd/tape.hpp"
 
 namespace macroir {
 namespace dwells {
@@ -128,7 +128,7 @@ class DwellEvaluator : public Workspace {
 
   Kinetics kinetics_;
   dwells::RateMatrices rates_;
-  dwells::Tape tape_;
+  Tape tape_;
 };
 
 }  // namespace macroir

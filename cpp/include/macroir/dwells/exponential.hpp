@@ -4,7 +4,7 @@
 #include <algorithm>
 #include <cmath>
 
-#include "macroir/dwells/tape.hpp"
+#include "macroir/simd/tape.hpp"
 
 namespace macroir::dwells {
 

@@ -4,8 +4,8 @@
 
 #include <Eigen/Core>
 
-#include "macroir/dwells/tape.hpp"
 #include "macroir/simd/inlining.hpp"
+#include "macroir/simd/tape.hpp"
 
 namespace macroir::dwells {
 

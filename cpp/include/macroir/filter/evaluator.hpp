@@ -72,6 +72,7 @@ std::unique_ptr<Base> make(const Problem& problem) {
 // Each is compiled once, in src/.
 Makers fixed_makers(int states);
 Makers dynamic_makers(const Problem&);
+Makers whole_cell_makers();
 void use_fixed_amplifier(const Problem&, Makers&);  // if a fixed size fits
 
 }  // namespace macroir

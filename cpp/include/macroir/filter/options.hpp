@@ -24,6 +24,9 @@ struct Options {
   // with and without.
   bool shortcuts = true;
 
+  // How often the sub-steps behind a series resistance are halved.
+  int halvings = 0;
+
   // Whether the gains do not depend on the data, so that the shortcuts apply.
   bool is_linear() const {
     return shortcuts && !clip_eigenvalues && (method == Method::covariance || method == Method::mean);

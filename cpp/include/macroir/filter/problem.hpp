@@ -10,6 +10,7 @@
 
 #include "macroir/filter/options.hpp"
 #include "macroir/tables/plan.hpp"
+#include "macroir/tables/substeps.hpp"
 
 namespace macroir {
 
@@ -22,12 +23,14 @@ struct Problem {
   Scheme scheme;
   Layout protocol;  // the name is the first release's; the core reads it through layout()
   Options options;
+  SubSteps substeps;
   Plan plan;
 
   Problem(Scheme scheme_, Layout layout_, Options options_, std::size_t cache_bytes = default_cache_bytes)
       : scheme(std::move(scheme_)),
         protocol(std::move(layout_)),
-        options(options_),
+        options(for_circuit(options_)),
+        substeps(protocol, scheme, options.halvings),
         plan(make_plan(cache_bytes)) {}
 
   const Layout& layout() const { return protocol; }
@@ -35,8 +38,11 @@ struct Problem {
   int parameters() const { return scheme.program.parameters; }
   int sweeps() const { return int(layout().sweeps.size()); }
 
-  // The low-pass filter and each term of coloured noise add states of their own to the filter's state vector.
-  int instrument_states() const { return layout().lowpass_states() + scheme.noise_terms(); }
+  // The low-pass filter and each term of coloured noise add states of their own to the filter's state vector,
+  // and a circuit adds four.
+  int instrument_states() const {
+    return layout().lowpass_states() + scheme.noise_terms() + 4 * layout().has_circuit();
+  }
   // Behind an instrument with states, Method::mean keeps the occupancies out of that vector.
   int occupancies() const { return options.method == Method::mean && !plain_average() ? 0 : states(); }
   int state_size() const { return occupancies() + instrument_states(); }
@@ -58,7 +64,7 @@ struct Problem {
   bool suits_lanes() const {
     const int most = tries_eigenbasis() ? 12 : 22;
     return !options.needs_dynamic_size() && occupancies() >= 2 && state_size() <= most &&
-           plan.windows.size() == 1;
+           !layout().has_circuit() && plan.windows.size() == 1;
   }
 
   // The rough number of multiplications in a step.
@@ -83,6 +89,16 @@ struct Problem {
 
  private:
   int table_matrices() const { return (options.method == Method::logit ? 3 : 2) + layout().lowpass_states(); }
+
+  // Behind a circuit even the gains depend on the data, through the voltage.
+  Options for_circuit(Options given) const {
+    if (!layout().has_circuit()) return given;
+    require(given.method != Method::trust && !given.needs_dynamic_size(),
+            "this method cannot have a circuit");
+    require(given.halvings >= 0 && given.halvings <= 16, "halvings is out of range");
+    given.shortcuts = false;
+    return given;
+  }
 
   Plan make_plan(std::size_t cache_bytes) const {
     validate(scheme);
@@ -167,6 +183,7 @@ struct Trace {
   double* covariance;          // (n, K, K), or null
   double *sample_noise = nullptr, *slow_noise = nullptr,
          *rising_noise = nullptr;  // components of instrument_noise: (n), or null
+  double* voltage = nullptr;       // behind a circuit, the membrane's mean: (n), or null
 };
 
 // Where one interval of a Trace lies.

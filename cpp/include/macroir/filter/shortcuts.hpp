@@ -181,15 +181,19 @@ class Shortcuts {
     for (int j = 0; j < n_; ++j) x_[j] = state(belief, j);
   }
 
+  template <class... Arguments>
+  void for_each_link([[maybe_unused]] Arguments&&... arguments) const {
+    if constexpr (Observation::takes_shortcuts) observation_.for_each_link(arguments...);
+  }
+
   void read_steps(const Tables* tables, double N, const Step<S>* tape, int first, int end) {
     for (int i = first, t = 0, index = -1; i < end; ++i, ++t) {
       if (t == 0 || filter_.slot(i) != filter_.slot(i - 1)) {
         if (++index == steps_.tables.rows()) steps_.tables.conservativeResize(2 * index, Eigen::NoChange);
         auto A = steps_.A(index);
         A.setZero();
-        observation_.for_each_link(A, tables[filter_.slot(i)], [N](double& entry, double x, bool times_N) {
-          entry += times_N ? N * x : x;
-        });
+        for_each_link(A, tables[filter_.slot(i)],
+                      [N](double& entry, double x, bool times_N) { entry += times_N ? N * x : x; });
       }
       steps_.table[t] = index;
       const double precision = steps_.precision[t] = filter_.observed(i) ? tape[i].forecast.precision : 0;
@@ -205,10 +209,9 @@ class Shortcuts {
 
   void read_tables_rev(const Tables& tables, double N, int index, Tables& tables_bar, double& N_bar) {
     const auto A = bar_.A(index);
-    observation_.for_each_link(
-        A, tables_bar, [N](double entry, double& x, bool times_N) { x += times_N ? N * entry : entry; });
-    observation_.for_each_link(
-        A, tables, [&](double entry, double x, bool times_N) { N_bar += times_N ? entry * x : 0; });
+    for_each_link(A, tables_bar,
+                  [N](double entry, double& x, bool times_N) { x += times_N ? N * entry : entry; });
+    for_each_link(A, tables, [&](double entry, double x, bool times_N) { N_bar += times_N ? entry * x : 0; });
   }
 
   // From the adjoints of k = g/v and of 1/v in row t, and from ln v in so many observations.

@@ -41,7 +41,7 @@ class Kinetics {
 
   // For parameters that differ from the last ones only in what sets the number of channels.
   void set_channels(const double* parameters) {
-    level_ = -1;
+    release();
     std::copy_n(parameters, program_.parameters, value_.begin());
     zero_adjoints();
     run(program_, 0, program_.steady, value_.data());
@@ -59,11 +59,20 @@ class Kinetics {
     std::copy_n(bar_.begin(), program_.parameters, gradient);
   }
 
+  // Until release(), one stimulus has this value at every level. Call set_level() afterwards.
+  void hold(int stimulus, double value) {
+    held_ = stimulus;
+    held_value_ = value;
+    level_ = -1;
+  }
+  void release() { hold(-1, 0); }
+
   void set_level(int level) {
     if (level == level_) return;
     level_ = level;
     std::copy_n(stimuli_.begin() + std::ptrdiff_t(level) * program_.stimuli, program_.stimuli,
                 value_.begin() + program_.parameters);
+    if (held_ >= 0) value_[program_.parameters + held_] = held_value_;
     run(program_, program_.steady, int(program_.instructions.size()), value_.data());
     for (int t = 0; t < int(scheme_.transitions.size()); ++t)
       not_negative(scheme_.transitions[t].rate, Cause::rate, t);
@@ -98,7 +107,8 @@ class Kinetics {
   const Program& program_;
   const std::vector<double>& stimuli_;
   std::vector<double> value_, bar_;
-  int level_ = -1;
+  int level_ = -1, held_ = -1;
+  double held_value_ = 0;
   std::uint64_t version_ = 0;
 };
 

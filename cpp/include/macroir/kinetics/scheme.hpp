@@ -29,9 +29,23 @@ struct Scheme {
   std::vector<int> dropped;    // states left out of that equilibrium
   int sample_noise = -1;       // -1 if there is none
   std::vector<NoiseTerm> slow_noise{}, rising_noise{};
+  // Empty, or the cell's resistance (MΩ), capacitance (pF), leak (nS), its reversal and the offset (mV), and
+  // the stray capacitance (pF). For −1 the first two are the front panel's, and the others zero.
+  std::vector<int> cell{};
+  static constexpr int cell_entries = 6;
 
   int states() const { return int(currents.size()); }
   int noise_terms() const { return int(slow_noise.size() + rising_noise.size()); }
+  // Whether a register depends on a stimulus.
+  bool is_driven(int reg) const {
+    return reg >= program.first_result() + program.steady ||
+           (reg >= program.parameters && reg < program.parameters + program.stimuli);
+  }
+  // Whether it is the constant zero.
+  bool is_zero(int reg) const {
+    const int constant = reg - program.parameters - program.stimuli;
+    return constant >= 0 && reg < program.first_result() && program.constants[constant] == 0;
+  }
 };
 
 inline void require(bool condition, const char* message) {
@@ -57,12 +71,14 @@ inline void validate(const Scheme& scheme) {
     require(below(t.from, K) && below(t.to, K) && t.from != t.to && below(t.rate, defined),
             "scheme: a transition is out of range");
   std::vector<int> scalars{scheme.channels, scheme.baseline, scheme.white_noise, scheme.constant_noise};
-  // These noises are read before any stimulus is set, when a later register would still hold zero.
+  // These are read before any stimulus is set, when a later register would still hold zero.
   const auto require_steady = [&](int r) {
-    const bool stimulus = below(r - program.parameters, program.stimuli);
-    require(below(r, program.first_result() + program.steady) && !stimulus,
-            "scheme: a noise must be a parameter, a constant or a steady result");
+    require(r >= 0 && !scheme.is_driven(r), "scheme: a noise or the cell depends on a stimulus");
   };
+  require(scheme.cell.empty() || scheme.cell.size() == Scheme::cell_entries,
+          "scheme: a cell has six entries");
+  for (int r : scheme.cell)
+    if (r != -1) require_steady(r);
   if (scheme.sample_noise != -1) require_steady(scheme.sample_noise);
   for (const auto* terms : {&scheme.slow_noise, &scheme.rising_noise})
     for (const NoiseTerm& term : *terms) {

@@ -24,13 +24,23 @@ struct StateSizes {
   int instrument;      // those and the states of the noises
   int size;            // of x, which may end in unused zeros so as to have one of the compiled sizes
 
-  StateSizes(const Problem& problem, int size_)
+  StateSizes(const Problem& problem, int size_) : StateSizes(problem, size_, problem.instrument_states()) {}
+  StateSizes(const Problem& problem, int size_, int instrument_)
       : channel_states(problem.states()),
         occupancies(problem.occupancies()),
         filter(problem.layout().lowpass_states()),
-        instrument(problem.instrument_states()),
+        instrument(instrument_),
         size(size_) {}
   int width() const { return padded<double>(size, false); }
+};
+
+// Selects the occupancies from x.
+struct Leading {
+  int count;
+  template <class Vector>
+  auto operator()(Vector&& x) const {
+    return x.head(count);
+  }
 };
 
 // The same type holds adjoints.
@@ -269,14 +279,6 @@ class AmplifierStep {
   PartialRule<S> rule_;
 
  private:
-  struct Leading {
-    int count;
-    template <class Vector>
-    auto operator()(Vector&& x) const {
-      return x.head(count);
-    }
-  };
-
   Extras<S> extras_;
   typename S::Vector multiplicity_;
   typename Tables::Rows::Vector rows_bar_;

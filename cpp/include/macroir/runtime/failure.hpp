@@ -29,7 +29,11 @@ enum class Cause {
   impossible_dwell,  // index: the dwell; other: 1 if only the jump that ends its sweep is impossible
   improbable_dwell,  // index: the dwell
   absorbing,         // index: a state from which the channel never gets to the other class
-  unresolved  // index: 1 if hardly any opening lasts as long as the resolution, 0 if hardly any shutting
+  unresolved,  // index: 1 if hardly any opening lasts as long as the resolution, 0 if hardly any shutting
+  cell,        // index: the entry of Scheme::cell
+  overcompensated,   // value: the cell's resistance
+  membrane_voltage,  // value: where it has run off to
+  escapes_clamp      // value: the voltage at which a sub-step was too long
 };
 
 struct Failure : std::exception {

@@ -1,4 +1,5 @@
 // Two sources of a simulated current: many channels that are drawn at random, and one whose path is given.
+// cell.hpp has a third.
 //
 // Both have the same members. run(t, sink) moves on by t at the present level, and calls sink(input,
 // duration) for each time during which the channels' current stays the same. skip(t) moves on without that.
@@ -42,7 +43,11 @@ class Patch {
   }
 
   void set_level(int level) {
-    if (level == entered_) return;
+    if (level != entered_) enter(level);
+  }
+
+  // The same even if the level has not changed, for a stimulus that is held.
+  void enter(int level) {
     kinetics_.set_level(entered_ = level);
     read_level(kinetics_, level_);
     exits_.head(K_) = level_.rates.rowwise().sum();

@@ -144,7 +144,7 @@ class Recorder {
     if (lowpass.states == 0) return;
     channels.set_level(start_level);
     filtered_.emplace(lowpass, layout.sample_interval, random);
-    filtered_->settle(with_baseline(channels.input()));
+    filtered_->settle({channels.input().current + kinetics[scheme_.baseline], channels.input().open_noise});
   }
 
   // Moves through one distinct interval, and returns its observation, or NaN if it has none.
@@ -175,13 +175,12 @@ class Recorder {
     }
   }
 
-  Input with_baseline(Input input) const {
-    return {input.current + kinetics_[scheme_.baseline], input.open_noise};
-  }
-
   void feed(double t) {
     interrupt_.tick(2000);
-    channels_.run(t, [&](Input input, double held) { filtered_->feed(with_baseline(input), held); });
+    const double baseline = kinetics_[scheme_.baseline];
+    channels_.run(t, [&](Input input, double held) {
+      filtered_->feed({input.current + baseline, input.open_noise}, held);
+    });
   }
 
   // Only the end of an unobserved interval is still in the filter afterwards.

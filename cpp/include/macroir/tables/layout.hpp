@@ -54,6 +54,17 @@ struct Sweep {
   Samples current;
 };
 
+// The front panel of a whole-cell amplifier, and the sizes of its units in the model's.
+struct Circuit {
+  int voltage = -1;  // the stimulus that is the command, or −1 for an ideal clamp
+  double millivolt = 1, microsecond = 1;
+  double megaohm = 1;                      // in mV for each unit of current
+  double resistance = 0, capacitance = 0;  // in MΩ and pF
+  double correction = 0, prediction = 0;   // fractions
+  double lag = 10;                         // in µs
+  bool leak_subtracted = false;            // whether the response of a cell without channels was taken off
+};
+
 struct Layout {
   int levels = 1;
   std::vector<double> stimuli;  // (levels, program.stimuli)
@@ -68,13 +79,20 @@ struct Layout {
   std::vector<std::int64_t> run_length;
   std::vector<Sweep> sweeps;
 
-  // The time between two samples of the digitiser. Only a low-pass filter and Scheme::sample_noise need it.
+  // The time between two samples of the digitiser. A low-pass filter and Scheme::sample_noise need it, and a
+  // circuit uses it if it is not zero.
   double sample_interval = 0;
   // The poles of all the low-pass filters in series, in radians per unit of time; of a conjugate pair, only
   // one. With a filter, an observation is the mean of the samples in its interval, the first of which is read
   // at the interval's start.
   std::vector<std::complex<double>> lowpass{};
+  Circuit circuit{};
 
+  bool has_circuit() const { return circuit.voltage >= 0; }
+  // In mV.
+  double command(int level) const {
+    return stimuli[stimuli.size() / levels * level + circuit.voltage] / circuit.millivolt;
+  }
   int lowpass_states() const {
     int states = 0;
     for (const auto& pole : lowpass) states += pole.imag() == 0 ? 1 : 2;
@@ -132,6 +150,10 @@ inline void validate(const Layout& p, const Scheme& scheme) {
     require(pole.real() < 0 && std::isfinite(std::abs(pole)), "layout: a pole of the low-pass is not stable");
   for (double t : p.piece_duration)
     require(p.lowpass.empty() || t < 1e15 * p.sample_interval, "layout: a piece has too many samples");
+  if (const Circuit& c = p.circuit; p.has_circuit())
+    require(c.voltage < scheme.program.stimuli && c.millivolt > 0 && c.microsecond > 0 && c.megaohm > 0 &&
+                c.lag > 0 && c.prediction < 1 && (c.resistance > 0 || c.capacitance == 0),
+            "layout: the circuit is impossible");
   require(p.run_interval.size() == p.run_length.size(), "layout: one length per run");
   std::int64_t run = 0;
   for (const Sweep& sweep : p.sweeps) {

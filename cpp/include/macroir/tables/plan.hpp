@@ -17,7 +17,8 @@ struct Window {
 
   // The rest is used only where the instrument has tables of its own.
   int noise = 0;                 // which of Plan::noises it uses
-  std::vector<int> noise_slots;  // of the distinct intervals
+  std::vector<int> distinct;     // the layout's intervals that it holds
+  std::vector<int> noise_slots;  // of those
   std::vector<double> lengths;   // of the same: the samples read behind a low-pass, and otherwise the time
 };
 
@@ -143,6 +144,7 @@ class Plan {
     const auto [known, is_new] = noise_slot_.try_emplace(length);
     if (is_new)
       known->second = sampled && length > 0 ? noise_.samples(0, 0, length) : noise_.piece(0, length);
+    windows.back().distinct.push_back(interval);
     windows.back().noise_slots.push_back(known->second);
     windows.back().lengths.push_back(sampled ? std::ceil(length) : length);
     return int(windows.back().lengths.size()) - 1;

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ... import _units
+from ..._data.whole_cell import WholeCell, recorded
 from ..._errors import InputError, optional
 from ..._files import check_unpacked_size
 from ..data_file import DataFile
@@ -213,6 +214,8 @@ def _series(name: str, sweeps: list[_Sweep], others: list[Any], notebook: mies.N
         responses[0].source.name if is_single else _units.kind(unit) or "response", unit, samples, steps
     )
     signal.clipped = clipping_of(counts)
+    panels = {_front_panel(response.source) for response in responses}
+    signal.whole_cell = panels.pop() if len(panels) == 1 else None
     if any(map(math.isnan, steps)):
         signal.problem = "its samples are not evenly spaced in time"
     series = Series(name, [signal])
@@ -233,6 +236,22 @@ def _series(name: str, sweeps: list[_Sweep], others: list[Any], notebook: mies.N
     if is_single:
         series.channels += [channel for channel in _other_channels(others) if channel.is_simultaneous(signal)]
     return series
+
+
+def _front_panel(source: Any) -> WholeCell | None:
+    def field(name: str) -> float:
+        return float(getattr(source, name, None) or 0)
+
+    resistance = field("whole_cell_series_resistance_comp") / 1e6
+    correction, prediction = (field(f"resistance_comp_{key}") / 100 for key in ("correction", "prediction"))
+    # A converter of HEKA's files stores a fraction for the percentage, and only the compensated resistance.
+    if 0 < correction < 0.01:
+        correction = prediction = 100 * correction
+        resistance /= correction
+    capacitance = field("whole_cell_capacitance_comp") * 1e12
+    return recorded(
+        resistance=resistance, capacitance=capacitance, correction=correction, prediction=prediction
+    )
 
 
 def _why_stimuli_do_not_fit(sweeps: list[_Sweep]) -> str | None:

@@ -77,7 +77,9 @@ def to_recording(
             )
             for index, step in enumerate(current.steps)
         )
-    return data._with(_recorded_lowpass=current.filters.bessel), is_new
+    return data._with(
+        _recorded_lowpass=current.filters.bessel, _recorded_whole_cell=current.whole_cell
+    ), is_new
 
 
 def _default_stimuli(

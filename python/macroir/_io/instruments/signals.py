@@ -9,6 +9,7 @@ import numpy as np
 
 from ... import _units
 from ..._data.acquisition import Lowpass
+from ..._data.whole_cell import WholeCell
 from ..._errors import Notice
 from ..._printing import counted
 
@@ -79,6 +80,7 @@ class Signal:
     steps: Sequence[Step]
     command: Command | None = None  # the output that drove the cell whose current this is, if that is known
     filters: Filters = Filters()
+    whole_cell: WholeCell | None = None  # the front panel, as far as the file records it
     amplifier: int | None = None  # if the file says which amplifier each channel came from
     auxiliary: bool = False  # True for a trace such as a leak pulse's, which is never chosen by default
     problem: str | None = None  # why the samples cannot be used; it is an error only if they are chosen

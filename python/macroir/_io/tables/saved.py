@@ -1,17 +1,25 @@
-"""Reads the columns in which `Recording.save` keeps the filters, the sampling and the number averaged."""
+"""Reads the columns in which `Recording.save` keeps the instrument, the sampling and the number averaged."""
 
 import re
 from dataclasses import replace
+from typing import Any
 
 from ... import _units
 from ..._data import writing
 from ..._data.acquisition import Lowpass, make_lowpass
 from ..._data.recording import Recording
+from ..._data.whole_cell import WholeCell, make_whole_cell
 from ..._errors import InputError, shown, within
 from .sheet import Column, Sheet
 
 _NUMBERED = re.compile(rf"(?:{writing.CUTOFF_COLUMN}|{writing.POLES_COLUMN}) ([0-9]{{1,3}})")
-_PLAIN = (writing.FORMAT_COLUMN, writing.RATE_COLUMN, writing.INTERVAL_COLUMN, writing.AVERAGED_COLUMN)
+_PLAIN = (
+    writing.FORMAT_COLUMN,
+    writing.RATE_COLUMN,
+    writing.INTERVAL_COLUMN,
+    writing.AVERAGED_COLUMN,
+    *writing.PANEL_COLUMNS.values(),
+)
 
 
 def is_saved(column: Column) -> bool:
@@ -28,7 +36,7 @@ class AcquisitionColumns:
         self.columns = {key: column for key in keys if (column := sheet.named(key))}
         if mark := self.columns.get(writing.FORMAT_COLUMN):
             version = self.sheet.constant(mark)
-            if version != writing.FORMAT:
+            if version not in writing.FORMATS:
                 raise InputError(f"format {version:g} is not known to this version; upgrade macroir")
 
     def lowpass(self) -> tuple[Lowpass, ...]:
@@ -45,6 +53,14 @@ class AcquisitionColumns:
             with within(f"column {shown(poles.header)}"):
                 filters.append(make_lowpass(hertz, int(count) if count.is_integer() else count))
         return tuple(filters)
+
+    def whole_cell(self) -> WholeCell | None:
+        given: dict[str, Any] = {}
+        for key, name in writing.PANEL_COLUMNS.items():
+            if column := self.columns.get(name):
+                value = float(self.sheet.constant(column))
+                given[key] = bool(value) if key == "leak_subtracted" else f"{value!r} {column.unit or ''}"
+        return make_whole_cell(WholeCell(), **given) if given else None
 
     def applied_to(self, sweep: Recording, rows: slice) -> Recording:
         """Return the recording of one sweep with the sampling and the number averaged that its rows state."""

@@ -149,7 +149,9 @@ def to_recording(sheet: Sheet, *, rate: float | None, name: str | None) -> Recor
             sweep = _sweep(sheet, filled, found, index, rate=rate, name=name)
             sweeps.append(acquisition.applied_to(sweep, filled))
     filters = acquisition.lowpass()
-    data = Recording.combine(sweeps)._with(lowpass=filters, _recorded_lowpass=filters)
+    data = Recording.combine(sweeps)._with(
+        lowpass=filters, _recorded_lowpass=filters, whole_cell=acquisition.whole_cell()
+    )
     if name and found.currents and not data.observed:
         warn(
             "nothing-observed",

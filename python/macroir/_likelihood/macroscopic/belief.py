@@ -138,6 +138,8 @@ def advance(
         raise InputError(f"a chunk is part of one sweep, but this has {len(data)}")
     settings = make_options(method, options, len(model.states))
     ((instrument, _),) = split_by_instrument(model, data)
+    if instrument.circuit:
+        raise InputError("a belief cannot hold a series resistance; map the whole trace from a file instead")
     mark = fingerprint(
         model=model._canonical(),
         method=settings.method,

@@ -12,11 +12,12 @@ from ..._data.base import schedules
 from ..._data.parts import overview
 from ..._data.recording import Recording
 from ..._data.schedule import Sweep
-from ..._errors import InputError
+from ..._errors import InputError, Notice
 from ..._files import PathLike, csv_header, csv_rows, write_table
 from ..._frozen import Frozen
 from ..._model.model import Model
 from ..._printing import counted, data_frame
+from ..circuit import circuit_for, voltages_of
 from ..compiled import CompiledLikelihood, Data, concatenated, require_room
 from ..instrument import split_by_instrument
 from ..kinetics import evaluate
@@ -24,6 +25,9 @@ from ..options import Options
 from ..stimuli import mean_stimuli
 from ..term import Trait
 from .term import in_model_units
+
+_MOST_CHANGE = 0.005
+MOST_REFINEMENTS = 5  # halvings that are made unasked
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,6 +69,7 @@ class PredictedCurrent(Frozen):
     high: np.ndarray | None = None
     level: float | None = None
     _rms: float | None = None  # that of all the intervals, if these are only an overview
+    _voltage: np.ndarray | None = None  # if any recording has a circuit
 
     @property
     def rms(self) -> float | None:
@@ -83,6 +88,13 @@ class PredictedCurrent(Frozen):
     def stimuli(self) -> dict[str, np.ndarray]:
         """Each of the model's stimuli, averaged over each interval."""
         return mean_stimuli(self.model, self.recordings)
+
+    @property
+    def voltage(self) -> np.ndarray | None:
+        """The membrane's voltage in the unit of that stimulus, averaged over each interval."""
+        if self._voltage is not None:
+            return self._voltage
+        return self.stimuli[names[0]] if len(names := voltages_of(self.model)) == 1 else None
 
     def save(self, path: PathLike) -> None:
         """Write a CSV table with a row for each interval.
@@ -112,6 +124,10 @@ class PredictedCurrent(Frozen):
         if has_current or self.rms is not None:
             columns.append(("current", current, self.current))
         columns += [("mean", current, self.mean), ("sd", current, self.sd)]
+        if self._voltage is not None:
+            columns.append(
+                ("membrane voltage", self.model.stimuli[voltages_of(self.model)[0]], self._voltage)
+            )
         if self.low is not None and self.high is not None:
             columns += [("low", current, self.low), ("high", current, self.high)]
         states = zip(self.model.states, self.occupancy.T, strict=True)
@@ -167,15 +183,16 @@ class Predictor:
     the data are not predicted, but keep their places so that local parameters keep their names.
     """
 
-    def __init__(self, model: Model, data: Sequence[Data]) -> None:
+    def __init__(self, model: Model, data: Sequence[Data], halvings: int = 0) -> None:
         is_recording = [isinstance(item, Recording) for item in data]
         self.data, self.recordings = data, tuple(item for item in data if isinstance(item, Recording))
         if not self.recordings:
             raise InputError("the data are all dwell lists, and have no current to predict")
         for recording in self.recordings:
             list(split_by_instrument(model, recording))  # It checks the sampling only where that is observed.
-        unobserved = [_unobserved(item) if isinstance(item, Recording) else item for item in data]
-        self.like = CompiledLikelihood(model, unobserved, Options("independent")).only(Trait.MEAN_CURRENT)
+        unobserved = [_unobserved(model, item) if isinstance(item, Recording) else item for item in data]
+        options = Options("independent", halvings=halvings, predicts=True)
+        self.like = CompiledLikelihood(model, unobserved, options).only(Trait.MEAN_CURRENT)
         self._slots_of_sweeps = self.like.slots.by_sweep[np.repeat(is_recording, list(map(len, data)))]
 
     @classmethod
@@ -184,7 +201,42 @@ class Predictor:
 
         For long recordings it predicts an overview of them.
         """
-        return cls(like.model, overview_of(like.whole.data))
+        return cls(like.model, overview_of(like.whole.data), like.options.halvings)
+
+    def on(self, data: Sequence[Data]) -> "Predictor":
+        """The same for other data."""
+        return Predictor(self.like.model, data, self.like.options.halvings)
+
+    def halved(self) -> "Predictor":
+        """The same with sub-steps that are half as long."""
+        return Predictor(self.like.model, self.data, self.like.options.halvings + 1)
+
+    def substep_warnings(self, vector: np.ndarray, *, variances: bool) -> Iterator[Notice]:
+        """A warning if halving the sub-steps of a circuit changes the mean, or if asked the variances."""
+        if not self.like.has(Trait.CIRCUIT):
+            return
+        # The passive response is exact, and its transients would hide the channels' error.
+        coarse = self.on(
+            [
+                d._with(_leak_subtracted=True) if isinstance(d, Recording) else d
+                for d in overview_of(self.data)
+            ]
+        )
+        a, b = coarse.prediction(vector), coarse.halved().prediction(vector)
+        errors = [(0.0, 0.0)]
+        for x, y in ((a._of_recording(i), b._of_recording(i)) for i in range(len(a.recordings))):
+            if (seen := (x.duration > 0) & ~(np.isnan(x.current) & x.recordings[0]._has_current)).any():
+                mean = np.abs(x.mean - y.mean)[seen].max() / (np.abs(y.mean[seen]).max() + 1e-300)
+                errors.append(
+                    (mean, np.abs(x.sd**2 - y.sd**2)[seen].sum() / (y.sd[seen] @ y.sd[seen] + 1e-300))
+                )
+        mean, variance = np.max(errors, axis=0)
+        if mean > _MOST_CHANGE or (variances and variance > 4 * _MOST_CHANGE):
+            yield Notice(
+                "long-sub-steps",
+                f"Halving the circuit's sub-steps still changes the mean current by {mean:.1%} of its "
+                f"peak, the variances by {variance:.1%}. Use `halvings={self.like.options.halvings + 2}`.",
+            )
 
     def mean(self, vector: np.ndarray) -> np.ndarray:
         """The mean current alone, for a vector of the likelihood's slots."""
@@ -193,7 +245,14 @@ class Predictor:
     def prediction(self, vector: np.ndarray) -> PredictedCurrent:
         """The whole prediction, for a vector of the likelihood's slots."""
         require_room(self.recordings, len(self.like.model.states))
-        found = concatenated(self.like.predict(vector))
+        by_term, voltage = self.like.predict(vector), None
+        found = concatenated(by_term)
+        if self.like.has(Trait.CIRCUIT):
+            name = voltages_of(self.like.model)[0]
+            pairs = zip(by_term, self.like.terms, strict=True)
+            voltage = np.concatenate(
+                [c["voltage"] if "voltage" in c else mean_stimuli(t.model, t.data)[name] for c, t in pairs]
+            )
         data = in_model_units(self.like.model, self.recordings)
         return PredictedCurrent(
             model=self.like.model,
@@ -202,6 +261,7 @@ class Predictor:
             sd=np.sqrt(np.where(data["duration"] > 0, found["variance"], np.nan)),
             occupancy=found["occupancy"],
             _vectors=vector[self._slots_of_sweeps],
+            _voltage=voltage,
             **data,
         )
 
@@ -212,7 +272,11 @@ def overview_of(data: Sequence[Data]) -> Sequence[Data]:
     return [next(recordings) if isinstance(item, Recording) else item for item in data]
 
 
-def _unobserved(data: Recording) -> Recording:
+def _unobserved(model: Model, data: Recording) -> Recording:
+    """A circuit ignores the currents itself, and must see the gaps, in which it takes longer sub-steps."""
+    has_circuit = circuit_for(model, data)
+    if has_circuit and data._has_current:
+        return data
     return data._of(
-        Sweep(schedule, np.broadcast_to(np.nan, schedule.intervals)) for schedule in schedules(data)
+        Sweep(s, np.broadcast_to(0.0 if has_circuit else np.nan, s.intervals)) for s in schedules(data)
     )

@@ -54,7 +54,7 @@ def joined(terms: Sequence[Term]) -> Iterator[Term | SharedTables]:
     in_tables = scheme.parameters_behind(registers[registers >= 0])
 
     def key(term: Term) -> object:
-        if not isinstance(term, CurrentTerm) or Trait.GRADIENT_BY_DIFFERENCES in term.traits:
+        if not isinstance(term, CurrentTerm) or (Trait.GRADIENT_BY_DIFFERENCES | Trait.CIRCUIT) & term.traits:
             return term
         sizes = [size for item in term.data for size in item._sizes()]
         if len(sizes) > _MOST_SWEEPS or max(sizes) > _MOST_INTERVALS:

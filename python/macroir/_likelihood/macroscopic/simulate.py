@@ -101,4 +101,6 @@ def _record(
     current *= _units.factor(model.units["current"], units["current"])
     by_sweep = np.split(current, np.cumsum(data._sizes())[:-1])
     sweeps = [Sweep(s.schedule, samples) for s, samples in zip(data._sweeps, by_sweep, strict=True)]
-    return data._with_other_currents(sweeps, units=units, _source=None, _recorded_lowpass=())
+    return data._with_other_currents(
+        sweeps, units=units, _source=None, _recorded_lowpass=(), _recorded_whole_cell=None, _is_simulated=True
+    )

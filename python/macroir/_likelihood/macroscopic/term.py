@@ -12,6 +12,7 @@ from ..._data.recording import Recording
 from ..._errors import InputError, listed
 from ..._files import mapping_of, require_unshrunk
 from ..._model.model import Model
+from .. import circuit
 from ..instrument import Instrument, scheme_for
 from ..layout import Layout, make_layout
 from ..options import METHODS, Options
@@ -25,6 +26,14 @@ def _work(model: Model, layout: Layout, options: Options, instrument: Instrument
     steps = sum(sweep.intervals for sweep in layout.sweeps)
     pieces = len(layout.piece_level)
     states, poles = instrument.states(model), sum(lowpass.poles for lowpass in instrument.lowpass)
+    if instrument.circuit:
+        # The tables at about a hundred voltages, and fifty short sub-steps for each step of a protocol.
+        size = K + states + 4
+        step, node = (size * K + 400, 2 * size**3) if options.method == "mean" else (size**3, 2 * K * size**3)
+        samples = layout.piece_duration.sum() / (layout.sample_interval or np.inf)
+        return (
+            max(steps, min(samples, 1e6)) + 100 * len(layout.sweeps)
+        ) * 2**options.halvings * step + 100 * node
     if options.method == "mean":
         step, piece = K**2 / 10 + 20 + (states**3 / 10 + 200) * (states > 0), 2 * (K**3 / 10 + 60)
     elif states:
@@ -56,6 +65,12 @@ class CurrentTerm(Term):
                 "the method 'logit' cannot model a low-pass filter, slow_noise or rising_noise; "
                 "use the method 'clamp' or 'covariance'"
             )
+        is_other_method = options.method not in circuit.METHODS and not options.predicts
+        if instrument.circuit and (is_other_method or options.clip_eigenvalues):
+            raise InputError(
+                f"{f'the method {options.method!r}' if is_other_method else '`clip_eigenvalues`'} "
+                f"cannot model a series resistance; use one of the plain methods {listed(circuit.METHODS)}"
+            )
         currents = (sweep.current for recording in recordings for sweep in recording._sweeps)
         self._mapped = list({id(mapping): x for x in currents if (mapping := mapping_of(x))}.values())
         self._require_unshrunk()
@@ -65,7 +80,17 @@ class CurrentTerm(Term):
         self.traits = Trait.MEAN_CURRENT | Trait.KALMAN_FILTER | METHODS[options.method]
         self._has_reverse_pass = Trait.GRADIENT_BY_DIFFERENCES not in self.traits
         self.work = _work(model, layout, options, instrument)
-        self._core = _native.core.Likelihood(scheme_for(model, instrument), layout, options)
+        try:
+            self._core = _native.core.Likelihood(scheme_for(model, instrument), layout, options)
+        except ValueError:
+            if not instrument.circuit:
+                raise
+            raise InputError(
+                f"{source_name(recordings[0], 'the recording')}: behind a series resistance, an "
+                "interval can have at most 131,072 sub-steps; use narrower bins or fewer `halvings`"
+            ) from None
+        if instrument.circuit:
+            self.traits = self.traits & ~Trait.EIGENBASIS | Trait.CIRCUIT
         if self._core.interpolates():
             self.traits |= Trait.GRID
 
@@ -106,7 +131,8 @@ class CurrentTerm(Term):
         return super().batch_gradient(rows, threads)
 
     def filter(self, x: np.ndarray, covariance: bool) -> tuple[tuple, dict[str, np.ndarray]]:
-        return self.core.filter(x, covariance, True)
+        tally, columns = self.core.filter(x, covariance, True)
+        return tally, {key: column for key, column in columns.items() if key != "voltage"}
 
 
 def converted(model: Model, recordings: Sequence[Recording], column: str) -> np.ndarray:

@@ -9,12 +9,11 @@ import numpy as np
 from tqdm import tqdm
 
 from ..._algorithms.modes import Mode
-from ..._algorithms.polish import polish
 from ..._results.fit import Fit
 from ..fit import make_fit
 from ..job import Job, side_by_side
-from ..least_squares import mean_error, with_ascent_from
-from ..search import Found, Start, find_modes
+from ..least_squares import with_ascent_from
+from ..search import Found, Start, find_modes, polished_again
 from .design import Member
 
 _MOST_DONORS = 3  # the other cells whose modes each one starts from, besides the median of all
@@ -116,12 +115,7 @@ def _from_others(job: Job, found: Found, donors: Sequence[np.ndarray]) -> Found:
         )
     if search is found.search:
         return found
-    search = polish(job.target, replace(search, ascents=found.search.ascents), task_map=job)
-    error = found.mean_error
-    if error is not None:
-        least = job.target.space.point(np.array(list(error.least_values.values())))
-        error = mean_error(job.target, search.best, Mode(0, point=least))
-    return replace(found, search=search, mean_error=error)
+    return polished_again(job, found, replace(search, ascents=found.search.ascents))
 
 
 def _rivals(found: Found) -> list[Mode]:

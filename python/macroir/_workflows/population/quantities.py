@@ -90,7 +90,7 @@ class Quantities:
         first = slots.vector(fit.values)[slots.by_sweep[0]]
         currents = like.only(Trait.MEAN_CURRENT).data
         predictor = (
-            Predictor(self.model, currents[:1])
+            Predictor(self.model, currents[:1], like.options.halvings)
             if currents and len(currents[0]) > 1 and not is_long(currents[:1])
             else None
         )

@@ -23,7 +23,7 @@ class Input:
     volts_per_unit: float
     offset: float
     digitiser_gain: float
-    telegraphed: int  # whether the amplifier reported the next three settings
+    telegraphed: int  # whether the amplifier reported the next settings
     telegraph_gain: float
     telegraph_hz: float
     telegraph_mode: int
@@ -33,6 +33,7 @@ class Input:
     conditioner_lowpass_type: int
     later_lowpass_type: int  # of a filter that Clampfit applied afterwards, or 0
     later_lowpass_hz: float
+    telegraph_pf: float  # the cell's capacitance
 
 
 @dataclass(frozen=True)

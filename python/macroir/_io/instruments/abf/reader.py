@@ -7,6 +7,7 @@ import numpy as np
 
 from ...._data.acquisition import Lowpass
 from ...._data.schedule import CHUNK
+from ...._data.whole_cell import recorded
 from ...._errors import InputError, Notice
 from ...data_file import DataFile
 from ..binary import array, damaged, open_content
@@ -87,6 +88,8 @@ def read_abf(file: DataFile) -> list[Series]:
             np.split(_scaled(raw[index::count], header, channel), edges),
             steps,
             filters=_filters(header, channel),
+            # ABF 2 has a field for the resistance too, but no file was found that shows its unit.
+            whole_cell=recorded(capacitance=channel.telegraph_pf) if channel.telegraphed else None,
             problem=None if header.data_format or _scaling(header, channel) else _INVALID_SCALING,
             cautions=_cautions(header, channel),
             clipped=partial(_clipped, header, channel, np.split(raw[index::count], edges)),

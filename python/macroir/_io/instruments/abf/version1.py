@@ -60,6 +60,7 @@ _INPUT = {
     "telegraphed": (4512, "16h"),  # nTelegraphEnable
     "telegraph_gain": (4576, "16f"),  # fTelegraphAdditGain
     "telegraph_hz": (4640, "16f"),  # fTelegraphFilter
+    "telegraph_pf": (4704, "16f"),  # fTelegraphMembraneCap
     "telegraph_mode": (4768, "16h"),  # nTelegraphMode
     "later_lowpass_hz": (5934, "16f"),  # fPostProcessLowpassFilter
     "later_lowpass_type": (5998, "16b"),  # nPostProcessLowpassFilterType

@@ -43,6 +43,7 @@ _ADC = {
     "telegraphed": (2, "h"),  # nTelegraphEnable
     "telegraph_gain": (6, "f"),  # fTelegraphAdditGain
     "telegraph_hz": (10, "f"),  # fTelegraphFilter
+    "telegraph_pf": (14, "f"),  # fTelegraphMembraneCap
     "telegraph_mode": (18, "h"),  # nTelegraphMode
     "digitiser_gain": (28, "f"),  # fADCProgrammableGain
     "volts_per_unit": (40, "f"),  # fInstrumentScaleFactor

@@ -1,9 +1,10 @@
-"""Reads the state of HEKA's amplifiers, and from it the low-pass filters of a current."""
+"""Reads the state of HEKA's amplifiers, and from it the filters and the front panel of a current."""
 
 import math
 from types import SimpleNamespace
 
 from ...._data.acquisition import Lowpass
+from ...._data.whole_cell import WholeCell, recorded
 from ..signals import Filters
 from .trees import Node
 
@@ -12,11 +13,17 @@ _STATE_IN_SERIES, _STATE_IN_AMPLIFIER_TREE = 472, 112  # the byte of the record 
 _STATE = {
     "sF2Bandwidth": (16, "d"),
     "sF2Frequency": (24, "d"),
+    "sRsFraction": (40, "d"),
+    "sCSlow": (80, "d"),
+    "sGSeries": (88, "d"),
     "sStimDac": (220, "h"),
     "sAmplKind": (232, "B"),
     "sMode": (237, "B"),
     "sF2Response": (239, "B"),
+    "sRsOn": (240, "B"),
+    "sCSlowRange": (241, "B"),
     "sFilter1": (281, "B"),
+    "sRsTau": (304, "d"),
 }
 _EPC9 = 2  # a value of sAmplKind. Lower ones are set by hand, so their state is not known; higher are EPC 10.
 _NO_MODE = 3  # the sMode of a state that is not valid
@@ -69,3 +76,17 @@ def current_filters(state: SimpleNamespace, bandwidths: set[float]) -> Filters:
     if state.sF2Response == _BUTTERWORTH:
         return Filters(obstacle=f"a Butterworth filter at {state.sF2Frequency:g} Hz")
     return Filters((*found, Lowpass(cutoff_hz=float(f"{state.sF2Frequency:.7g}"), poles=_FILTER_2_POLES)))
+
+
+def front_panel(state: SimpleNamespace) -> WholeCell | None:
+    """A setting keeps its number when it is switched off. One control sets correction and prediction."""
+    if not (state.sCSlowRange and state.sGSeries > 0):
+        return None
+    fraction = state.sRsFraction * bool(state.sRsOn)
+    return recorded(
+        resistance=1e-6 / state.sGSeries,
+        capacitance=1e12 * state.sCSlow,
+        correction=fraction,
+        prediction=fraction,
+        lag=1e6 * state.sRsTau,
+    )

@@ -14,7 +14,7 @@ from ..binary import Content, array, damaged, require
 from ..clipping import at_limits
 from ..signals import Command, Filters, LazySweeps, Series, Signal, Waveform, is_sampling_interval
 from . import stimulus
-from .amplifier import amplifier_states, current_filters, state_of
+from .amplifier import amplifier_states, current_filters, front_panel, state_of
 from .trees import Bundle, Node
 
 _LABEL = {"label": (4, "32s")}
@@ -141,6 +141,7 @@ def _signal(content: Content, traces: list[_Trace], states: list[SimpleNamespace
     state = state_of(states, first.TrAmplIndex) if is_monitor else None
     if state and first.TrDataKind & _CURRENT_MONITOR and not first.TrDataKind & _VIRTUAL:
         signal.filters = current_filters(state, {record.TrBandwidth for record in records})
+        signal.whole_cell = front_panel(state)
         if traces[0].stimulus and stimulus.was_compressed(traces[0].stimulus, first.TrSourceChannel):
             signal.filters = Filters(obstacle="PatchMaster's compression of the samples")
     find = partial(_stimulation, dac=state.sStimDac if state else None, several=len(states) > 1)

@@ -6,7 +6,7 @@
 
 #include "macroir/simd/packet.hpp"
 
-namespace macroir::dwells {
+namespace macroir {
 
 // Entry (i, k) of A is a[i * a_row + k * a_depth], so A can be transposed at no cost. B and C are stored by
 // rows, which are b_row and c_row apart.
@@ -85,4 +85,4 @@ inline void add_product(const Factors& f) {
   }
 }
 
-}  // namespace macroir::dwells
+}  // namespace macroir

@@ -1,8 +1,8 @@
 // Matrix arithmetic that is recorded as it runs, so that its reverse pass can be replayed.
 //
-// The tables of the dwell likelihoods are long chains of sums, products and solves. Each operation here has
-// its reverse beside it, and every table gets its gradient from those three. The one rule is that an entry
-// must not change after an operation has read it.
+// The tables of the dwell likelihoods and of the whole-cell circuit are long chains of sums, products and
+// solves. Each operation here has its reverse beside it, and every table gets its gradient from those three.
+// The one rule is that an entry must not change after an operation has read it.
 #pragma once
 
 #include <Eigen/Core>
@@ -11,10 +11,10 @@
 #include <cstddef>
 #include <vector>
 
-#include "macroir/dwells/product.hpp"
 #include "macroir/runtime/interrupt.hpp"
+#include "macroir/simd/tape_product.hpp"
 
-namespace macroir::dwells {
+namespace macroir {
 
 // A matrix on a tape, or a block of one. It is stored by rows, and does not own its entries.
 struct View {
@@ -201,7 +201,7 @@ class Tape {
   }
 
   void multiply(const View& C, const View& A, const View& B, double factor, bool transpose_A = false) {
-    dwells::multiply(C, A, B, factor, transpose_A);
+    macroir::multiply(C, A, B, factor, transpose_A);
     interrupt_->tick(double(C.rows) * C.cols * B.rows + 100);
   }
 
@@ -272,4 +272,4 @@ class Tape {
   std::size_t chunk_ = 0, used_ = 0;
 };
 
-}  // namespace macroir::dwells
+}  // namespace macroir
