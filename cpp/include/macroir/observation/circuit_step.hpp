@@ -29,6 +29,7 @@ struct SubStepRecord {
 
 class CircuitStep {
   using S = Shape<Dynamic>;
+  using P = RowPacket<PaddedMatrix>;
 
  public:
   CircuitStep(CircuitTables& tables, const Options& options)
@@ -131,36 +132,47 @@ class CircuitStep {
  private:
   // The weight of each node as a cubic in the place within a cell. This is the uniform cubic B-spline with
   // the coefficients (8Tᵢ − Tᵢ₋₁ − Tᵢ₊₁) / 6, whose second derivative is continuous.
-  static constexpr double spline[4][6] = {{-1 / 36., 4 / 36., 30 / 36., 4 / 36., -1 / 36., 0},
-                                          {3 / 36., -24 / 36., 0, 24 / 36., -3 / 36., 0},
-                                          {-3 / 36., 30 / 36., -54 / 36., 30 / 36., -3 / 36., 0},
-                                          {1 / 36., -11 / 36., 28 / 36., -28 / 36., 11 / 36., -1 / 36.}};
+  static constexpr double spline[6][4] = {
+      {-1 / 36., 3 / 36., -3 / 36., 1 / 36.},   {4 / 36., -24 / 36., 30 / 36., -11 / 36.},
+      {30 / 36., 0, -54 / 36., 28 / 36.},       {4 / 36., 24 / 36., 30 / 36., -28 / 36.},
+      {-1 / 36., -3 / 36., -3 / 36., 11 / 36.}, {0, 0, 0, -1 / 36.}};
 
   void move_by_nodes(const PaddedVector& occupancy, const CircuitTables::Nodes& nodes) {
-    for (int j = 0; j < 6; ++j)
-      combine_rows<S, Write::assign>(&moved_(j, 0), occupancy.data(), nodes[j]->mean.data(), K_, width_,
-                                     width_);
+    for (int column = 0; column < width_; column += P::size) {
+      P::Type sums[6];
+      MACROIR_UNROLL for (int j = 0; j < 6; ++j) sums[j] = P::broadcast(0.0);
+      for (int i = 0, at = column; i < K_; ++i, at += width_) {
+        const auto share = P::broadcast(occupancy[i]);
+        MACROIR_UNROLL for (int j = 0; j < 6; ++j) sums[j] =
+            pmadd(share, P::load(nodes[j]->mean.data() + at), sums[j]);
+      }
+      MACROIR_UNROLL for (int j = 0; j < 6; ++j) P::store(&moved_(j, column), sums[j]);
+    }
   }
 
   template <Write write = Write::assign>
   void mix(PaddedVector& out, const double* weights) const {
-    combine_rows<S, write>(out.data(), weights, moved_.data(), 6, width_, width_);
+    for (int column = 0; column < width_; column += P::size) {
+      auto sum = write == Write::add ? P::load(&out[column]) : P::broadcast(0.0);
+      MACROIR_UNROLL for (int j = 0; j < 6; ++j) sum =
+          pmadd(P::broadcast(weights[j]), P::load(&moved_(j, column)), sum);
+      P::store(&out[column], sum);
+    }
   }
 
   // `rest` is what w gets from all but the channels. This leaves μ T of each node in moved_.
   void find_voltage(const SubStep& step, double rest, SubStepRecord& r) {
     constexpr double h = CircuitTables::spacing;
-    double V = r.x[guess()], cubic[4] = {};
+    double V = r.x[guess()];
+    Eigen::Array4d cubic = Eigen::Array4d::Zero();
     for (int k = 0;; ++k) {
       if (!(std::abs(V) < CircuitEquations::largest_voltage))
         throw Failure(Cause::membrane_voltage, V, step.level);
       if (const int cell = int(std::floor(V / h)); k == 0 || cell != r.cell) {
         r.nodes = tables_.channels(step, r.cell = cell);
         move_by_nodes(r.x, r.nodes);
-        for (int p = 0; p < 4; ++p) {
-          cubic[p] = 0;
-          for (int j = 0; j < 6; ++j) cubic[p] += spline[p][j] * moved_(j, w_);
-        }
+        cubic.setZero();
+        for (int j = 0; j < 6; ++j) cubic += moved_(j, w_) * Eigen::Array4d::Map(spline[j]);
       }
       const double s = V / h - r.cell;
       const double slope = step.length - (cubic[1] + s * (2 * cubic[2] + 3 * s * cubic[3])) / h;
@@ -171,17 +183,17 @@ class CircuitStep {
       if (std::abs(change) < 1e-5) break;  // The error that is left is about its square.
     }
     const double s = (r.voltage = V) / h - r.cell;
-    for (int j = 0; j < 6; ++j) {
-      r.weights[0][j] = spline[0][j] + s * (spline[1][j] + s * (spline[2][j] + s * spline[3][j]));
-      r.weights[1][j] = (spline[1][j] + s * (2 * spline[2][j] + 3 * s * spline[3][j])) / h;
-      r.weights[2][j] = (2 * spline[2][j] + 6 * s * spline[3][j]) / (h * h);
+    MACROIR_UNROLL for (int j = 0; j < 6; ++j) {
+      const double* c = spline[j];
+      r.weights[0][j] = c[0] + s * (c[1] + s * (c[2] + s * c[3]));
+      r.weights[1][j] = (c[1] + s * (2 * c[2] + 3 * s * c[3])) / h;
+      r.weights[2][j] = (2 * c[2] + 6 * s * c[3]) / (h * h);
     }
   }
 
   // The reverse of Σⱼ weights[j] · occupancy Tⱼ, at a fixed voltage.
   void nodes_rev(const SubStepRecord& r, const PaddedVector& occupancy, const double* weights,
                  const PaddedVector& out_bar, double* occupancy_bar) const {
-    using P = RowPacket<PaddedMatrix>;
     const double* from[6];
     double* to[6];
     for (int j = 0; j < 6; ++j) {

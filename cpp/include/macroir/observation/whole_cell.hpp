@@ -107,8 +107,10 @@ class WholeCell {
   Tables* zeroed_adjoints(int) { return tables_.data(); }
   const Transposes<S>* transposes() const { return transposes_.data(); }
 
-  void step(Belief<S>& belief, const Tables& tables, double y, double N, const Options& options,
-            Forecast<S>& forecast, Update<S>& update, Scratch<S>& scratch, Extras<S>::Record*, Tally& tally) {
+  // The loop would otherwise inline all the tables' code, which takes minutes to compile.
+  MACROIR_OUTLINE void step(Belief<S>& belief, const Tables& tables, double y, double N,
+                            const Options& options, Forecast<S>& forecast, Update<S>& update,
+                            Scratch<S>& scratch, Extras<S>::Record*, Tally& tally) {
     move(belief, tables, has_covariance_ ? &belief.D : nullptr, false);
     belief.unconditioned = x_;
     if (options.unconditioned()) belief.unconditioned.head(K_) = m_.head(K_);
@@ -128,9 +130,10 @@ class WholeCell {
     condition(rule_, belief, forecast, predicts ? NAN : y, N, options, update, scratch);
   }
 
-  void step_rev(const Step<S>& step, const Belief<S>& after, const Tables& tables, const Transposes<S>&,
-                double y, double N, const Options& options, Belief<S>& bar, Forecast<S>& forecast_bar,
-                Tables&, double& N_bar, Scratch<S>& scratch) {
+  MACROIR_OUTLINE void step_rev(const Step<S>& step, const Belief<S>& after, const Tables& tables,
+                                const Transposes<S>&, double y, double N, const Options& options,
+                                Belief<S>& bar, Forecast<S>& forecast_bar, Tables&, double& N_bar,
+                                Scratch<S>& scratch) {
     condition_rev(rule_, step.forecast, y, N, options, step.update, after, bar, forecast_bar, N_bar, scratch);
     N_bar +=
         forecast_bar.mean * step.forecast.unit_mean + forecast_bar.variance * step.forecast.unit_variance;
