@@ -37,13 +37,13 @@ def timed(
     samples: list[list[float]] = [[] for _ in functions]
     for _ in range(rounds):
         time.sleep(pause)
-        for function, own in zip(functions, samples, strict=True):
+        for function, times in zip(functions, samples, strict=True):
             calls, end = [], time.perf_counter() + seconds
             while not calls or time.perf_counter() < end:
                 start = time.perf_counter()
                 function()
                 calls.append(time.perf_counter() - start)
-            own.append(float(np.median(calls)))
+            times.append(float(np.median(calls)))
     return np.median(samples, axis=1)
 
 

@@ -67,9 +67,11 @@ Scheme with_noises(Scheme scheme) {
   return scheme;
 }
 
-void check_likelihood(int K, const Options& options, bool lowpass = false, bool noises = false) {
+void check_likelihood(int K, const Options& options, bool lowpass = false, bool noises = false,
+                      bool circuit = false) {
   const std::string name = "K = " + std::to_string(K) + ", method " + std::to_string(int(options.method)) +
-                           (lowpass ? ", low-pass" : "") + (noises ? ", noises: " : ": ");
+                           (lowpass ? ", low-pass" : "") + (circuit ? ", circuit" : "") +
+                           (noises ? ", noises: " : ": ");
   Interrupt interrupt;
   const double* x = bench::values.data();
   std::vector<double> current(520), simulated(527), gradient(5);
@@ -80,6 +82,7 @@ void check_likelihood(int K, const Options& options, bool lowpass = false, bool 
     layout.lowpass = {{-2e4, 0}, {-1e4, 1e4}};
     layout.piece_duration[2] = 4.8e-4;
   }
+  if (circuit) layout.circuit = {0, 1, 1e-6, 1e-3, 20, 10, 0.5, 0.3, 10, noises};
   simulate(scheme, layout, x, 1, simulated.data(), 2, interrupt);
   std::copy_n(simulated.begin(), current.size(), current.begin());
   current[9] = NAN;
@@ -257,6 +260,8 @@ int main() {
   for (const int K : {2, 6, 9})
     for (const Method method : {Method::clamp, Method::covariance, Method::mean})
       check_likelihood(K, {method}, K > 2, K != 6);
+  for (const Method method : {Method::clamp, Method::mean})
+    for (const bool lowpass : {false, true}) check_likelihood(3, {method}, lowpass, lowpass, true);
   check_likelihood(3, {Method::mean});
   check_likelihood(3, {Method::trust}, true);
   check_segments(3, 1, 190'000);

@@ -221,3 +221,12 @@ def test_a_plain_time_series_and_a_file_that_is_cut_short(nwb):
     path.write_bytes(path.read_bytes()[:50_000])
     with pytest.raises(InputError, match="cut short"):
         read(path)
+
+
+@pytest.mark.parametrize(("ohms", "correction"), [(8e6, 75.0), (6e6, 0.75)], ids=["MIES", "from HEKA"])
+def test_the_front_panel(nwb, ohms, correction):
+    fields = {"whole_cell_series_resistance_comp": ohms, "whole_cell_capacitance_comp": 12e-12}
+    fields |= {f"resistance_comp_{key}": correction for key in ("correction", "prediction")}
+    nwb.sweep("s0", np.zeros(4), np.zeros(4), sweep_number=0, **fields)
+    panel = read(nwb.save()).with_whole_cell("file").whole_cell
+    assert (panel.resistance, panel.capacitance, panel.correction, panel.prediction) == (8, 12, 0.75, 0.75)

@@ -24,3 +24,11 @@ def test_occupancies_are_drawn_by_part():
     np.testing.assert_allclose([line.get_ydata() for line in ax.lines], [[1 / 3, 1, 0], [0, 1, 0], [0, 0, 1]])
     with pytest.raises(InputError, match=r"needs a model with \[parts\]"):
         draw_occupancies_by(ax, np.arange(3), np.eye(3), Model.load("cco"), "part")
+
+
+def test_a_long_rate_is_written_out_above_the_diagram():
+    rates = {"C -> O": "0.1 * exp(-(V + 100) / 10)", "O -> C": 3}
+    model = Model(states=["C", "O"], stimuli={"V": "mV"}, rates=rates, currents={"O": 1})
+    ax = plot.scheme(model, Figure().subplots())
+    assert ax.get_title("left") == "C → O:  0.1·exp(-(V + 100) / 10)"
+    assert {text.get_text() for text in ax.texts} == {"C", "O", "3", ""}

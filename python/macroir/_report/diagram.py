@@ -17,6 +17,7 @@ from .._model.parts import conformations_of, rates_of
 from .canvas import ACCENT, COLOURS, FAINT, MODEL, axes, draw_occupancies, legend, literal, plot_docs
 
 _STYLES = ("-", "--", ":", "-.")
+_LONGEST_LABEL = 18  # characters beside an arrow; longer rates are listed above the diagram
 _MOST_LINES = 8  # of the transitions in a part's box, and of the notes under the diagram
 
 
@@ -76,7 +77,7 @@ def scheme(model: Model, ax: Axes | None = None) -> Axes:
     rates = model._written.get("rates", model.rates)  # A "?" is shown as such.
     drawn = [(i, j, rate) for (i, j), rate in zip(edges, rates.values(), strict=True) if not sinks[j]]
     size = 10 if K <= 12 else 6
-    boxes = {}
+    boxes, notes = {}, []
     for i in shown:
         colour = ACCENT if model.states[i] in model.currents else "#666666"
         box = {"boxstyle": "round,pad=0.35", "facecolor": "white", "edgecolor": colour, "linewidth": 1.3}
@@ -96,10 +97,14 @@ def scheme(model: Model, ax: Axes | None = None) -> Axes:
         arrow = {**style, **ends, "shrinkA": 3, "shrinkB": 3}
         ax.annotate("", xy[j] + 0.03 * across, xy[i] + 0.03 * across, arrowprops=arrow, zorder=4)
         if len(drawn) <= 20:
-            label = literal(rate.replace(" * ", "·"), 16) if isinstance(rate, str) else f"{rate:g}"
+            label = _short(rate, 120)
+            if len(label) > _LONGEST_LABEL:
+                notes.append(f"{boxes[i].get_text()} → {boxes[j].get_text()}:  {label}")
+                continue
             angle = (np.degrees(np.arctan2(along[1], along[0])) + 90) % 180 - 90
             x, y = xy[i] + along / 2 + 0.12 * across
             ax.text(x, y, label, ha="center", va="center", rotation=angle, fontsize=8)
+    ax.set_title("\n".join(notes), fontsize=8, loc="left")
     if sinks.any():
         sink = literal(model.states[int(np.argmax(sinks))])
         ax.set_title(f"every state also leads to {sink}", fontsize=9, loc="right")
@@ -200,8 +205,8 @@ def _label(ax: Axes, xy: np.ndarray, text: str, outline: str) -> Text:
     )
 
 
-def _short(expression: str | float) -> str:
-    return literal(expression.replace(" * ", "·"), 20) if isinstance(expression, str) else f"{expression:g}"
+def _short(expression: str | float, most: int = 20) -> str:
+    return literal(expression.replace(" * ", "·"), most) if isinstance(expression, str) else f"{expression:g}"
 
 
 def _cut(lines: list[str], most: int = _MOST_LINES) -> list[str]:

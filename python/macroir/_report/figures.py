@@ -55,7 +55,8 @@ def of_scheme(model: Model) -> tuple[Figure, str]:
     figure = grid([partial(diagram.scheme, model)], 1, 6)
     width, height = (abs(high - low) for low, high in (figure.axes[0].get_xlim(), figure.axes[0].get_ylim()))
     if len(model.states) <= 12:
-        figure.set_figheight(height * min(1.5, WIDTH / width, 4.5 / height))
+        notes = 0.14 * len(figure.axes[0].get_title("left").splitlines())
+        figure.set_figheight(height * min(1.5, WIDTH / width, 4.5 / height) + notes)
     return figure, "States that carry current are outlined in orange."
 
 

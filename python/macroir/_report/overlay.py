@@ -127,7 +127,7 @@ class Overlay:
             for trace in self.traces:
                 colour = MODEL if len(self.traces) == 1 else self.colours[trace.level]
                 canvas.line(ax, trace.x, self.prediction._voltage[trace.rows], color=colour, linewidth=1.1)
-            styles = {"command": (0, (2, 2)), "membrane": "-"}
+            styles: dict[str, Any] = {"command": (0, (2, 2)), "membrane": "-"}
             canvas.legend(ax, [(Line2D([], [], color=DATA, linestyle=s), text) for text, s in styles.items()])
         if name == self.stimulus:
             canvas.concentration_scale(ax, np.append(list(self.colours), values.min()))

@@ -184,7 +184,7 @@ def with_fitted_instrument(
     sources = [of_sweep[indices[0]] for indices in sweeps if indices]
     if sources:
         data = _with_instrument(data, sources[0]).with_fixed({**sources[0].fixed, **data._identity.fixed})
-    elif data._has_current and not data.whole_cell and all(r.whole_cell for r in recordings or [data]):
+    elif data._has_current and not data.whole_cell and recordings and all(r.whole_cell for r in recordings):
         data._warn(
             "other-instrument",
             "the fit was made with whole-cell settings, and these data state none. If that is not meant, "

@@ -26,6 +26,7 @@ def _work(model: Model, layout: Layout, options: Options, instrument: Instrument
     steps = sum(sweep.intervals for sweep in layout.sweeps)
     pieces = len(layout.piece_level)
     states, poles = instrument.states(model), sum(lowpass.poles for lowpass in instrument.lowpass)
+    step: float
     if instrument.circuit:
         # The tables at about a hundred voltages, and fifty short sub-steps for each step of a protocol.
         size = K + states + 4
