@@ -60,7 +60,7 @@ def test_tables_and_arrays_keep_the_settings(tmp_path):
     STATED.save(path := tmp_path / "a.csv")
     assert settings(read(path)) == settings(read(FIXTURES / "format3/whole_cell.csv")) == settings(STATED)
     save_array(path, tmp_path / "long.npy")
-    assert settings(*read_experiment(tmp_path / "long.toml")) == settings(STATED)
+    assert settings(*read_experiment(tmp_path / "long.npy.toml")) == settings(STATED)
 
 
 @pytest.mark.parametrize(("is_on", "fraction"), [(1, 0.85), (0, 0)])
@@ -79,7 +79,7 @@ def test_heka(tmp_path, cli, is_on, fraction):
     ("write", "edits"),
     [
         (write_abf1, [(4512, "h", 1), (4576, "f", 1), (4704, "f", 11.08)]),
-        (write_abf2, {"ADC": [(2, "h", 1), (6, "f", 1), (14, "f", 11.08)]}),
+        (write_abf2, {"inputs": [(2, "h", 1), (6, "f", 1), (14, "f", 11.08)]}),
     ],
 )
 def test_abf_has_only_the_capacitance(tmp_path, write, edits):
@@ -96,6 +96,7 @@ def test_a_real_patchmaster_file(shared):
         read(shared / "data/recordings/test2.dat", series=i).with_whole_cell("file").whole_cell
         for i in range(9)
     ]
-    assert all(8.4 < p.resistance < 41 and 14 <= round(p.capacitance) <= 22 and p.lag == 100 for p in panels)
+    assert all(8.4 < p.resistance < 41 and 14 <= round(p.capacitance) <= 22 for p in panels)
+    assert [p.lag for p in panels if p.correction] == [100] * 8
     assert {round(p.correction, 1) for p in panels} <= {0, 0.8, 0.9}
     assert panels[3].correction == 0

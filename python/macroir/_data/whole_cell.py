@@ -39,7 +39,7 @@ class WholeCell:
                 )
                 raise InputError(f"`{key}` is a fraction from 0 to under 1, not {fraction:g}{hint}")
         for key, largest in _LARGEST.items():
-            if not 0 <= getattr(self, key) <= largest or self.lag == 0:
+            if not 0 <= getattr(self, key) <= largest or (key, self.lag) == ("lag", 0):
                 raise InputError(
                     f"`{key}` cannot be {getattr(self, key):g} {UNITS[key]}; a usual one is {_EXAMPLES[key]}"
                 )

@@ -19,6 +19,7 @@ from .._errors import Notice, listed
 from .._likelihood.compiled import CompiledLikelihood
 from .._likelihood.kinetics import evaluate
 from .._likelihood.macroscopic.prediction import PredictedCurrent, Predictor
+from .._likelihood.term import Trait
 from .roles import role
 
 _NOTABLE = 0.05  # the change from the first sweep to the last
@@ -95,7 +96,9 @@ def trends(like: CompiledLikelihood, vector: np.ndarray) -> list[Trend]:
         p = 2 * special.stdtr(degrees, -abs(slope) / (error + 1e-300))
         middle = np.average(order, weights=weight)
         line = np.maximum(1 + slope * (order - middle), 0.01)
-        found.append(Trend(cell, order, size + slope * (order - middle - x), line, float(p)))
+        shown = weight > 0.01 * weight.max()  # a sweep with hardly any response has no size to speak of
+        sizes = size + slope * (order - middle - x)
+        found.append(Trend(cell, order, np.where(shown, sizes, np.nan), line, float(p)))
     return found
 
 
@@ -121,8 +124,9 @@ def run_down_warnings(like: CompiledLikelihood, vector: np.ndarray) -> Iterator[
         else ["a smooth trend in the number of channels (`with_run_down`)"]
     )
     cures += [f"one number for each sweep (`with_local({name!r}, 'sweep')`)" for name in counts[:1]]
+    mistake = "kinetics" if like.has(Trait.LEAST_SQUARES) else "the noise of fewer and larger channels"
     yield Notice(
         "run-down",
-        f"From the first sweep to the last, the response {listed(changes, 4)}. The fit takes that for the "
-        f"noise of fewer and larger channels. Fit {', or '.join(cures) or 'fewer sweeps (`sweeps`)'}.",
+        f"From the first sweep to the last, the response {listed(changes, 4)}. The fit may take that for "
+        f"{mistake}. Fit {', or '.join(cures) or 'fewer sweeps (`sweeps`)'}.",
     )

@@ -136,6 +136,8 @@ def _summaries(page: Page, title: str, prediction: PredictedCurrent, family: Fam
         f"{title}The step from {family.step.start:.4g} to {family.step.end:.4g} {model.units['time']}, "
         "measured in the same way on the data and on the scheme's own mean, without the baseline."
     )
+    if ideal:
+        caption += " The curves are also drawn as an ideal clamp would show them."
     if family.varies:
         is_logarithmic = _units.kind(model.stimuli[name]) != "voltage" and stepped.min() > 0
         spacing = np.geomspace if is_logarithmic else np.linspace
