@@ -47,7 +47,7 @@ def one_record(seed: int) -> tuple[float, np.ndarray]:
     rng, protocol = np.random.default_rng(seed), steps(4, 3.6)
     correction = rng.uniform(0, 0.6)
     panel = (
-        f"{rng.uniform(4, 12) / (1 - correction)} MOhm",
+        f"{rng.uniform(2, 8) / (1 - correction)} MOhm",
         f"{rng.uniform(6, 12)} pF",
         correction,
         correction,

@@ -98,3 +98,14 @@ def test_a_hardware_model_cell(shared):
     found = fitted(data, Model.load(FIXTURES.parents[1] / "docs/passive.toml")).values
     assert found["Rm"] == pytest.approx(500, rel=0.02)
     assert found["Cm"] == pytest.approx(33, rel=0.1)
+
+
+def test_a_real_sodium_cell_at_five_compensations(shared):
+    data = [
+        macroir.read(shared / f"data/sodium/nav_220128_006_{percent:02}.csv")
+        .with_lowpass("2 kHz")
+        .with_whole_cell("5.99 MOhm", "10.94 pF", percent / 100, percent / 100, leak_subtracted=True)
+        for percent in range(0, 100, 20)
+    ]
+    # An independent implementation reaches 59 pA, and 134 with an ideal clamp.
+    assert fitted(data, Model.load(FIXTURES.parents[1] / "docs/sodium.toml")).mean_rms < 59 * 1.05

@@ -89,6 +89,14 @@ def test_a_trend_is_named_and_both_cures_work(left, word):
         assert "run-down" not in codes(result) and result.values["i"] == pytest.approx(1, rel=0.1)
 
 
+def test_least_squares_determines_a_trend():
+    model, data = MODEL.with_run_down(), running_down(0.8)
+    result = fit(Likelihood(model.with_fixed("N"), data, "mean"), effort=0)
+    assert result.derived["channels_left"].value == pytest.approx(0.8, rel=0.03)
+    assert "idle-parameters" not in codes(result)
+    assert "channels (N) and" in codes(fit(Likelihood(model, data, "mean"), effort=0))["idle-parameters"]
+
+
 def test_steady_sweeps_raise_no_warning_and_the_command_says_what_to_type(cli, tmp_path):
     assert "run-down" not in codes(fit(Likelihood(MODEL, running_down(1)), effort=0))
     running_down(0.8).save(tmp_path / "data.csv")

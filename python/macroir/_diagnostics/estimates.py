@@ -14,7 +14,7 @@ from .._likelihood.compiled import CompiledLikelihood
 from .._likelihood.term import Trait
 from .._model.parameter import split_copy
 from .._results.fit import Profile
-from .roles import role
+from .roles import counting, role
 
 # This standard deviation of a logarithm gives a 90% interval of a factor of ten each way.
 VAGUE = math.log(10) / 1.645
@@ -131,7 +131,7 @@ def _ignored_by_method(like: CompiledLikelihood) -> Callable[[set[str]], bool]:
     if not like.has(Trait.LEAST_SQUARES):
         return lambda _: False
     model = like.model
-    count, size = set(role(model, "channels").free), set(role(model, "currents").free)
+    count, size = set(counting(model)), set(role(model, "currents").free)
     noise = set(role(model, "open_noise").free) - size - set(role(model, "rates").free)
     return lambda names: names <= noise or bool(names & count and names <= count | size)
 
@@ -143,7 +143,7 @@ def least_squares_warnings(
     if not like.has(Trait.LEAST_SQUARES):
         return
     model = like.model
-    count, size = role(model, "channels").free, role(model, "currents").free
+    count, size = counting(model), role(model, "currents").free
     in_mean = size + role(model, "rates").free
     noise = [name for name in role(model, "open_noise").free if name not in in_mean]
     if (count and size) or noise:

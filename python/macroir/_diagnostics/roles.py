@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._likelihood.kinetics import evaluate
 from .._model.model import Model
 
 
@@ -26,3 +27,13 @@ def role(model: Model, job: str) -> Role:
     names = [name for name, is_used in zip(model.parameters, used, strict=True) if is_used]
     fixed = [name for name in names if model.parameters[name].fixed]
     return Role([name for name in names if name not in fixed], fixed)
+
+
+def counting(model: Model) -> list[str]:
+    """The free parameters that set the number of channels in a first sweep, unlike those of its run-down."""
+
+    def channels(changed: str | None) -> float:
+        vector = model._vector() + [name == changed for name in model.parameters]
+        return evaluate(model, np.zeros((1, len(model.stimuli))), "channels", vector=vector)[0][0]
+
+    return [name for name in role(model, "channels").free if channels(name) != channels(None)]

@@ -20,7 +20,7 @@ from .._likelihood.compiled import CompiledLikelihood
 from .._likelihood.kinetics import evaluate
 from .._likelihood.macroscopic.prediction import PredictedCurrent, Predictor
 from .._likelihood.term import Trait
-from .roles import role
+from .roles import counting, role
 
 _NOTABLE = 0.05  # the change from the first sweep to the last
 _CHANCE = 0.005
@@ -116,7 +116,7 @@ def run_down_warnings(like: CompiledLikelihood, vector: np.ndarray) -> Iterator[
     ]
     # A number of channels that also divides the unitary current would leave the mean as it is.
     counts = [
-        name for name in role(like.model, "channels").free if name not in role(like.model, "currents").free
+        name for name in counting(like.model) if name not in role(like.model, "currents").free
     ]
     cures = (
         []

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+from .. import _units
 from .._data.named import Label
 from .._errors import Notice, listed
 from .._files import PathLike, reading_document, write_document
@@ -200,7 +201,8 @@ class Population(Frozen):
         """The title and the rows of each table, by its name. Those of the cells may have their `values`."""
         level, names = f"{100 * self.level:g}%", self._quantities if values else []
         ends = [f"{level} low", f"{level} high"]
-        cells = [["name", "cell", self.by or "group", "rms", "excluded", *names, "warnings"]]
+        unit = next((fit.model.units["current"] for fit in self.fits.values()), None)
+        cells = [["name", "cell", self.by or "group", _units.with_unit("rms", unit), "excluded", *names, "warnings"]]
         for row in self.cells:
             numbers = [cell(row.values.get(name)) for name in names]
             known = [row.name, row.cell, str(row.group), cell(row.rms), "excluded" * row.excluded]
