@@ -47,7 +47,7 @@ def one_record(seed: int) -> tuple[float, np.ndarray]:
     rng, protocol = np.random.default_rng(seed), steps(4, 3.6)
     correction = rng.uniform(0, 0.6)
     panel = (
-        f"{rng.uniform(2, 8) / (1 - correction)} MOhm",
+        f"{rng.uniform(3, 9.3) / (1 - correction)} MOhm",
         f"{rng.uniform(6, 12)} pF",
         correction,
         correction,
@@ -147,7 +147,7 @@ def main() -> None:
     studies = {"coverage": coverage, "speed": speed}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
-    parser.add_argument("--repeats", type=int, default=100, help="the number of simulated records")
+    parser.add_argument("--repeats", type=int, default=200, help="the number of simulated records")
     arguments = parser.parse_args()
     studies[arguments.study](arguments.repeats)
 

@@ -159,7 +159,7 @@ def test_the_saved_instrument_comes_through_a_spreadsheet_and_a_data_frame(tmp_p
 @pytest.mark.parametrize(
     ("header", "cells", "message"),
     [
-        ("macroir format", ["3", "3"], "format 3 is not known to this version"),
+        ("macroir format", ["4", "4"], "format 4 is not known to this version"),
         ("macroir lowpass 1 (Hz)", ["100", "100"], "needs both of the columns"),
         ("macroir lowpass 1,macroir poles 1", ["100,9", "100,9"], "from 1 to 8"),
         ("macroir lowpass 1,macroir poles 1", ["100,4", "200,4"], "line 3.*the same in the whole table"),

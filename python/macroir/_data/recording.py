@@ -244,8 +244,10 @@ class Recording(RecordingBase):
             that the amplifier's file records, which the other arguments then replace.
         capacitance
             The cancelled capacitance of the cell, as in ``"11 pF"``. By default none is cancelled.
-        correction, prediction
-            The fractions of the resistance that are compensated, as in 0.8 or ``"80%"``. The default is 0.
+        correction
+            The fraction of the resistance that is compensated, as in 0.8 or ``"80%"``. The default is 0.
+        prediction
+            The fraction by which the charging of the membrane is hastened. The default is 0.
         lag
             The time constant of the correction, ``"10 us"`` by default.
         leak_subtracted

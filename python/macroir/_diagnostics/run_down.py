@@ -115,15 +115,14 @@ def run_down_warnings(like: CompiledLikelihood, vector: np.ndarray) -> Iterator[
         for trend in found
     ]
     # A number of channels that also divides the unitary current would leave the mean as it is.
-    counts = [
-        name for name in counting(like.model) if name not in role(like.model, "currents").free
-    ]
+    counts = [name for name in counting(like.model) if name not in role(like.model, "currents").free]
     cures = (
         []
         if "run_down" in like.model.parameters
         else ["a smooth trend in the number of channels (`with_run_down`)"]
     )
-    cures += [f"one number for each sweep (`with_local({name!r}, 'sweep')`)" for name in counts[:1]]
+    caveat = "" if like.has(Trait.LEAST_SQUARES) else ", which lowers the unitary current if sweeps are short"
+    cures += [f"one number for each sweep (`with_local({name!r}, 'sweep')`){caveat}" for name in counts[:1]]
     mistake = "kinetics" if like.has(Trait.LEAST_SQUARES) else "the noise of fewer and larger channels"
     yield Notice(
         "run-down",

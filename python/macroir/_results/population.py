@@ -202,7 +202,17 @@ class Population(Frozen):
         level, names = f"{100 * self.level:g}%", self._quantities if values else []
         ends = [f"{level} low", f"{level} high"]
         unit = next((fit.model.units["current"] for fit in self.fits.values()), None)
-        cells = [["name", "cell", self.by or "group", _units.with_unit("rms", unit), "excluded", *names, "warnings"]]
+        cells = [
+            [
+                "name",
+                "cell",
+                self.by or "group",
+                _units.with_unit("rms", unit),
+                "excluded",
+                *names,
+                "warnings",
+            ]
+        ]
         for row in self.cells:
             numbers = [cell(row.values.get(name)) for name in names]
             known = [row.name, row.cell, str(row.group), cell(row.rms), "excluded" * row.excluded]
