@@ -21,13 +21,10 @@ JUMPS = (
 )
 
 
-def truth(channels: int) -> macroir.Model:
-    """The scheme cco without priors. Its white noise has an SD of half a unitary current per interval."""
-    description = (
-        macroir.Model.load("cco")
-        .with_values({"N": channels, "eps2": 5e-4, "s_open": 0, "nu2": 0, "i0": 0})
-        .to_dict()
-    )
+def truth(channels: int, scheme: str = "cco") -> macroir.Model:
+    """A scheme without priors. Its white noise has an SD of half a unitary current per interval."""
+    model, values = macroir.Model.load(scheme), {"N": channels, "eps2": 5e-4, "s_open": 0, "nu2": 0, "i0": 0}
+    description = model.with_values({name: x for name, x in values.items() if name in model.values}).to_dict()
     description["parameters"] = {
         name: {"value": p["value"], "fixed": name not in FREE}
         for name, p in description["parameters"].items()

@@ -12,6 +12,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import calibration
 import macroir
@@ -56,16 +57,27 @@ def two_groups(design: str, seed: int) -> list[float]:
     ]
 
 
-def joint(seed: int) -> list[float]:
-    """The coverage of the jackknife, and of the intervals that take the cells to be alike."""
-    rng, model = np.random.default_rng(seed), calibration.truth(1000)
-    data = [
-        recorded(rng, varied(rng), [level] * 10, 1000).with_labels(cell=f"{index}")
-        for index, level in enumerate([1, 3, 10, 30, 100] * 2)
-    ]
+def one_level_each(scheme: str, seed: int) -> np.ndarray:
+    """For each rate: the log error and whether intervals cover, for the joint fit and for mixed effects."""
+    rng, model = np.random.default_rng(seed), calibration.truth(1000, scheme)
+    rates, data = [name for name in RATES if name in model.values], []
+    for index, level in enumerate([1, 3, 10, 30, 100] * 2):
+        own = model.with_values({name: model.values[name] * 1.4 ** rng.normal() for name in rates})
+        sweeps = macroir.simulate(own, jumps([level] * 10), int(rng.integers(2**31)), threads=1)
+        data.append(sweeps.with_labels(cell=f"{index}"))
     found = macroir.fit(macroir.Likelihood(model.with_local("N", "cell"), data), **QUIET).parameters
-    pairs = [(found[name], model.values[name]) for name in RATES]
-    return np.mean([[e.low <= x <= e.high, e.within_low <= x <= e.within_high] for e, x in pairs], axis=0)
+    return np.array(
+        [
+            [
+                np.log(e.value / x),
+                e.low <= x <= e.high,
+                e.within_low <= x <= e.within_high,
+                np.log(e.mixed / x),
+                e.mixed_low <= x <= e.mixed_high,
+            ]
+            for e, x in ((found[name], model.values[name]) for name in rates)
+        ]
+    )
 
 
 def losing(rng: np.random.Generator, N: int, loss: float, sweeps: int = 40) -> macroir.Recording:
@@ -81,7 +93,7 @@ def run_down(N: int, loss: float, seed: int) -> list[float]:
     return [any(w.code == "run-down" for w in fits[0].warnings), *(fit.values["i"] for fit in fits)]
 
 
-def repeated(function: Callable[[int], list[float]], count: int) -> np.ndarray:
+def repeated(function: Callable[[int], ArrayLike], count: int) -> np.ndarray:
     with ProcessPoolExecutor() as pool:
         return np.mean(list(pool.map(function, range(count))), axis=0)
 
@@ -90,7 +102,17 @@ def coverage(count: int) -> None:
     table("design", "a group's mean", "the contrast")
     for design in ("unpaired", "paired", "one precise cell"):
         row(design, *(f"{x:.1%}" for x in repeated(partial(two_groups, design), count)))
-    print("\nJoint fits: the jackknife covers {:.1%}, and the others {:.1%}.".format(*repeated(joint, count)))
+
+
+def joint(count: int) -> None:
+    table(
+        "scheme", "worst bias of a rate", "covered", "covered within", "mixed effects: worst bias", "covered"
+    )
+    for scheme in ("two_state", "cco"):
+        means = repeated(partial(one_level_each, scheme), count)
+        bias, covered = np.exp(np.abs(means).max(axis=0)), means.mean(axis=0)
+        cells = f"{bias[0]:.2f}×", f"{covered[1]:.0%}", f"{covered[2]:.0%}"
+        row(f"`{scheme}`", *cells, f"{bias[3]:.2f}×", f"{covered[4]:.0%}")
 
 
 def trends(count: int) -> None:
@@ -150,7 +172,13 @@ def growth(_: int) -> None:
 
 
 def main() -> None:
-    studies = {"coverage": coverage, "run-down": trends, "null-splits": null_splits, "growth": growth}
+    studies = {
+        "coverage": coverage,
+        "joint": joint,
+        "run-down": trends,
+        "null-splits": null_splits,
+        "growth": growth,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--repeats", type=int, default=200, help="the number of simulated studies")

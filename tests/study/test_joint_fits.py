@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import linalg, stats
 
 import macroir
 from macroir import Likelihood, Model, Protocol, Recording, fit, simulate
@@ -55,6 +55,33 @@ def test_the_jackknife_equals_refitting_without_each_cell(spread):
     assert (tau.low.time_constants[0], tau.high.time_constants[0]) == pytest.approx(
         (1 / koff.high, 1 / koff.low), rel=1e-3
     )
+
+
+def test_mixed_effects_undo_the_bias_of_shared_rates(tmp_path):
+    # The cells' rates are a balanced design, so their geometric means are the model's.
+    model, rates, data = only_free("cco", "kon", "koff", "beta", "alpha", "N", "i"), {}, []
+    for index, (level, signs) in enumerate(zip([2, 6, 20, 60] * 2, linalg.hadamard(8)[:, 4:], strict=True)):
+        for name, sign in zip(("kon", "koff", "beta", "alpha"), signs, strict=True):
+            rates[name] = model.values[name] * 1.4**sign
+        sweeps = simulate(model.with_values(rates | {"N": 1000}), jumps([level] * 10), seed=index)
+        data.append(sweeps.with_labels(cell=f"c{index}"))
+    result = fit(Likelihood(model.with_local("N", "cell"), data), effort=0)
+    assert result.values["i"] > 2 and "mixed-effects" in codes(result)["cells-disagree"]
+    for name in (*rates, "i"):
+        estimate, truth = result.parameters[name], model.values[name]
+        assert estimate.low < truth < estimate.high and estimate.mixed_low < truth < estimate.mixed_high
+        assert estimate.mixed == pytest.approx(truth, rel=0.15)
+    assert result.parameters["N[0]"].mixed is None
+    result.save(tmp_path / "fit.json")
+    assert str(macroir.load_result(tmp_path / "fit.json")) == str(result) and "mixed low" in str(result)
+
+
+def test_mixed_effects_of_precise_cells_are_their_t_interval():
+    data = cells(0.4)
+    own = np.log([fit(Likelihood(MODEL, cell), effort=0, priors=False).values["koff"] for cell in data])
+    koff = fit(Likelihood(MODEL.with_local("N", "cell"), data), effort=0, priors=False).parameters["koff"]
+    expected = np.exp(stats.ttest_1samp(own, 0).confidence_interval(0.9))
+    assert [koff.mixed_low, koff.mixed_high] == pytest.approx(expected, rel=0.02)
 
 
 def test_cells_that_are_alike_raise_no_warning():

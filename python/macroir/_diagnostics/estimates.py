@@ -196,10 +196,17 @@ def estimate_warnings(
         )
 
 
-def disagreement_warning(names: Sequence[str]) -> Notice:
+def disagreement_warning(names: Sequence[str], biased: Sequence[str]) -> Notice:
+    text = (
+        f"The cells differ in {listed(names)} by more than their own errors allow. Only the jackknife's "
+        "intervals of a fit allow for that, and a posterior or an evidence does not. "
+    )
+    if biased:
+        text += (
+            f"Sharing the parameters has also biased {listed(biased)}, and the intervals are widened for it. "
+            "Quote the fit's mixed-effects estimates, which let each cell have its own values. "
+        )
     return Notice(
         "cells-disagree",
-        f"The cells differ in {listed(names)} by more than their own errors allow. Only the jackknife's "
-        "intervals of a fit allow for that, and a posterior or an evidence does not. If each cell determines "
-        "the scheme, fit them one by one with macroir.population.",
+        text + "If each cell determines the scheme, fit them one by one with macroir.population.",
     )

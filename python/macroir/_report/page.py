@@ -168,6 +168,8 @@ def _estimates(page: Page, fit: Fit, heading: str) -> None:
             "The first interval is the jackknife's over the cells, and allows for their differing. The one "
             "within assumes that they are all alike."
         )
+        if any(estimate.mixed is not None for estimate in fit.parameters.values()):
+            intervals += " The mixed-effects estimate is the mean over cells that each have their own values."
     elif fit._is_least_squares:
         intervals = "The intervals come from the sandwich estimator, which allows for the channels' noise."
     else:

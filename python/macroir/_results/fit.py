@@ -28,6 +28,7 @@ from .stored import NOT_STORED, mode_from_entry, mode_to_entry, restore, save_do
 
 _MODE_KEYS = ("loglik", "log_posterior", "found", "values")
 _MATRICES = ("covariance", "sandwich_covariance", "jackknife_covariance")
+MIXED = ("mixed", "mixed_low", "mixed_high")
 _JACKKNIFE = "from the jackknife over the cells; those within assume that the cells are all alike"
 _MEAN = ", for which the number of channels and their current count only as a product"
 
@@ -50,6 +51,9 @@ class Estimate:
         False if the data alone leave the parameter vague, however much its prior narrows the interval.
     within_low, within_high
         Where the jackknife gives `low` and `high`, the interval if the cells were all alike. Otherwise None.
+    mixed, mixed_low, mixed_high
+        If three or more cells of a joint fit disagree, a shared parameter's mean over them and its interval,
+        from a mixed-effects fit. Otherwise None, as they are for the method ``mean``.
     """
 
     value: float
@@ -60,6 +64,9 @@ class Estimate:
     determined: bool
     within_low: float | None = None
     within_high: float | None = None
+    mixed: float | None = None
+    mixed_low: float | None = None
+    mixed_high: float | None = None
 
     def _cells(self) -> tuple[str, list[str]]:
         """The value and the ends of its interval, as text."""
@@ -67,6 +74,12 @@ class Estimate:
             return tables.rounded(self.value, abs(self.value) / 10), [tables.NOT_DETERMINED, ""]
         error = tables.error_of(self.value, self.low, self.high)
         return tables.rounded(self.value, error), tables.interval_cells(self.value, self.low, self.high)
+
+    def _mixed_cells(self) -> list[str]:
+        if self.mixed is None or self.mixed_low is None or self.mixed_high is None:
+            return ["", "", ""]
+        value, ends = replace(self, value=self.mixed, low=self.mixed_low, high=self.mixed_high)._cells()
+        return [value, *ends]
 
 
 @dataclass(frozen=True, eq=False)
@@ -369,6 +382,7 @@ class Fit(Frozen):
         rows = [["parameter", "value", "unit", f"{level} low", f"{level} high"]]
         second = "sandwich" if self.jackknife_covariance is None else "within"
         rows[0] += [f"{second} low", f"{second} high", "profile low", "profile high"]
+        rows[0] += ["mixed effects", "mixed low", "mixed high"]
         for name, estimate in {**self.parameters, **self.derived}.items():
             value, interval = estimate._cells()
             limits = np.array([getattr(estimate, f"{second}_{end}") for end in ("low", "high")], dtype=float)
@@ -377,8 +391,9 @@ class Fit(Frozen):
                 robust = ["", ""]
             profile = self.profiles.get(name)
             ends = tables.interval_cells(estimate.value, profile.low, profile.high) if profile else ["", ""]
-            rows.append([name, value, tables.unit_of(self.model, name), *interval, *robust, *ends])
-        return self._with_owners(tables.without_empty_columns(rows, optional=[2, 5, 6, 7, 8]))
+            mixed = estimate._mixed_cells()
+            rows.append([name, value, tables.unit_of(self.model, name), *interval, *robust, *ends, *mixed])
+        return self._with_owners(tables.without_empty_columns(rows, optional=[2, *range(5, 12)]))
 
     def _facts(self) -> list[tuple[str, str]]:
         units = self.model.units

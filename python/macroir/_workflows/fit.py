@@ -25,7 +25,7 @@ from .._files import PathLike
 from .._frozen import FrozenDict
 from .._likelihood.likelihood import Likelihood, public
 from .._likelihood.term import Trait
-from .._results.fit import Estimate, Fit, Profile
+from .._results.fit import MIXED, Estimate, Fit, Profile
 from .._results.propagation import Coordinates, quantile
 from .derived import Derived
 from .jackknife import jackknife
@@ -151,6 +151,8 @@ def _make_fit(job: Job, found: Found, level: float, profiled: Sequence[str]) -> 
         half_width = width * np.sqrt(np.abs(matrix.diagonal()))
         ends |= {f"{kind}low": space.named(best.point - half_width)}
         ends |= {f"{kind}high": space.named(best.point + half_width)}
+    if cells and cells.mixed is not None:
+        ends |= {key: space.named(row) for key, row in zip(MIXED, cells.mixed, strict=True)}
     derived = Derived(like)
     undetermined = find_undetermined(target, best, like)
     misses: list[Notice] = attempt(
@@ -166,7 +168,7 @@ def _make_fit(job: Job, found: Found, level: float, profiled: Sequence[str]) -> 
         parameters={
             name: Estimate(
                 value=values[name],
-                **{key: end[name] for key, end in ends.items()},
+                **{key: end[name] for key, end in ends.items() if key not in MIXED or np.isfinite(end[name])},
                 determined=name not in undetermined.names,
             )
             for name in space.names
@@ -183,7 +185,7 @@ def _make_fit(job: Job, found: Found, level: float, profiled: Sequence[str]) -> 
         profiles=curves,
         warnings=(
             *misses,
-            *([disagreement_warning(cells.disagree)] if cells and cells.disagree else ()),
+            *([disagreement_warning(cells.disagree, cells.biased)] if cells and cells.disagree else ()),
             *found.inherited,
             *optimum_warnings(target, search, space.names),
             *estimate_warnings(undetermined, np.array(space.names)[target.on_bound(best.point)], curves),

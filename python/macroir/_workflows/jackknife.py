@@ -7,8 +7,7 @@ dᵢ = −(H − Hᵢ)⁻¹sᵢ. For G cells the covariance is (G − 1)/G Σ (d
 Reference: Efron (1982), The Jackknife, the Bootstrap and Other Resampling Plans, chapter 3.
 """
 
-import copy
-from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,15 +15,16 @@ import numpy as np
 from scipy import special
 
 from .._algorithms.bfgs import maximize
-from .._algorithms.curvature import invert, minus_hessian
+from .._algorithms.curvature import invert
 from .._algorithms.modes import Mode
 from .._algorithms.target import Target
 from .._algorithms.tasks import Evaluated, Task
 from .._data.named import identities
-from .._likelihood.compiled import CompiledLikelihood
-from .._likelihood.term import Term
+from .._likelihood.term import Trait
 from .._results.arrowhead import regression
+from .cells import Cells
 from .job import Job
+from .mixed_effects import mixed_effects
 from .sandwich import root_of
 from .target import LikelihoodTarget
 
@@ -34,11 +34,18 @@ _MOST_REFITS = 8  # This keeps the work linear in the number of cells, most of w
 
 @dataclass(frozen=True, eq=False)
 class Jackknife:
-    """A covariance, its degrees of freedom, and the parameters on which the cells disagree."""
+    """A covariance, its degrees of freedom, and the parameters on which the cells disagree.
+
+    If they do, `mixed` has rows for the mixed-effects estimate and its interval's ends, with NaN for local
+    coordinates. A parameter is `biased` if that estimate is over a standard error from the joint one, and the
+    covariance then includes the square of the difference.
+    """
 
     covariance: np.ndarray
     degrees: int
     disagree: list[str]
+    biased: Sequence[str] = ()
+    mixed: np.ndarray | None = None
 
 
 def jackknife(job: Job, mode: Mode, within: np.ndarray, level: float) -> Jackknife | None:
@@ -49,9 +56,8 @@ def jackknife(job: Job, mode: Mode, within: np.ndarray, level: float) -> Jackkni
     like, curvature = job.like, mode.measured
     if len({identity.cell for identity in identities(like.data)}) < 2:
         return None
-    cells = _Cells(job.target)
-    users = np.bincount(np.concatenate(list(cells.uses.values())), minlength=len(mode.point))
-    shared, count = np.flatnonzero(users > 1), len(cells.uses)
+    cells = Cells(job.target)
+    shared, count = cells.shared, len(cells.uses)
     if not len(shared):
         return None
     square = np.ix_(shared, shared)
@@ -62,7 +68,9 @@ def jackknife(job: Job, mode: Mode, within: np.ndarray, level: float) -> Jackkni
         gradient=job.target.value_and_gradient(mode.point)[1][shared],
         on_bound=job.target.on_bound(mode.point)[shared],
     )
-    scores, informations = zip(*(cells.reduced(cell, mode, shared) for cell in cells.uses), strict=True)
+    scores, informations = zip(
+        *(cells.reduced(cell, mode.point, curvature) for cell in cells.uses), strict=True
+    )
     total = sum(informations) + curvature.prior_information[square]
     covariance = inverse(total)
     without = np.array([inverse(total - information) for information in informations])
@@ -87,57 +95,25 @@ def jackknife(job: Job, mode: Mode, within: np.ndarray, level: float) -> Jackkni
     between += covariance @ curvature.prior_information[square] @ covariance
 
     # Few cells may agree by chance, and span few directions. No interval is narrower than their own errors.
-    degrees, upper = int(users[shared].min()) - 1, (1 + level) / 2
+    degrees, upper = int(cells.users[shared].min()) - 1, (1 + level) / 2
     root = root_of(within[square])
     whiten = np.linalg.pinv(root, rcond=1e-15)
     ratios, directions = np.linalg.eigh(whiten @ between @ whiten.T)
     least = (special.ndtri(upper) / special.stdtrit(degrees, upper)) ** 2
-    carried = regression(within[shared], shared) @ root @ directions
-    return Jackknife(within + carried * (np.maximum(ratios, least) - 1) @ carried.T, degrees, disagree)
-
-
-class _Cells:
-    """A target's terms by their cell. `uses` has the coordinates that each cell depends on."""
-
-    def __init__(self, target: LikelihoodTarget) -> None:
-        self.target, like = target, target.like
-        self.like = CompiledLikelihood(like.model, like.data, like.options, by_cell=True)
-        self.terms: dict[str | None, list[Term]] = defaultdict(list)
-        for term in self.like.terms:
-            self.terms[term.cell].append(term)
-        self.uses = {
-            cell: np.setdiff1d(like.slots.coordinates[[term.slots for term in terms]], -1)
-            for cell, terms in self.terms.items()
-        }
-
-    def target_of(self, terms: list[Term]) -> LikelihoodTarget:
-        target = copy.copy(self.target)
-        target.like = self.like.of_terms(terms)
-        return target
-
-    def reduced(self, cell: str | None, mode: Mode, shared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """One cell's gradient and curvature by the shared coordinates, with its local ones eliminated."""
-        target, used, curvature = self.target_of(self.terms[cell]), self.uses[cell], mode.measured
-
-        def gradients(points: np.ndarray) -> np.ndarray:
-            values, slopes = target.logliks_and_gradients(points)
-            return np.where(np.isfinite(values)[:, None], slopes, np.nan)
-
-        local = np.setdiff1d(used, shared)
-        axes, size = np.append(shared, local), len(shared)
-        sd = np.abs(curvature.information.diagonal() + 1e-300) ** -0.5
-        information = minus_hessian(
-            target, gradients, mode.point, np.minimum(sd, curvature.scales) / 30, axes
-        )
-        eliminated = invert(
-            information[size:, size:] + curvature.prior_information[np.ix_(local, local)],
-            scales=curvature.scales[local],
-            gradient=np.zeros(len(local)),
-            on_bound=target.on_bound(mode.point)[local],
-        )
-        coupling = information[:size, size:] * ~target.on_bound(mode.point)[local]
-        score = target.loglik_and_gradient(mode.point)[1][shared]
-        return score, information[:size, :size] - coupling @ eliminated @ coupling.T
+    carry = regression(within[shared], shared)
+    carried = carry @ root @ directions
+    covariance = within + carried * (np.maximum(ratios, least) - 1) @ carried.T
+    # Least squares takes no misfit for gating, and its curvature does not say how sure a cell is.
+    if not disagree or count < 3 or like.has(Trait.LEAST_SQUARES):
+        return Jackknife(covariance, degrees, disagree)
+    means, errors = mixed_effects(cells, mode)
+    bias = mode.point[shared] - means
+    is_biased = bias**2 > covariance.diagonal()[shared]
+    bias = carry @ (bias * is_biased)
+    mixed = np.full((3, len(mode.point)), np.nan)
+    mixed[:, shared] = means + np.outer([0, -1, 1], errors * special.stdtrit(degrees, upper))
+    biased = [like.names[index] for index in shared[is_biased]]
+    return Jackknife(covariance + np.outer(bias, bias), degrees, disagree, biased, mixed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +131,7 @@ class _Refit(Task[Evaluated]):
 
     def run(self, target: Target) -> Evaluated:
         assert isinstance(target, LikelihoodTarget)
-        cells = _Cells(target)
+        cells = Cells(target)
         left_out = list(cells.terms)[self.cell]
         others = cells.target_of([term for term in cells.like.terms if term.cell != left_out])
         end = maximize(others, self.point, scales=self.scales, covariance=self.covariance, tolerance=1e-3).end
