@@ -83,8 +83,8 @@ def equations() -> str:
     rest = linalg.null_space(SODIUM.rate_matrix({"V": -100}).T)[:, 0]
     _, poles = signal.bessel(4, 1, analog=True, norm="mag")
     flows |= {f"z{i}": f"omega * z{i + 1}" for i in range(3)}
-    flows["z3"] = f"omega * ({poles[4]} * I" + "".join(f" - {poles[4 - i]} * z{i}" for i in range(4)) + ")"
-    flows |= {"V": "(Is - N * O * g * (V - 60)) / C", "U": "dU", "J": "(I - J) / 0.01"}
+    flows["z3"] = f"omega * ({poles[4]} * Iout" + "".join(f" - {poles[4 - i]} * z{i}" for i in range(4)) + ")"
+    flows |= {"V": "(Is - N * O * g * (V - 60)) / C", "U": "dU", "J": "(Iout - J) / 0.01"}
     initial = dict(zip(SODIUM.states, rest / rest.sum(), strict=True)) | {"V": -100, "U": -100}
     constants = FREE | {"R": 0.008, "C": 12, "fraction": 0.6, "omega": 2 * np.pi * CUTOFF, "level": 0}
     return "\n".join(
@@ -93,7 +93,7 @@ def equations() -> str:
             *(f"c.{name} = {initial.get(name, 0)}" for name in flows),
             "[c]\nt = 0 bind time\nstep = 0 bind pace\ncommand = if(step == 0, -100, level)",
             "dU = (command - U) / ((1 - fraction) * R * C)",
-            "Is = (command + fraction * R * (J + C * dU) - V) / R\nI = Is - C * dU",
+            "Is = (command + fraction * R * (J + C * dU) - V) / R\nIout = Is - C * dU",
             *(f"{name} = {value}" for name, value in constants.items()),
             *(f"dot({name}) = {flow}" for name, flow in flows.items()),
         ]
@@ -106,6 +106,9 @@ def speed(_: int) -> None:
     protocol = myokit.Protocol()
     protocol.schedule(1, 0.4, 100)
     simulation, times = myokit.Simulation(myokit.parse_model(equations()), protocol), PERIOD * np.arange(500)
+    simulation.set_constant("c.level", -100)
+    simulation.set_tolerance(1e-10, 1e-10)
+    simulation.pre(20)  # The circuit and the filter settle at the holding current.
 
     def solver(tolerance: float) -> Callable[[], np.ndarray]:
         def run() -> np.ndarray:

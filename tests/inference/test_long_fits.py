@@ -116,6 +116,16 @@ def test_a_fit_and_its_report_take_no_more_memory_for_a_longer_trace(trace, tmp_
     assert peaks[1] < 1.3 * peaks[0]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("channels", "warns"), [(30, True), (3000, False)])
+def test_intervals_that_are_narrower_than_the_bias_are_named(monkeypatch, channels, warns):
+    monkeypatch.setattr("macroir._diagnostics.data._PRECISE", 10**5)
+    model = MODEL.with_values({"N": channels})
+    data = simulate(model, protocol(200_000), 1)
+    found = fit(Likelihood(model, data), effort=0).warnings
+    assert ("narrower-than-bias" in [w.code for w in found]) == warns
+
+
 def test_a_part_shows_a_stimulus_that_is_given_only_once():
     levels = np.full(4_000_000, 2.0)
     levels[2_345_678:2_345_978] = 100

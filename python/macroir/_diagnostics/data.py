@@ -24,6 +24,7 @@ from .run_down import run_down_warnings
 from .sums import ResidualSums
 
 _MOST_RATIO = 2
+_PRECISE = 10**7  # observations, beyond which the filter's bias has been seen to exceed the intervals
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,11 +135,7 @@ def _current_warnings(
         )
     clamp = [*ideal_clamp_warnings(like, vector), *substep_warnings(like, vector)]
     found = [*clamp, *unused_lowpass_warnings(like.data), *residuals, *tally.concerns(like.observed)]
-    channels, in_each_sweep = min(
-        (count * min(data.averaged.min() for data in term.data), count)
-        for term in like.terms
-        for count in [like.model._channels(vector[term.slots])]
-    )
+    channels, in_each_sweep = _fewest_channels(like, vector)
     if channels < 20 and not like.has(Trait.LEAST_SQUARES):
         if misses_the_data or _is_poor(residuals):
             advice = (
@@ -152,6 +149,30 @@ def _current_warnings(
             )
         found.append(Notice("few-channels", f"The fit has only {in_each_sweep:.3g} channels. {advice}"))
     return found
+
+
+def _fewest_channels(like: CompiledLikelihood, vector: np.ndarray) -> tuple[float, float]:
+    """The least number of channels behind an observation, and that in each sweep of its average."""
+    return min(
+        (count * min(data.averaged.min() for data in term.data), count)
+        for term in like.terms
+        for count in [like.model._channels(vector[term.slots])]
+    )
+
+
+def bias_warnings(
+    like: CompiledLikelihood, values: Mapping[str, float], half_widths: np.ndarray
+) -> Iterator[Notice]:
+    """A warning if a long trace makes the rates' relative intervals narrower than the filter's own bias."""
+    currents = like.only(Trait.MEAN_CURRENT)
+    if currents.observed > _PRECISE and not like.has(Trait.LEAST_SQUARES):
+        channels = _fewest_channels(currents, like.slots.vector(values))[0]
+        if (half_widths < 1 / channels).any():
+            yield Notice(
+                "narrower-than-bias",
+                f"Taking the current of {channels:.3g} channels to be Gaussian can bias the estimates by "
+                f"about {200 / channels:.2g}%. That is more than some of the intervals, so allow for it.",
+            )
 
 
 @dataclass(frozen=True, eq=False)

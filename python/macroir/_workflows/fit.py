@@ -10,7 +10,7 @@ from .. import _checks as check
 from .._algorithms import profiles
 from .._algorithms.modes import Mode
 from .._diagnostics.clamp import clamp_errors
-from .._diagnostics.data import data_warnings, own_mean_warnings
+from .._diagnostics.data import bias_warnings, data_warnings, own_mean_warnings
 from .._diagnostics.estimates import (
     Undetermined,
     disagreement_warning,
@@ -160,6 +160,10 @@ def _make_fit(job: Job, found: Found, level: float, profiled: Sequence[str]) -> 
     )
     checks = partial(checks_of_data, job, values, misses_the_data=bool(misses))
     of_data: list[Notice] = attempt("the check of the residuals", failures, checks, [])
+    of_rates = target.hints.multimodal & space.log_scale
+    of_data += bias_warnings(
+        like, values, spreads[""][1] * np.sqrt(np.abs(spreads[""][0].diagonal()))[of_rates]
+    )
     curves = _profiles(job, best, profiled, level)
     modes = tuple(_reported(space, mode) for mode in search.modes)
     first_copies = like.slots.vector(values)[like.slots.first_copies]
