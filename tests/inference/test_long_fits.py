@@ -120,7 +120,7 @@ def test_a_fit_and_its_report_take_no_more_memory_for_a_longer_trace(trace, tmp_
 @pytest.mark.parametrize(("channels", "warns"), [(30, True), (3000, False)])
 def test_intervals_that_are_narrower_than_the_bias_are_named(monkeypatch, channels, warns):
     monkeypatch.setattr("macroir._diagnostics.data._PRECISE", 10**5)
-    model = MODEL.with_values({"N": channels})
+    model = only_free("cco", "alpha", "N").with_values({"N": channels})
     data = simulate(model, protocol(200_000), 1)
     found = fit(Likelihood(model, data), effort=0).warnings
     assert ("narrower-than-bias" in [w.code for w in found]) == warns
