@@ -37,7 +37,7 @@ endif()
 
 # The first share most of their templates, so they are compiled as one. The others are compiled in parallel.
 set(dynamic_sources dwells dynamic eigenvectors instrument likelihood linear segments simulate toolkit variance_components)
-set(separate_sources fixed fixed_amplifier dwell_likelihood pool whole_cell)
+set(separate_sources fixed fixed_amplifier dwell_likelihood hmm_likelihood pool whole_cell)
 foreach(group IN ITEMS dynamic_sources separate_sources)
   list(TRANSFORM ${group} REPLACE ".+" "cpp/src/\\0.cpp")
 endforeach()

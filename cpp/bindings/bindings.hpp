@@ -59,5 +59,6 @@ void bind_likelihood(py::module_&);
 void bind_simulate(py::module_&);
 void bind_toolkit(py::module_&);
 void bind_dwells(py::module_&);
+void bind_hmm(py::module_&);
 
 }  // namespace macroir::bindings

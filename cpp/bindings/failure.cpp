@@ -57,6 +57,10 @@ const char* name(Cause cause) {
       return "membrane_voltage";
     case Cause::escapes_clamp:
       return "escapes_clamp";
+    case Cause::whole_channels:
+      return "whole_channels";
+    case Cause::patch_states:
+      return "patch_states";
   }
   return "unknown";
 }

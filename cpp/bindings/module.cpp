@@ -26,6 +26,7 @@ void bind(pybind11::module_& module) {
   bind_simulate(module);
   bind_toolkit(module);
   bind_dwells(module);
+  bind_hmm(module);
 }
 
 }  // namespace

@@ -34,19 +34,10 @@ Instrument::Instrument(const Problem& problem, Kinetics& kinetics, const StateSi
       lowpass_(problem.layout()),
       channels_(make_moments(problem, kinetics, lowpass_, moments_for(problem.options, noise))),
       noise_(problem.plan.noise_slots, kinetics, lowpass_, noise),
+      unit_white_(unit_white_covariance(lowpass_)),
       tables_(n_),
       channel_bar_(n_.channel_states, n_.filter + 1, moments_for(problem.options, noise)),
-      occupancy_bar_(S::vector(n_.channel_states)) {
-  // This depends on the low-pass filter alone, so it is found once, with a scheme that has no noises.
-  const Scheme quiet;
-  Kinetics none(quiet, problem.layout().stimuli);
-  NoiseSpans spans(none, lowpass_, Noise::unit_white);
-  NoiseSpan stationary = spans.blank();
-  Interrupt never;
-  spans.set_level(0);
-  spans.piece({0, 0, HUGE_VAL, false}, stationary, never);
-  unit_white_ = stationary.W;
-}
+      occupancy_bar_(S::vector(n_.channel_states)) {}
 
 Instrument::~Instrument() = default;
 

@@ -21,8 +21,7 @@ from ._version import __version__ as __version__
 if TYPE_CHECKING:
     from . import plot as plot
     from . import toolkit as toolkit
-    from ._data.idealize.idealize import Idealized as Idealized
-    from ._data.idealize.idealize import idealize as idealize
+    from ._data.idealize.result import Idealized as Idealized
     from ._experiment.loading import read_experiment as read_experiment
     from ._experiment.mapping import save_array as save_array
     from ._io.contents import list_series as list_series
@@ -51,9 +50,12 @@ if TYPE_CHECKING:
     from ._results.relaxations import Relaxations as Relaxations
     from ._results.relaxations import open_probability as open_probability
     from ._results.relaxations import relaxations as relaxations
+    from ._workflows.channels import ChannelCount as ChannelCount
+    from ._workflows.channels import count_channels as count_channels
     from ._workflows.evidence import compare as compare
     from ._workflows.evidence import evidence as evidence
     from ._workflows.fit import fit as fit
+    from ._workflows.idealize import idealize as idealize
     from ._workflows.population import population as population
     from ._workflows.posterior import Posterior as Posterior
     from ._workflows.sample import sample as sample
@@ -66,8 +68,10 @@ _LAZY = {
     "simulate_channel": "_likelihood.dwells.simulate",
     "smooth_discrete": "_likelihood.dwells.discrete",
     "dwell_distributions": "_likelihood.dwells.distributions",
-    "idealize": "_data.idealize.idealize",
-    "Idealized": "_data.idealize.idealize",
+    "idealize": "_workflows.idealize",
+    "Idealized": "_data.idealize.result",
+    "count_channels": "_workflows.channels",
+    "ChannelCount": "_workflows.channels",
     "read": "_io.read",
     "read_dwells": "_io.dwell_files",
     "read_experiment": "_experiment.loading",

@@ -11,7 +11,7 @@ stay visible.
 from ._report.diagram import scheme
 from ._report.dwell_plots import adjacent_dwells, dwell_histogram, dwells, smoothed, stability
 from ._report.estimates import bayes_factors, correlation, pair, posterior, predictive, profile
-from ._report.idealized import idealized
+from ._report.idealized import all_points, idealized
 from ._report.overlay import mean
 from ._report.population import cells, contrasts
 from ._report.summaries import curve, fluctuations, open_probability, time_constants
@@ -29,6 +29,7 @@ from ._report.traces import (
 
 __all__ = [
     "adjacent_dwells",
+    "all_points",
     "autocorrelation",
     "bayes_factors",
     "cells",

@@ -18,7 +18,13 @@ from .._likelihood.stimuli import unused_stimuli
 from .._model.model import Model
 
 # The other flags are Python's names with hyphens, and without the "with_" of a method.
-_OTHER_NAMES = {"stimuli": "stimulus", "columns": "column", "units": "unit", "fixed": "fix"}
+_OTHER_NAMES = {
+    "stimuli": "stimulus",
+    "columns": "column",
+    "units": "unit",
+    "fixed": "fix",
+    "without_hum": "hum",
+}
 
 
 def flag(name: str) -> str:

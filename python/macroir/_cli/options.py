@@ -50,7 +50,8 @@ def add_method(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("the method of the Kalman filter")
     text = (
         "how to correct the estimated occupancy after each observation (default: clamp, which limits "
-        "corrections that would make an occupancy negative; it is unrelated to voltage clamp)"
+        "corrections that would make an occupancy negative; it is unrelated to voltage clamp). For the raw "
+        "trace of 1 to 8 channels, use hmm"
     )
     add(group, "--method", text, choices=list(METHODS), default="clamp")
     text = "remove the negative eigenvalues that round-off leaves in the occupancy's covariance (slow)"

@@ -21,7 +21,7 @@ def add_level(parser: ArgumentParser) -> None:
     add(parser, "--level", "the confidence level of the intervals (default: 0.9)", type=float, default=0.9)
 
 
-def add_run_options(parser: ArgumentParser, files: str) -> None:
+def add_run_options(parser: ArgumentParser, files: str, takes_start: bool = True) -> None:
     text = f"write {files} in this folder; an interrupted run resumes from its checkpoint there"
     add(parser, "--out DIR", text)
     add(
@@ -34,7 +34,8 @@ def add_run_options(parser: ArgumentParser, files: str) -> None:
         "begin the search at the model's values (default) or at the priors' medians, or skip it and "
         "take the modes from an earlier fit.json, comparison.json or posterior.nc"
     )
-    add(parser, "--start model|prior|FILE", text, default="model")
+    if takes_start:
+        add(parser, "--start model|prior|FILE", text, default="model")
     text = "how thorough the search is; 0 makes one local optimisation (default: 1)"
     add(parser, "--effort", text, type=float, default=1.0)
     options.add_seed(parser)
@@ -95,7 +96,9 @@ def running(
     from .._report.folder import prepare_folder
 
     settings = {name: getattr(arguments, name) for name in ("effort", "seed", "threads")}
-    settings["start"], checkpoint = _start(arguments), None
+    checkpoint = None
+    if "start" in arguments:
+        settings["start"] = _start(arguments)
     note_inputs(*(path for like in likes for path in compiled(like).files))
     if arguments.figures and arguments.out is None:
         raise InputError("--figures needs --out")

@@ -16,7 +16,7 @@ from .._errors import InputError, listed
 from .._files import PathLike, write_table
 from .._legacy import combined, replayed
 from .._printing import counted, data_frame
-from . import combining, exchange, leak, prepare
+from . import combining, exchange, hum, leak, prepare
 from .acquisition import Acquisition, row_interval, signature
 from .arrays import checked_units, chosen_indices, indexed, make_sweep, with_samples
 from .base import RecordingBase, Time
@@ -413,6 +413,20 @@ class Recording(RecordingBase):
             return Sweep(sweep.schedule, np.asarray(sweep.current, dtype=float) - mean)
 
         return self._each(subtract)
+
+    @replayed
+    def without_hum(self, frequency: float | str = "auto") -> "Recording":
+        """Subtract the hum of the mains, with those of its first 100 harmonics that stand out.
+
+        Its size and phase may change over seconds and between sweeps. If there is none, a warning says so.
+
+        Parameters
+        ----------
+        frequency
+            The nominal frequency, such as ``"50 Hz"``; the true one may be 2% off. The default, ``"auto"``,
+            tries 50 and 60 Hz.
+        """
+        return hum.without_hum(self, frequency)
 
     @replayed
     def subtract_leak(

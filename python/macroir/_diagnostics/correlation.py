@@ -100,6 +100,11 @@ def correlation_warnings(
         return
     if runs_down:
         advice = "The trend across the sweeps does that, so allow for it before you change anything else."
+    if Trait.WHOLE_CHANNELS in traits and not all(data.lowpass for data in filtered.recordings):
+        advice = (
+            "Without a filter, the method 'hmm' takes a sample for the mean over its interval. State the "
+            "amplifier's filter (`with_lowpass`), even if its cut-off is far above the sampling rate."
+        )
     if Trait.NO_MEMORY in traits:
         advice = "The method 'independent' ignores the channels' memory; use 'clamp'."
     yield Notice(

@@ -12,6 +12,7 @@ from .._data.parts import is_long, sample
 from .._data.schedule import CHUNK
 from .._errors import Notice, listed
 from .._likelihood.compiled import CompiledLikelihood
+from .._likelihood.hmm import sampling_warnings
 from .._likelihood.macroscopic.filtered import Filtered
 from .._likelihood.tally import Tally
 from .._likelihood.term import Trait
@@ -19,6 +20,7 @@ from .._model.parameter import prior_of
 from .clamp import ideal_clamp_warnings, substep_warnings
 from .correlation import unused_lowpass_warnings
 from .dwells import dwell_warnings
+from .patch import USE_HMM, few_channel_warnings, hum_warnings
 from .residuals import residual_warnings
 from .run_down import run_down_warnings
 from .sums import ResidualSums
@@ -124,7 +126,8 @@ def _is_poor(warnings: list[Notice]) -> bool:
 def _current_warnings(
     like: CompiledLikelihood, vector: np.ndarray, misses_the_data: bool, long: LongResiduals | None
 ) -> list[Notice]:
-    filtered, tally = sampled(like).filter(vector)
+    some = sampled(like)
+    filtered, tally = some.filter(vector)
     residuals = list(run_down_warnings(like, vector))
     # The residuals of least squares hold the channel noise, so they are neither white nor of one size.
     if not like.has(Trait.LEAST_SQUARES):
@@ -134,19 +137,21 @@ def _current_warnings(
             long.sums, filtered, worst, like.terms[0].traits, runs_down=bool(residuals)
         )
     clamp = [*ideal_clamp_warnings(like, vector), *substep_warnings(like, vector)]
-    found = [*clamp, *unused_lowpass_warnings(like.data), *residuals, *tally.concerns(like.observed)]
+    patch = list(hum_warnings(filtered))
+    if like.has(Trait.WHOLE_CHANNELS):
+        patch += sampling_warnings(like.data)
+    elif not patch:
+        patch += few_channel_warnings(some, vector)
+    found = [*patch, *clamp, *unused_lowpass_warnings(like.data), *residuals, *tally.concerns(like.observed)]
     channels, in_each_sweep = _fewest_channels(like, vector)
-    if channels < 20 and not like.has(Trait.LEAST_SQUARES):
+    if channels < 20 and not like.has(Trait.LEAST_SQUARES | Trait.WHOLE_CHANNELS):
         if misses_the_data or _is_poor(residuals):
             advice = (
                 "It has probably explained its own misfit as the gating of a few large channels, so the "
                 "number of channels and their current mean nothing apart from their product."
             )
         else:
-            advice = (
-                "Below about 20 the current is not Gaussian, and estimates are biased. For a single "
-                "channel, idealise the record and fit its dwells."
-            )
+            advice = f"Below about 20 the current is not Gaussian, and estimates are biased. {USE_HMM}"
         found.append(Notice("few-channels", f"The fit has only {in_each_sweep:.3g} channels. {advice}"))
     return found
 
@@ -165,7 +170,7 @@ def bias_warnings(
 ) -> Iterator[Notice]:
     """A warning if a long trace makes the rates' relative intervals narrower than the filter's own bias."""
     currents = like.only(Trait.MEAN_CURRENT)
-    if currents.observed > _PRECISE and not like.has(Trait.LEAST_SQUARES):
+    if currents.observed > _PRECISE and not like.has(Trait.LEAST_SQUARES | Trait.WHOLE_CHANNELS):
         channels = _fewest_channels(currents, like.slots.vector(values))[0]
         if (half_widths < 1 / channels).any():
             yield Notice(

@@ -118,7 +118,7 @@ def run_down_warnings(like: CompiledLikelihood, vector: np.ndarray) -> Iterator[
     counts = [name for name in counting(like.model) if name not in role(like.model, "currents").free]
     cures = (
         []
-        if "run_down" in like.model.parameters
+        if "run_down" in like.model.parameters or like.has(Trait.WHOLE_CHANNELS)
         else ["a smooth trend in the number of channels (`with_run_down`)"]
     )
     caveat = "" if like.has(Trait.LEAST_SQUARES) else ", which lowers the unitary current if sweeps are short"

@@ -190,6 +190,12 @@ PREPARING = {
         "take this liquid junction potential off every voltage, as in 4.5mV",
         step=lambda data, potential, _: data.with_junction(potential),
     ),
+    "hum": Option(
+        "HZ|auto",
+        "subtract the hum of the mains and its harmonics, as in 50Hz; auto tries 50 and 60 Hz",
+        repeated="refused",
+        step=lambda data, frequency, _: data.without_hum(frequency),
+    ),
     "leak_sweeps": Option(
         "LIST",
         "scale these sweeps of the file to the steps of each other sweep, and subtract them as its leak; "

@@ -18,11 +18,12 @@ from .._errors import Failure, InputError
 from .._model.model import Model
 from .._model.reasons import reason
 from .dwells.term import DwellTerm
+from .hmm import HmmTerm, require_fixed_channels
 from .instrument import Instrument, split_by_instrument
 from .macroscopic.filtered import Filtered
 from .macroscopic.shared_tables import joined
 from .macroscopic.term import CurrentTerm, in_model_units
-from .options import Options
+from .options import METHODS, Options
 from .slots import Slots
 from .tally import Tally
 from .term import Term, Trait
@@ -59,8 +60,8 @@ class CompiledLikelihood:
         return CompiledLikelihood, (self.model, self.data, self.options, self._by_cell)
 
     def has(self, trait: Trait) -> bool:
-        """Whether any term has this trait."""
-        return any(trait in term.traits for term in self.terms)
+        """Whether any term has this trait, or any one of several."""
+        return any(trait & term.traits for term in self.terms)
 
     def only(self, which: Trait | str) -> Self:
         """The sum of the terms that have this trait or are of this kind. It takes the same vectors."""
@@ -312,7 +313,10 @@ def _make_terms(
         for group in [list(neighbours)] if instrument else [[run] for run in neighbours]:
             term: Term
             if instrument:
-                term = CurrentTerm(model, [run.data for run in group], options, instrument)
+                kind = HmmTerm if Trait.WHOLE_CHANNELS in METHODS[options.method] else CurrentTerm
+                if kind is HmmTerm:
+                    require_fixed_channels(model, slots, group[0].slots)
+                term = kind(model, [run.data for run in group], options, instrument)
             else:
                 term = DwellTerm(model, group[0].data, options)
             _, _, term.slots, term.name, term.first_sweep, term.cell = group[0]

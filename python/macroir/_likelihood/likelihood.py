@@ -14,6 +14,7 @@ from .._frozen import Frozen
 from .._model.model import Model
 from .._printing import counted
 from .compiled import CompiledLikelihood, Data
+from .hmm import sampling_warnings
 from .macroscopic.filtered import Filtered
 from .options import make_options
 from .slots import Values
@@ -47,9 +48,10 @@ class Likelihood(Frozen):
     method
         How the filter updates the occupancies after each observation: ``"clamp"`` (the default),
         ``"covariance"``, ``"logit"``, ``"trust"`` or ``"independent"``. With ``"mean"`` the channels have no
-        noise, which gives least squares on the mean current. docs/methods.md says when to use each.
+        noise, which gives least squares on the mean current. ``"hmm"`` follows each of 1 to 8 channels
+        through the raw samples. docs/methods.md says when to use each.
     **options
-        Settings of the method, which docs/methods.md explains. Every method takes ``clip_eigenvalues``
+        Settings of the method, which docs/methods.md explains. All but ``hmm`` take ``clip_eigenvalues``
         (False). ``trust`` takes ``p_min`` (1e-10), ``alpha_min`` (1e-3), ``score_rejected`` (True) and
         ``kappa`` (0). Behind a series resistance, ``halvings`` (0) shortens the sub-steps. Dwell lists
         without a resolution take ``first_dwell`` and ``last_dwell``, as in `smooth`.
@@ -95,6 +97,8 @@ class Likelihood(Frozen):
                 f"on a dwell list with a resolution, these have no effect: {listed(ends)}; choose its "
                 "vectors",
             )
+        for concern in sampling_warnings(like.only(Trait.WHOLE_CHANNELS).data):
+            concern.warn()
         for item in like.data:
             warn_of_bare_times(model, item)
             warn_of_ignored_stimuli(model, item)

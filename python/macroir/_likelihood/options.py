@@ -14,6 +14,7 @@ METHODS = {
     "independent": Trait.NO_MEMORY,
     "logit": Trait.GRADIENT_BY_DIFFERENCES | Trait.MAY_SKIP_STEPS,
     "mean": Trait.LEAST_SQUARES,
+    "hmm": Trait.WHOLE_CHANNELS,
 }
 FIRST_DWELL = ("initial", "flux")
 LAST_DWELL = ("cut", "jump")
@@ -36,6 +37,7 @@ class Options:
     last_dwell: str = LAST_DWELL[0]
     predicts: bool = False  # This is for `Predictor`, whose method may have a circuit.
     rough: bool = False  # This is for searches, and users cannot set it.
+    most_channels: int = 8  # This is for `idealize`, which may follow more than the method hmm.
     shortcuts: bool = True  # This is for tests.
 
     @property
@@ -58,7 +60,7 @@ def make_options(method: str, options: dict[str, Any], states: int) -> Options:
     defaults = {
         field.name: field.default
         for field in fields(Options)
-        if field.name not in ("method", "predicts", "rough", "shortcuts")
+        if field.name not in ("method", "predicts", "rough", "most_channels", "shortcuts")
     }
     given: dict[str, Any] = {}
     for name, value in options.items():
@@ -66,6 +68,8 @@ def make_options(method: str, options: dict[str, Any], states: int) -> Options:
             raise unknown("option", name, defaults)
         if name in _TRUST_ONLY and method != "trust":
             raise InputError(f"{name} is an option of the method 'trust', not of {method!r}")
+        if name == "clip_eigenvalues" and value and method == "hmm":
+            raise InputError("`clip_eigenvalues` is not an option of the method 'hmm'")
         if isinstance(defaults[name], str):
             given[name] = check.choice(value, name, FIRST_DWELL if name == "first_dwell" else LAST_DWELL)
         elif name == "halvings":

@@ -82,9 +82,7 @@ class Remote:
 
 
 def _has_segments(term: Term, gradient: bool) -> bool:
-    return Trait.KALMAN_FILTER in term.traits and not (
-        gradient and Trait.GRADIENT_BY_DIFFERENCES in term.traits
-    )
+    return Trait.SEGMENTS in term.traits and not (gradient and Trait.GRADIENT_BY_DIFFERENCES in term.traits)
 
 
 def _segment(

@@ -16,7 +16,9 @@ class Trait(Flag):
     """What a term offers or lacks. Code that uses terms asks for these, never for a class or a method."""
 
     MEAN_CURRENT = auto()  # It predicts and simulates a current, which least squares can check.
-    KALMAN_FILTER = auto()  # It has `filter`, with residuals, and `core`, which can work in segments.
+    KALMAN_FILTER = auto()  # It has `filter`, with residuals.
+    SEGMENTS = auto()  # Its `core` can work in segments, and share its tables between numbers of channels.
+    WHOLE_CHANNELS = auto()  # It follows each of a few channels, more coarsely with `Options.rough`.
     LEAST_SQUARES = auto()  # It ignores channel noise, so only the sandwich gives its intervals.
     NO_MEMORY = auto()  # It ignores the correlation between intervals.
     CLAMPS = auto()  # It holds back an update that would make an occupancy negative.

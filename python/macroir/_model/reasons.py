@@ -101,6 +101,15 @@ def reason(failure: Failure, model: Sections, levels: np.ndarray | None = None) 
                 f"the current escapes the clamp within one sub-step{at}, with the membrane at {value} mV; "
                 "the sub-steps must be shorter, so raise `halvings`"
             )
+        case "whole_channels":
+            rule = "the method 'hmm' needs a whole number from 1 to 8. With more, use the method 'clamp'"
+            return entry("[recording] channels", model.recording.get("channels"), rule)
+        case "patch_states":
+            return (
+                f"{failure.other} channels of this scheme make {failure.value:,.0f} patch states and "
+                f"{failure.index:,} levels, but the method 'hmm' takes at most 1,500 and 200; use a scheme "
+                "with fewer states or sublevels, a patch with fewer channels, or the method 'clamp'"
+            )
         case "too_fast":
             return f"the rates{at} are too fast to compute with: rate times duration is {value}"
         case "too_many_events":

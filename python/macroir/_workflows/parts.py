@@ -13,10 +13,11 @@ from .._algorithms.search import Hop, step_scales
 from .._data import parts
 from .._data.combining import protocol_key
 from .._likelihood.compiled import CompiledLikelihood
+from .._likelihood.term import Trait
 from .job import Job
-from .passes import takes_chunks
 
 _SIZES = (2**17, 2**20, 2**23)  # intervals; each part guides the ascent on the next
+_HMM_SIZES = (2**14, 2**17, 2**20)  # Its samples cost more.
 _MOST_GROUPS = 24  # of sweeps with their own local values
 
 
@@ -68,28 +69,32 @@ def climb_with_all_copies(job: Job, some: Job, search: Search) -> Search:
     )
 
 
+def _sizes(job: Job) -> tuple[int, ...]:
+    return _HMM_SIZES if job.like.has(Trait.WHOLE_CHANNELS) else _SIZES
+
+
 def _part(job: Job, size: int) -> Job:
     """The job on about so many intervals, or itself if that would save too little."""
     like = job.like
-    if not takes_chunks(like) or like.observed < 4 * size:
+    if like.kinds != ["current"] or like.observed < 4 * size:
         return job
     some = job.on(parts.part(like.data, size, _groups(like).tolist()), f"part of {size}")
     return some if size / 4 < some.like.observed < like.observed / 2 else job
 
 
 def smallest_part(job: Job) -> Job:
-    return _part(job, _SIZES[0])
+    return _part(job, _sizes(job)[0])
 
 
 def finish_on_whole(job: Job, part: Job, search: Search) -> Search:
     """Carry the polished search of the smallest part over to ever larger ones, and then to all the data."""
     search, observed = without_images(part.target, search), part.like.observed
-    for size in (*_SIZES[1:], None):
+    for size in (*_sizes(job)[1:], None):
         more = job if size is None else _part(job, size)
         if size is None or more is not job:
             growth, observed = more.like.observed / observed, more.like.observed
             with more.dividing():
                 search = finish(
-                    more.target, search, growth=growth, most=4 if size == _SIZES[1] else 2, task_map=more
+                    more.target, search, growth=growth, most=4 if size == _sizes(job)[1] else 2, task_map=more
                 )
     return with_images(job.target, search)

@@ -27,6 +27,7 @@ from .._results.fit import Fit, without_free_values
 from .._results.fitted_data import is_same_data
 from .job import Job
 from .least_squares import find_least_squares, is_worth_a_search, mean_error, with_ascent_from
+from .levels import on_the_levels
 from .parts import climb_with_all_copies, finish_on_whole, smallest_part, with_all_copies, with_fewer_copies
 from .target import LikelihoodTarget
 
@@ -39,7 +40,7 @@ Start = str | Mapping[str, float] | Fit | Evidence | Comparison | Any
 class Found:
     """The polished modes, the warnings that they bring from an earlier result, and the best one's error.
 
-    `mean_error` is None if no current was observed.
+    `mean_error` is None if no current was observed, or only that of a few channels.
     """
 
     search: Search
@@ -153,6 +154,8 @@ def _rough_search(
         known = [target.model_point, *_points(target, [start.least_squares] if start.least_squares else [])]
     else:
         point = _starting_point(target, start)
+        if job.like.has(Trait.WHOLE_CHANNELS):
+            point = on_the_levels(target, point)
         # Least squares has fewer modes than the other likelihoods, so its ascents may agree sooner.
         per_task = 2 if job.like.has(Trait.LEAST_SQUARES) else 4
         rough = basin_hopping(
@@ -166,7 +169,8 @@ def _rough_search(
         )
         known = [point]
     least = None
-    if job.like.only(Trait.MEAN_CURRENT).observed:
+    # The mean of a few channels' current says too little to check a fit with.
+    if job.like.only(Trait.MEAN_CURRENT).observed and not job.like.has(Trait.WHOLE_CHANNELS):
         least = attempt(_LEAST_SQUARES, failures, partial(find_least_squares, job, rough, known), None)
         if least is not None and is_worth_a_search(job, rough):
             rough = with_ascent_from(job, rough, least.point)

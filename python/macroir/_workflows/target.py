@@ -114,7 +114,7 @@ class LikelihoodTarget(Target):
 
     @property
     def approximation(self) -> "LikelihoodTarget":
-        """By clamp in place of logit, in the eigenbasis for a large scheme, and on a coarse grid."""
+        """By clamp in place of logit, in the eigenbasis for a large scheme, on a coarse grid, and without marks."""
         return self._cheaper or self
 
     @cached_property
@@ -123,7 +123,9 @@ class LikelihoodTarget(Target):
         if is_costly := like.has(Trait.GRADIENT_BY_DIFFERENCES):
             options = Options(**options.ends)
         is_large = len(like.model.states) >= _LEAST_FOR_EIGENBASIS
-        if like.has(Trait.GRID) or (is_large and (is_costly or like.has(Trait.EIGENBASIS))):
+        if like.has(Trait.GRID | Trait.WHOLE_CHANNELS) or (
+            is_large and (is_costly or like.has(Trait.EIGENBASIS))
+        ):
             options = replace(options, rough=True)
         if options == like.options:
             return None

@@ -243,4 +243,17 @@ class NoiseSpans {
   PaddedMatrix At_, V_, At_bar_, V_bar_, X_, X_bar_, Ft_, F_, first_, second_;
 };
 
+// The stationary covariance of a low-pass filter's states under white noise of intensity one.
+inline PaddedMatrix unit_white_covariance(const LowPass& lowpass) {
+  const Scheme quiet;
+  const std::vector<double> no_stimuli;
+  Kinetics none(quiet, no_stimuli);
+  NoiseSpans spans(none, lowpass, Noise::unit_white);
+  NoiseSpan stationary = spans.blank();
+  Interrupt never;
+  spans.set_level(0);
+  spans.piece({0, 0, HUGE_VAL, false}, stationary, never);
+  return stationary.W;
+}
+
 }  // namespace macroir

@@ -33,7 +33,9 @@ enum class Cause {
   cell,        // index: the entry of Scheme::cell
   overcompensated,   // value: the cell's resistance
   membrane_voltage,  // value: where it has run off to
-  escapes_clamp      // value: the voltage at which a sub-step was too long
+  escapes_clamp,     // value: the voltage at which a sub-step was too long
+  whole_channels,    // value: the number of channels
+  patch_states       // value: their number; index: that of the levels; other: that of the channels
 };
 
 struct Failure : std::exception {

@@ -1,8 +1,6 @@
-"""From the trace of one channel to its dwells, by a half-amplitude threshold.
+"""The parts of `idealize` that need no likelihood. All times in them are counted in samples.
 
-- `levels` finds the channel's amplitude, and follows the drift of the baseline.
-- `events` finds the crossings of the threshold, and allows for the filter's effect on brief events.
-- `idealize` puts these together, and checks the result.
-
-In the first two, all times are counted in samples.
+- `amplitude` finds the step between levels, `levels` follows their drift, and `shut` says which is shut.
+- `events` finds the crossings of a threshold, and `threshold` makes dwells of them.
+- `result` is what `idealize` returns.
 """

@@ -7,12 +7,32 @@ filter closely resembles. Its `width` is the standard deviation of its impulse r
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr, ndtri
 
 # A Gaussian filter's width times its cut-off frequency, and its rise time (at the steepest slope) over its
 # width.
 WIDTH_TIMES_CUTOFF = float(np.sqrt(np.log(2)) / (2 * np.pi))
 RISE_PER_WIDTH = float(np.sqrt(2 * np.pi))
+
+
+def width_of(cutoffs: Sequence[float]) -> float:
+    """The width of filters in series, whose cut-offs are in cycles per sample."""
+    return float(np.linalg.norm(WIDTH_TIMES_CUTOFF / np.array(cutoffs, dtype=float)))
+
+
+def observed_runs(x: np.ndarray) -> list[slice]:
+    """The runs of samples that were observed."""
+    bounds = np.flatnonzero(np.diff(~np.isnan(x), prepend=False, append=False)).tolist()
+    return [slice(start, end) for start, end in zip(bounds[::2], bounds[1::2], strict=True)]
+
+
+def filtered(current: np.ndarray, width: float) -> np.ndarray:
+    """The current after a Gaussian filter of this width, in samples. Unobserved samples stay so."""
+    x = np.array(current, dtype=float)
+    for run in observed_runs(x) if width else ():
+        x[run] = gaussian_filter1d(x[run], width)
+    return x
 
 
 def crossings(y: np.ndarray, threshold: float) -> np.ndarray:

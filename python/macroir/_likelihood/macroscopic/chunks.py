@@ -47,7 +47,7 @@ class Chunks:
             for start, stop in zip(self.rows[a : b + 1].tolist(), self.rows[a + 1 :].tolist(), strict=False)
         ]
         some = some._of(with_only(sweep, [span]) for sweep, span in zip(some._sweeps, spans, strict=True))
-        return CurrentTerm(whole.model, [some], whole.options, whole.instrument), self.vector[whole.slots]
+        return type(whole)(whole.model, [some], whole.options, whole.instrument), self.vector[whole.slots]
 
     def filtered(self, first: int, end: int) -> Filtered:
         """What the filter finds in these rows. The rows of the run-in come first, without their currents."""

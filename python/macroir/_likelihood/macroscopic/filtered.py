@@ -43,6 +43,12 @@ class Filtered(Frozen):
         True where the method ``trust`` ignored the observation.
     converged
         False where the search of the method ``logit`` did not converge.
+
+    Notes
+    -----
+    With the method ``hmm``, `instrument_variance` is the variance while no channel changes its class, and
+    so includes the open-channel noise. Its components are NaN. Behind a low-pass filter, `occupancy` is that
+    at the moment of the sample.
     """
 
     model: Model
@@ -65,6 +71,7 @@ class Filtered(Frozen):
     rejected: np.ndarray
     converged: np.ndarray
     covariance: np.ndarray | None = None
+    _normal_scores: np.ndarray | None = None  # if the predictions are not Gaussian
 
     @property
     def gating_variance(self) -> np.ndarray:
@@ -78,7 +85,12 @@ class Filtered(Frozen):
 
     @property
     def residual(self) -> np.ndarray:
-        """The standardised residuals, white with unit variance if the model is right. NaN if unobserved."""
+        """The standardised residuals, white with unit variance if the model is right. NaN if unobserved.
+
+        With the method ``hmm``, each is the normal quantile of its sample's place in the prediction.
+        """
+        if self._normal_scores is not None:
+            return np.where(np.isnan(self.current), np.nan, self._normal_scores)
         return (self.current - self.mean) / np.sqrt(self.variance)
 
     def __repr__(self) -> str:

@@ -54,8 +54,10 @@ def joined(terms: Sequence[Term]) -> Iterator[Term | SharedTables]:
     in_tables = scheme.parameters_behind(registers[registers >= 0])
 
     def key(term: Term) -> object:
-        if not isinstance(term, CurrentTerm) or (Trait.GRADIENT_BY_DIFFERENCES | Trait.CIRCUIT) & term.traits:
+        unsuited = Trait.GRADIENT_BY_DIFFERENCES | Trait.CIRCUIT
+        if Trait.SEGMENTS not in term.traits or unsuited & term.traits:
             return term
+        assert isinstance(term, CurrentTerm)
         sizes = [size for item in term.data for size in item._sizes()]
         if len(sizes) > _MOST_SWEEPS or max(sizes) > _MOST_INTERVALS:
             return term

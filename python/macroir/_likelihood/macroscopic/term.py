@@ -80,6 +80,11 @@ class CurrentTerm(Term):
         self.options, self.instrument = options, instrument
         self.traits = Trait.MEAN_CURRENT | Trait.KALMAN_FILTER | METHODS[options.method]
         self._has_reverse_pass = Trait.GRADIENT_BY_DIFFERENCES not in self.traits
+        self._make_core(layout)
+
+    def _make_core(self, layout: Layout) -> None:
+        model, options, instrument = self.model, self.options, self.instrument
+        self.traits |= Trait.SEGMENTS
         self.work = _work(model, layout, options, instrument)
         try:
             self._core = _native.core.Likelihood(scheme_for(model, instrument), layout, options)
@@ -87,7 +92,7 @@ class CurrentTerm(Term):
             if not instrument.circuit:
                 raise
             raise InputError(
-                f"{source_name(recordings[0], 'the recording')}: behind a series resistance, an "
+                f"{source_name(self.data[0], 'the recording')}: behind a series resistance, an "
                 "interval can have at most 131,072 sub-steps; use narrower bins or fewer `halvings`"
             ) from None
         if instrument.circuit:
