@@ -153,7 +153,7 @@ def test_sweeps_gaps_and_stimuli_carry_over():
 )
 def test_a_doubtful_trace_gives_a_warning(change, message):
     with pytest.warns(MacroirWarning, match=message):
-        idealize(recording(change(trace())))
+        idealize(recording(change(trace())), method="threshold")
 
 
 @pytest.mark.slow

@@ -66,6 +66,11 @@ class Acquisition:
     def with_rate(self, rate: float) -> "Acquisition":
         return replace(self, stated_rate=rate, assumed_interval=None)
 
+    def slower(self, factor: int) -> "Acquisition":
+        """Return this for a recording that keeps only one sample in so many."""
+        rate = self.stated_rate and self.stated_rate / factor
+        return replace(self.rescaled(factor), stated_rate=rate)
+
     def confirmed(self, time_unit: str | None) -> "Acquisition":
         """Return this with the assumed sampling as a stated one, for rows that are known to be samples."""
         rate = self.rate(time_unit)

@@ -74,14 +74,14 @@ class _Window:
         # Between the spectrum's bins, the frequency shows in how each line's phase turns along the window.
         turning = []
         for line in self._lines(time, fundamental, harmonics):
-            whole, weighted = line.conj() @ tapered, line.conj() @ (tapered * time)
+            whole, weighted = _fourier(line, tapered), _fourier(line, tapered * time)
             turning.append((weighted * whole.conj()).imag / (abs(whole) ** 2 + 1e-300))
         slope = 2 * np.pi * np.average(time**2, weights=np.hanning(len(time)))
         change = np.average(turning / harmonics, weights=weights) / slope
         fundamental += np.clip(change, -0.5 / len(time), 0.5 / len(time))
         gains = shares / (1 - np.exp(-2j * np.pi * fundamental * harmonics))
         pairs = zip(gains, self._lines(time, fundamental, harmonics), strict=True)
-        return sum(((gain * (line.conj() @ tapered) * line).real for gain, line in pairs), 0 * time)
+        return sum(((gain * _fourier(line, tapered) * line).real for gain, line in pairs), 0 * time)
 
     @staticmethod
     def _lines(time: np.ndarray, fundamental: float, harmonics: np.ndarray) -> Iterator[np.ndarray]:
@@ -90,6 +90,10 @@ class _Window:
             if harmonic in harmonics:
                 yield line
             line = line * first
+
+
+def _fourier(line: np.ndarray, x: np.ndarray) -> complex:
+    return np.sum(line * x).conjugate()  # A dot product would wait for threads on a busy machine.
 
 
 def _windows(traces: Sequence[np.ndarray], length: int) -> Iterator[_Window]:
@@ -143,7 +147,7 @@ def find_hum(traces: Sequence[np.ndarray], rate: float, nominal: Sequence[float]
         waves[window.sweep][window.rows] += blend * wave
         weights[window.sweep][window.rows] += blend
     waves = [wave / np.maximum(weight, 1e-9) for wave, weight in zip(waves, weights, strict=True)]
-    rms = math.sqrt(sum(wave @ wave for wave in waves) / sum(map(len, waves)))
+    rms = math.sqrt(sum(np.sum(wave**2) for wave in waves) / sum(map(len, waves)))
     return Hum(float(fundamental * rate), rms, waves)
 
 

@@ -115,6 +115,17 @@ def merge(sweep: Sweep, groups: np.ndarray) -> Sweep:
     return Sweep(schedule, np.where(alone, sweep.current[firsts], means)[groups[firsts] >= 0])
 
 
+def decimate(sweep: Sweep, factor: int, sample: float | None) -> Sweep:
+    """Join each `factor` intervals, which must all be one `sample` long, and keep the first one's current."""
+    if sample is None or not np.allclose(sweep.schedule.run_duration, sample, rtol=1e-4, atol=0):
+        raise InputError("only evenly spaced samples can be decimated, so do that before you crop or bin")
+    if not (whole := sweep.schedule.intervals // factor):
+        raise InputError(f"it has fewer samples than the factor of {factor:,} to decimate by")
+    groups = np.arange(sweep.schedule.intervals) // factor
+    schedule = merge(Sweep(sweep.schedule, None), np.where(groups < whole, groups, -1)).schedule
+    return Sweep(schedule, None if sweep.current is None else np.array(sweep.current[::factor][:whole]))
+
+
 def crop(sweep: Sweep, start: float, end: float, *, restart: bool) -> Sweep:
     """Keep the range. Unless `restart` is set, the time before it stays as one unobserved interval."""
     inside = between(sweep, start, end)

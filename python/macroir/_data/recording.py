@@ -507,6 +507,21 @@ class Recording(RecordingBase):
         return combining.averaged(self)
 
     @replayed
+    def decimate(self, factor: int) -> "Recording":
+        """Keep only one sample in so many, without averaging, as a slower digitiser would have.
+
+        Behind a stated low-pass filter, five samples for each cycle of its cut-off tell nearly all.
+
+        Parameters
+        ----------
+        factor
+            How many samples become one. Any that are left over at the end of a sweep are dropped.
+        """
+        factor, sample = check.integer(factor, "`decimate`", 1), self._sample_interval
+        sweeps = self._each(lambda sweep: prepare.decimate(sweep, factor, sample))._sweeps
+        return self._of(sweeps, _acquisitions=[each.slower(factor) for each in self._acquisitions])
+
+    @replayed
     def bin(self, width: Time) -> "Recording":
         """Average the current into bins of equal width.
 

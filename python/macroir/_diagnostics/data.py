@@ -20,7 +20,7 @@ from .._model.parameter import prior_of
 from .clamp import ideal_clamp_warnings, substep_warnings
 from .correlation import unused_lowpass_warnings
 from .dwells import dwell_warnings
-from .patch import USE_HMM, few_channel_warnings, hum_warnings
+from .patch import USE_HMM, few_channel_warnings, has_flicker, hum_warnings
 from .residuals import residual_warnings
 from .run_down import run_down_warnings
 from .sums import ResidualSums
@@ -137,7 +137,7 @@ def _current_warnings(
             long.sums, filtered, worst, like.terms[0].traits, runs_down=bool(residuals)
         )
     clamp = [*ideal_clamp_warnings(like, vector), *substep_warnings(like, vector)]
-    patch = list(hum_warnings(filtered))
+    patch = list(hum_warnings(filtered, not like.has(Trait.WHOLE_CHANNELS)))
     if like.has(Trait.WHOLE_CHANNELS):
         patch += sampling_warnings(like.data)
     elif not patch:
@@ -170,7 +170,14 @@ def bias_warnings(
 ) -> Iterator[Notice]:
     """A warning if a long trace makes the rates' relative intervals narrower than the filter's own bias."""
     currents = like.only(Trait.MEAN_CURRENT)
-    if currents.observed > _PRECISE and not like.has(Trait.LEAST_SQUARES | Trait.WHOLE_CHANNELS):
+    if like.has(Trait.WHOLE_CHANNELS):
+        if (half_widths < 0.08).any() and has_flicker(currents, like.slots.vector(values)):
+            yield Notice(
+                "narrower-than-bias",
+                "Some states last only about as long as the filter's rise time. The method 'hmm' can then "
+                "bias rates by 3 to 8%, which is as much as some of the intervals, so allow for it.",
+            )
+    elif currents.observed > _PRECISE and not like.has(Trait.LEAST_SQUARES):
         channels = _fewest_channels(currents, like.slots.vector(values))[0]
         if (half_widths < 1 / channels).any():
             yield Notice(

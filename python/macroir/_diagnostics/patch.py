@@ -19,8 +19,10 @@ USE_HMM = 'For up to 8 channels, use `method="hmm"`; `macroir channels` or `coun
 _MOST_SAMPLES = 200_000
 
 
-def hum_warnings(filtered: Filtered) -> Iterator[Notice]:
+def hum_warnings(filtered: Filtered, is_gaussian: bool) -> Iterator[Notice]:
     """A warning if hum is a notable part of the residuals."""
+    # A Gaussian filter takes most of a hum for gating, so even a little in its residuals matters.
+    least = 0.05 if is_gaussian else 0.2
     first = 0
     for data in filtered.recordings:
         rows, first = slice(first, first + data.intervals), first + data.intervals
@@ -30,7 +32,7 @@ def hum_warnings(filtered: Filtered) -> Iterator[Notice]:
         sweeps = np.split(filtered.residual[rows], np.cumsum(data._sizes())[:-1])
         sweeps = [z[:_MOST_SAMPLES] for z in sweeps[: 1 + _MOST_SAMPLES // len(sweeps[0])][:20]]
         hum = find_hum(sweeps, _units.factor("s", filtered.model.units["time"]) / durations[0])
-        if hum and hum.rms > 0.2 * np.nanstd(np.concatenate(sweeps)):
+        if hum and hum.rms > least * np.nanstd(np.concatenate(sweeps)):
             yield Notice(
                 "mains-hum",
                 f"The residuals{f' of {data.name}' * bool(data.name)} hold hum at {hum.frequency:.1f} Hz, "
@@ -84,3 +86,14 @@ def few_channel_warnings(like: CompiledLikelihood, vector: np.ndarray) -> Iterat
                 f"probability rest on nothing. Fix the baseline, or record some with all shut. {USE_HMM}",
             )
             break
+
+
+def has_flicker(like: CompiledLikelihood, vector: np.ndarray) -> bool:
+    """Whether some state lasts less than three rise times of a filter that the samples can follow."""
+    for term in like.terms:
+        rates = like.model._rate_matrices(vector[term.slots], term.levels[:: 1 + len(term.levels) // 100])
+        fastest = -rates.min() * _units.factor("s", like.model.units["time"])
+        for data in term.data:
+            if any(each.cutoff_hz < min(fastest, data.sample_rate or 0) for each in data.lowpass):
+                return True
+    return False

@@ -196,6 +196,13 @@ PREPARING = {
         repeated="refused",
         step=lambda data, frequency, _: data.without_hum(frequency),
     ),
+    "decimate": Option(
+        "FACTOR",
+        "keep only one sample in so many, to save time where they are far closer than the filter needs",
+        values.number_or_name,
+        "refused",
+        lambda data, factor, _: data.decimate(factor),
+    ),
     "leak_sweeps": Option(
         "LIST",
         "scale these sweeps of the file to the steps of each other sweep, and subtract them as its leak; "

@@ -149,7 +149,7 @@ def _require_samples(data: Recording, model: Model) -> None:
         if row is None or (sample and abs(row / sample - 1) > 1e-4):
             raise InputError(
                 "the method 'hmm' needs the evenly spaced samples themselves, so leave out `bin` and "
-                "`bin_growing`; to save time, use less of the trace (`crop`)"
+                "`bin_growing`; to save time, use fewer samples (`decimate`, `crop`)"
             )
 
 

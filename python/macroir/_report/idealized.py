@@ -97,7 +97,8 @@ def idealized(
 ) -> Axes:
     """Plot a trace with the dwells that `macroir.idealize` found in it. Unusable dwells are shaded.
 
-    The trace is drawn without any hum that was found. If the range holds too many dwells to tell apart, only the levels are drawn.
+    The trace is drawn without any hum that was found. If the range holds too many dwells to tell apart,
+    only the levels are drawn.
 
     Parameters
     ----------
@@ -129,6 +130,11 @@ def idealized(
 
     ax = canvas.axes(ax)
     entries = [(canvas.line(ax, times, current, color="#777777", linewidth=0.6, zorder=2.2), "trace")]
+    if result.noise > abs(result.amplitude) / 3 > 0:
+        smooth = filtered(current, min(50, 10 * (result.noise / result.amplitude) ** 2))
+        entries.append(
+            (canvas.line(ax, times, smooth, color="black", linewidth=0.6, zorder=2.25), "smoothed")
+        )
     few = samples[:: 1 + len(samples) // 2000]
     for share in (0, 0.5, 1) if result.method == "threshold" else range(result.channels + 1):
         style = {"color": DATA, "linestyle": ":"} if share == 0.5 else {"color": MODEL, "alpha": 0.5}
@@ -158,6 +164,7 @@ def idealized(
     labels = [literal(_units.with_unit(name, recording.units.get(name))) for name in ("time", "current")]
     ax.set(xlim=(low, high), xlabel=labels[0], ylabel=labels[1])
     ax.ticklabel_format(axis="x", useOffset=False)
+    ax.yaxis.get_offset_text().set_x(-0.06)  # out of the legend's way
     canvas.legend(ax, entries)
     return ax
 

@@ -114,7 +114,7 @@ class LikelihoodTarget(Target):
 
     @property
     def approximation(self) -> "LikelihoodTarget":
-        """By clamp in place of logit, in the eigenbasis for a large scheme, on a coarse grid, and without marks."""
+        """By clamp for logit, in the eigenbasis for a large scheme, on a coarse grid, and without marks."""
         return self._cheaper or self
 
     @cached_property

@@ -7,7 +7,7 @@
 #include <memory>
 
 #include "macroir/filter/evaluator.hpp"
-#include "macroir/hmm/step.hpp"
+#include "macroir/hmm/sized_step.hpp"
 #include "macroir/kinetics/initial.hpp"
 
 namespace macroir {
@@ -42,6 +42,7 @@ class HmmEvaluator : public Workspace {
 
   // The log-likelihood of the sweeps [first, end). `gradient` may be null.
   double sweeps(int first, int end, double* gradient, Interrupt& interrupt) {
+    step_ = (two_levels_ ? two_levels_ : by_level_).get();
     double total = 0;
     for (int sweep = first; sweep < end; ++sweep)
       total += gradient ? with_gradient(sweep, interrupt) : forward(sweep, interrupt, [](auto&&...) {});
@@ -56,6 +57,7 @@ class HmmEvaluator : public Workspace {
 
   // Both write their results at the sweep's place among all the samples.
   double trace(int sweep, const HmmTrace& trace, Interrupt& interrupt) {
+    step_ = by_level_.get();
     return forward(sweep, interrupt, [&](const Visit& at, double loglik) {
       const std::int64_t row = first_row(sweep) + at.index;
       trace.loglik[row] = loglik;
@@ -65,6 +67,7 @@ class HmmEvaluator : public Workspace {
   }
 
   double smooth(int sweep, double* probabilities, Interrupt& interrupt) {
+    step_ = by_level_.get();
     std::vector<Lanes> beta(step_->belief_size(), Lanes(1));
     return backward(sweep, interrupt, [&](const Visit& at) {
       step_->smooth(tables_->table(at.interval, interrupt), at.before, at.frame, beta.data(),
@@ -82,12 +85,15 @@ class HmmEvaluator : public Workspace {
   };
 
   // The sizes end with 0, which stands for any.
-  template <int N, int... others>
+  template <class Arrangement, int N, int... others>
   std::unique_ptr<hmm::Step> make_step() const {
-    if constexpr (N > 0)
-      if (tables_->size() != N) return make_step<others...>();
-    if (!problem_.marks) return std::make_unique<hmm::SizedStep<N, 1>>(*tables_);
-    return std::make_unique<hmm::SizedStep<N, 3>>(*tables_);
+    if constexpr (N > 0) {
+      if constexpr (is_fallback)
+        return make_step<Arrangement, 0>();
+      else if (tables_->size() != N)
+        return make_step<Arrangement, others...>();
+    }
+    if constexpr (N == 0 || !is_fallback) return std::make_unique<hmm::SizedStep<N, Arrangement>>(*tables_);
   }
 
   void set_channels(double channels) {
@@ -100,10 +106,9 @@ class HmmEvaluator : public Workspace {
     if (states > HmmProblem::most_patch_states || levels > HmmProblem::most_levels)
       throw Failure(Cause::patch_states, states, -1, std::int64_t(std::min(levels, 1e18)), N);
     tables_ = std::make_unique<hmm::Tables>(problem_, kinetics_, N);
-    if constexpr (is_fallback)
-      step_ = make_step<0>();
-    else
-      step_ = make_step<1, 4, 5, 8, 0>();
+    by_level_ = problem_.marks ? make_step<hmm::ByLevel<3>, 1, 4, 5, 8, 0>()
+                               : make_step<hmm::ByLevel<1>, 1, 4, 5, 0>();
+    two_levels_ = levels == 2 && problem_.marks ? make_step<hmm::TwoLevels, 1, 4, 5, 8, 0>() : nullptr;
   }
 
   std::int64_t first_row(int sweep) const {
@@ -168,8 +173,8 @@ class HmmEvaluator : public Workspace {
     const double* const occupancy = initial_.occupancy(kinetics_, its.start_level).data();
     kinetics_.set_level(its.start_level);
     centres_[0] = kinetics_[problem_.scheme.baseline];
-    tables_->start(occupancy, its.start_level, centres_[0],
-                   &checkpoints_[step_->unchanged() * patch().width()], interrupt);
+    tables_->start(occupancy, its.start_level, centres_[0], &checkpoints_[step_->unchanged * patch().width()],
+                   interrupt);
     // Kahan's sum of the blocks, so that round-off does not grow with their number.
     double total = 0, lost = 0;
     for (std::int64_t first = 0, block = 0; first < samples; first += length, block += keep) {
@@ -211,7 +216,7 @@ class HmmEvaluator : public Workspace {
     const int level = problem_.layout.sweeps[sweep].start_level;
     std::vector<double> occupancy_bar(problem_.scheme.states());
     tables_->start_rev(initial_.occupancy(kinetics_, level).data(), level,
-                       &bar[step_->unchanged() * patch().width()], occupancy_bar.data(), interrupt);
+                       &bar[step_->unchanged * patch().width()], occupancy_bar.data(), interrupt);
     initial_.occupancy_rev(kinetics_, occupancy_bar.data());
     return total;
   }
@@ -221,8 +226,9 @@ class HmmEvaluator : public Workspace {
     const double noise = tables_->table(at.interval, interrupt).added[0].get(0);
     double total = 0, mean = 0, square = 0, steady = 0, steady_total = 0, below = 0, above = 0;
     for (int l = 0; l < patch().levels(); ++l) {
-      for (int mark = 0; mark < step_->mark_count(); ++mark) {
-        for (int end = 0; end < patch().levels() && !step_->is_empty(at.before, l, mark); ++end) {
+      for (int mark = 0; mark < step_->rows; ++mark) {
+        if (patch().get(at.before + mark * patch().width(), l, 0) == 0) continue;
+        for (int end = 0; end < patch().levels(); ++end) {
           const Lanes* const pair = step_->pair(at.frame, l, end / Lanes::size, mark);
           const int lane = end % Lanes::size;
           if (pair[hmm::per_weight].get(lane) == 0) continue;
@@ -247,13 +253,12 @@ class HmmEvaluator : public Workspace {
   }
 
   void write_occupancy(const Lanes* belief, double* occupancy) const {
-    const int K = problem_.scheme.states(), N = patch().channels, D = hmm::moments_size(tables_->size());
+    const int K = problem_.scheme.states(), N = patch().channels;
     std::fill_n(occupancy, K, 0.0);
     for (int l = 0; l < patch().levels(); ++l) {
       for (int k = 0; k < int(patch().members[l].size()); ++k) {
         double p = 0;
-        for (int mark = 0; mark < step_->mark_count(); ++mark)
-          p += patch().get(belief + mark * patch().width(), l, D + k);
+        for (int mark = 0; mark < step_->rows; ++mark) p += step_->probability(belief, l, mark, k);
         for (int i = 0; i < K; ++i) occupancy[i] += p * patch().states.ways[N][patch().members[l][k]][i] / N;
       }
     }
@@ -264,7 +269,8 @@ class HmmEvaluator : public Workspace {
   Kinetics kinetics_;
   Initial initial_;
   std::unique_ptr<hmm::Tables> tables_;
-  std::unique_ptr<hmm::Step> step_;
+  std::unique_ptr<hmm::Step> by_level_, two_levels_;
+  hmm::Step* step_ = nullptr;  // the one in use
   std::vector<Lanes> frames_, checkpoints_;
   std::vector<double> centres_, currents_;
   std::vector<Visit> visits_;

@@ -232,7 +232,9 @@ class Tables {
       Lanes* const row = &table.rows[std::size_t(i) * patch_.width()];
       for (int l = 0; l < patch_.levels(); ++l) {
         const auto link = [&](int entry, Span& span, int moment, int end) {
-          if (reverse) span.bar(moment, span.entry(i, end)) = patch_.get(row, l, entry);
+          // TwoLevels in hmm/arrangement.hpp puts half of an adjoint two lanes further on.
+          const double half = patch_.levels() == 2 && Lanes::size > 2 ? patch_.get(row, l + 2, entry) : 0;
+          if (reverse) span.bar(moment, span.entry(i, end)) = patch_.get(row, l, entry) + half;
           if (!reverse) patch_.set(row, l, entry, span.value(moment, span.entry(i, end)));
         };
         for (int c = 0; c <= p_; ++c) link(c, by_level, c, l);

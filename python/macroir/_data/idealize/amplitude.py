@@ -112,16 +112,22 @@ def level_spacing(traces: Sequence[np.ndarray], correlation: int, is_raw: bool =
 
 def find_amplitude(traces: Sequence[np.ndarray], correlation: int) -> tuple[float | None, int]:
     """The step, roughly and without its sign, if there is one; and how many samples to average to see it."""
-    for width in (1, 4 * correlation, 16 * correlation):
+    widths = 1, 4 * correlation, 16 * correlation
+    for width in widths:
         if step := level_spacing(
             [running_mean(x, width) for x in traces], max(width, correlation), width == 1
         ):
             return step, width
-    return _height_of_longest_events(traces, correlation), 1
+    for width in widths:
+        if step := _height_of_longest_events(
+            [running_mean(x, width) for x in traces], max(width, correlation)
+        ):
+            return step, width
+    return None, 1
 
 
 def _height_of_longest_events(traces: Sequence[np.ndarray], correlation: int) -> float | None:
-    """The amplitude of events that are rare and brief, so that only the longest reach their full height."""
+    """The amplitude of events that are too rare, brief or varied to make a peak."""
     pieces = [
         piece - np.median(piece)
         for x in traces

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, minimum_filter1d
+from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter1d
 from scipy.special import ndtr
 
 from .amplitude import SD_PER_MEDIAN, STEADY
@@ -81,8 +81,15 @@ class LevelTracker:
     """
 
     def __init__(
-        self, traces: Sequence[np.ndarray], amplitude: float, *, window: float, correlation: int
+        self,
+        traces: Sequence[np.ndarray],
+        amplitude: float,
+        *,
+        window: float,
+        correlation: int,
+        is_faint: bool,
     ) -> None:
+        """If the levels are faint, blocks are pooled, even across sweeps, until the baseline is smooth."""
         self.amplitude, self.window, self.lengths = amplitude, window, [len(x) for x in traces]
         # This many samples are left out on each side of a transition.
         self.margin = max(2, -(-4 // correlation))
@@ -91,12 +98,18 @@ class LevelTracker:
         self.currents = [x[times] for x, times in zip(traces, self.times, strict=True)]
         self.blocks = [blocks_of(t, n, window) for t, n in zip(self.times, self.lengths, strict=True)]
         self.baselines: list[Baseline] = []
-        for sweep, x in enumerate(self.currents):
-            angle = 2 * np.pi / amplitude * x
-            times, cosine, sine = self._block_means(
-                sweep, np.ones(len(x), dtype=bool), np.cos(angle), np.sin(angle)
-            )
-            values = np.unwrap(np.arctan2(sine, cosine)) * amplitude / (2 * np.pi)
+        means = [
+            self._block_means(sweep, np.ones(len(x), dtype=bool), np.cos(angle), np.sin(angle))
+            for sweep, x in enumerate(self.currents)
+            for angle in [2 * np.pi / amplitude * x]
+        ]
+        for self.pooled in (1, 5, 15) if is_faint else (1,):
+            _, cosine, sine = uniform_filter1d(np.hstack(means), self.pooled)
+            if np.abs(np.diff(np.unwrap(np.arctan2(sine, cosine)))).max(initial=0) < np.pi / 2:
+                break
+        angles = np.split(np.arctan2(sine, cosine), np.cumsum([len(times) for times, *_ in means])[:-1])
+        for sweep, (times, *_) in enumerate(means):
+            values = np.unwrap(angles[sweep]) * amplitude / (2 * np.pi)
             # Each sweep's baseline goes on from that of the one before.
             before = self.baselines[-1].values[-1:] if self.baselines else np.zeros(1)
             values = (

@@ -54,11 +54,13 @@ def track_levels(traces: Sequence[np.ndarray], amplitude: float | None, window: 
         correlation = correlation_time(traces, size)
     rough_noise = spread(traces, 4 * correlation)
     traces, spacing = [running_mean(x, averaged) for x in traces], max(correlation, averaged)
+    is_faint = averaged > 1 and not window
     window = max(window or window_for(traces, size, spacing), 10)
-    tracker = LevelTracker(traces, size, window=window, correlation=spacing)
-    for _ in range(5):
-        tracker.refine(fit_amplitude=amplitude is None)
-    tracker.align_across_breaks()
+    tracker = LevelTracker(traces, size, window=window, correlation=spacing, is_faint=is_faint)
+    if tracker.pooled == 1:
+        for _ in range(5):
+            tracker.refine(fit_amplitude=amplitude is None)
+        tracker.align_across_breaks()
     tracker.refine(fit_amplitude=amplitude is None)
     levels = tracker.occupied()
     if amplitude is None and len(levels) < 2:

@@ -43,8 +43,8 @@ def _stimuli(recording: Recording, traces: Sequence[np.ndarray], may_vary: bool)
                 continue
             raise InputError(
                 f"{name} ranges from {low:g} to {high:g} {unit}, and the channel's amplitude changes with "
-                "it. Idealise one voltage at a time, by choosing sweeps and cropping, or give a fitted scheme "
-                "(`model`)"
+                "it. Idealise one voltage at a time, by choosing sweeps and cropping, or give a fitted "
+                "scheme (`model`)"
             )
         for rows in levels:
             rows[:, column] = middle
@@ -57,7 +57,8 @@ def _warn_of_problems(recording: Recording, result: Idealized, step: float, hum:
         recording._warn(
             "mains-hum",
             f"the trace holds hum at {hum.frequency:.2f} Hz, of {hum.rms:.2g} rms beside a noise of "
-            f"{result.noise:.2g}. It was allowed for here. Subtract it before you fit the trace (`without_hum`)",
+            f"{result.noise:.2g}. It was allowed for here. Subtract it before you fit the trace "
+            "(`without_hum`)",
         )
     if result.unusable:
         is_threshold = result.probabilities is None
@@ -68,8 +69,8 @@ def _warn_of_problems(recording: Recording, result: Idealized, step: float, hum:
         )
         if is_threshold:
             problem += (
-                f"{doubles:,} with a second channel open, and {result.unusable - doubles:,} with a current of "
-                "the wrong sign."
+                f"{doubles:,} with a second channel open, and {result.unusable - doubles:,} with a current "
+                "of the wrong sign."
             )
         else:
             problem += "the current goes far beyond all the levels."
@@ -78,6 +79,13 @@ def _warn_of_problems(recording: Recording, result: Idealized, step: float, hum:
         advice = " Check on the plot that the baseline was followed." if share > 0.05 else ""
         recording._warn("unusable-dwells", problem + advice)
     if result.probabilities is not None:
+        if result.channels > 1 and size < 2 * result.noise:
+            recording._warn(
+                "uncertain-amplitude",
+                f"the {result.channels + 1} levels are only {size / result.noise:.1f} times the noise apart, "
+                "so sublevels or drift may have been taken for channels. Look at the plot. Give the number "
+                "of channels (`channels`) if you know it, or a fitted scheme with sublevels (`model`)",
+            )
         if (doubt := 1 - result.probabilities.max(axis=1)[result.levels >= 0].mean()) > 0.05:
             recording._warn(
                 "noisy-trace",
@@ -220,7 +228,7 @@ def idealize(
         stimuli, hum = _stimuli(recording, traces, may_vary=model is not None), None
         found: Found
         if model is not None:
-            found, reason = hidden.with_scheme(model, recording, width, window), "the model says so"
+            found, reason = hidden.with_scheme(model, recording, lowpass, window), "the model says so"
         else:
             hum = find_hum(traces, rate) if rate else None
             clean = [x - wave for x, wave in zip(traces, hum.waves, strict=True)] if hum else traces

@@ -25,6 +25,7 @@ from ..._data.idealize.shut import Levels
 from ..._data.recording import Recording
 from ..._likelihood.compiled import CompiledLikelihood
 from ..._likelihood.hmm import HmmTerm
+from ..._likelihood.instrument import Instrument
 from ..._likelihood.kinetics import evaluate
 from ..._likelihood.likelihood import Likelihood, compiled
 from ..._likelihood.options import Options
@@ -55,8 +56,10 @@ class _Patch:
     def likelihood(self, sweeps: Sequence[np.ndarray], marks: bool) -> CompiledLikelihood:
         rates = {"C -> O": "opening", "O -> C": "closing"}
         rates |= {"R -> C": "waking", "C -> R": "resting"} if self.bursts else {}
-        # With much noise of its own, an open level could swallow the shuttings within a burst.
-        bounds = dict.fromkeys(rates.values(), (1e-8, 10.0))
+        # Flicker too brief to be seen would only mimic sublevels. And with much noise of its own, an open
+        # level could swallow the shuttings within a burst.
+        fastest = float(np.clip(self.values["size"] ** 2 / self.values["noise"] / 20, 0.01, 10))
+        bounds = dict.fromkeys(rates.values(), (1e-8, fastest))
         bounds |= {"size": (0.5, 4), "offset": (-0.3, 0.3), "open_noise": (1e-3, 1.5)}
         # The noises are variances, but enter the filter as intensities.
         intensity = f" / {2 * min(lowpass.cutoff_hz for lowpass in self.lowpass)}"
@@ -142,7 +145,7 @@ def _smoothed(like: CompiledLikelihood) -> list[np.ndarray]:
 
 
 class _Trace:
-    """The sweeps, with what is known so far of their baseline and hum. The fit sees one value in a `stride`."""
+    """The sweeps, with their baseline and hum so far. The fit sees one sample in each `stride`."""
 
     def __init__(self, traces: Sequence[np.ndarray], levels: Levels, hum: Hum | None, stride: int) -> None:
         self.traces, self.levels, self.hum, self.stride = traces, levels, hum, stride
@@ -184,8 +187,9 @@ class _Trace:
     ) -> tuple[_Patch, list[np.ndarray]]:
         """Find the baseline and the hum again, from what the channels leave. Return that too."""
         size, rests = patch.values["size"], []
+        lowpass = [replace(each, cutoff_hz=each.cutoff_hz / self.stride) for each in patch.lowpass]
         for sweep, (x, p) in enumerate(zip(self.traces, self.probabilities(patch), strict=True)):
-            rest = x - self.amplitude * size * (p @ np.arange(p.shape[1], dtype=p.dtype))
+            rest = x - self.amplitude * size * _through(lowpass, (p * np.arange(p.shape[1])).sum(axis=1))
             rests.append(np.where(self.is_artefact(self.scaled(sweep)), np.nan, rest))
         self.hum = find_hum(rests, rate) if rate else None
         rests = [x - wave for x, wave in zip(rests, self.hum.waves, strict=True)] if self.hum else rests
@@ -195,6 +199,14 @@ class _Trace:
         self.amplitude *= size if fits_amplitude else 1
         patch = replace(patch, values=patch.values | {"offset": 0, "size": 1 if fits_amplitude else size})
         return patch, [x - line(np.arange(len(x))) for x, line in zip(rests, self.baselines, strict=True)]
+
+
+def _through(lowpass: Sequence[Lowpass], current: np.ndarray) -> np.ndarray:
+    """Roughly what these filters, with cut-offs in cycles per sample, make of a current."""
+    poles = Instrument(tuple(lowpass)).poles("s")
+    delay, samples = np.sum((1 + (poles.imag > 0)) * (-1 / poles).real), np.arange(len(current))
+    width = events.width_of([each.cutoff_hz for each in lowpass])
+    return np.interp(samples - delay, samples, events.filtered(current, width)) if delay > 0.2 else current
 
 
 def _baseline(rest: np.ndarray, window: float, otherwise: Baseline) -> Baseline:
@@ -261,7 +273,7 @@ def without_scheme(
     patch = patch.fitted(some)
 
     rest = np.nan_to_num(np.concatenate(rests))
-    if not lowpass and rest[stride:] @ rest[:-stride] > 0.1 * rest @ rest:
+    if not lowpass and np.sum(rest[stride:] * rest[:-stride]) > 0.1 * np.sum(rest**2):
         shorter = some[::3] if len(some) > 8 else some
 
         @cache
@@ -294,8 +306,10 @@ def without_scheme(
     return replace(found, is_lower_bound=is_lower_bound), trace.hum
 
 
-def with_scheme(model: Model, recording: Recording, width: float, window: float | None) -> Found:
-    """Idealise by the model as it is. Its slow noise follows any drift, so the baseline is only for drawing."""
+def with_scheme(
+    model: Model, recording: Recording, lowpass: Sequence[Lowpass], window: float | None
+) -> Found:
+    """Idealise by the model as it is. Its slow noise follows drift, so the baseline is only for drawing."""
     like = compiled(Likelihood(model, recording, "hmm"))
     term, vector = like.terms[0], like.slots.defaults
     assert isinstance(term, HmmTerm)
@@ -314,7 +328,8 @@ def with_scheme(model: Model, recording: Recording, width: float, window: float 
     smoothed, level_currents = _smoothed(like), unitary @ counts.T
     by_sweep = np.split(which.ravel(), np.cumsum(recording._sizes())[:-1])
     currents = [level_currents[at, p.argmax(axis=1)] for at, p in zip(by_sweep, smoothed, strict=True)]
-    rests = [x - current for x, current in zip(traces, currents, strict=True)]
+    width = events.width_of([each.cutoff_hz for each in lowpass])
+    rests = [x - _through(lowpass, current) for x, current in zip(traces, currents, strict=True)]
     flat = Baseline(np.zeros(1), np.zeros(1))
     baselines = [_baseline(x, window or STEADY * max(1, 4 * width), flat) for x in rests]
     found = _found(
