@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg, signal, stats
 
 import macroir
-from rivals import load_jax
+from rivals import Array, load_jax
 
 
 def tables(model: macroir.Model, step: float, cutoff: float) -> dict[str, np.ndarray]:
@@ -52,7 +52,7 @@ def jax_value(model: macroir.Model, data: macroir.Recording, fused: bool) -> Cal
     """With `fused`, products are written as sums, which XLA keeps inside the loop's one kernel."""
     jax = load_jax()
     xp, t = jax.numpy, tables(model, data.duration[0], data.lowpass[0].cutoff_hz)
-    (M, L), n, F = t["level"].shape, 4, t["F"]
+    L, n, F = t["level"].shape[1], 4, t["F"]
     # Only the states of its own level enter a branch's sums, so they are gathered by level.
     members = [np.flatnonzero(column) for column in t["level"].T]
     place = np.array([np.resize(own, max(map(len, members))) for own in members])
@@ -62,10 +62,10 @@ def jax_value(model: macroir.Model, data: macroir.Recording, fused: bool) -> Cal
     marks = 1.0 * (np.sign(np.arange(L)[:, None] - np.arange(L)) + 1 == np.arange(3)[:, None, None])
     marked = marks[:, own_level][:, :, own_level] * t["P"]
 
-    def product(a, B):
+    def product(a: Array, B: Array) -> Array:
         return (a[..., None] * B[..., None, :, :]).sum(-2) if fused else a @ B
 
-    def step(belief, y):
+    def step(belief: tuple, y: Array) -> tuple:
         p, z, S = belief  # (3, M), (L, 3, n) and (L, 3, n, n)
         sums = product(p[:, place].swapaxes(0, 1), by_level).reshape(L, 3, L, -1)
         w = sums[..., 0]

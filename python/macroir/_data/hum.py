@@ -75,7 +75,7 @@ class _Window:
         turning = []
         for line in self._lines(time, fundamental, harmonics):
             whole, weighted = _fourier(line, tapered), _fourier(line, tapered * time)
-            turning.append((weighted * whole.conj()).imag / (abs(whole) ** 2 + 1e-300))
+            turning.append((weighted * whole.conjugate()).imag / (abs(whole) ** 2 + 1e-300))
         slope = 2 * np.pi * np.average(time**2, weights=np.hanning(len(time)))
         change = np.average(turning / harmonics, weights=weights) / slope
         fundamental += np.clip(change, -0.5 / len(time), 0.5 / len(time))

@@ -87,8 +87,12 @@ def count_channels(
         The scheme. Whatever it says of the number of channels is replaced.
     data
         The raw trace, or a list of traces of the same patch.
-    effort, priors, level
+    effort
         As in `fit`. Only the first number gets a global search, and the others start from its result.
+    priors
+        Whether to use the model's priors, as in `fit` (default True).
+    level
+        The confidence level of the fit's intervals, 0.9 by default.
 
     Examples
     --------

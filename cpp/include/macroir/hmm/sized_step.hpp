@@ -159,7 +159,7 @@ class SizedStep : public Step {
   }
 
   // Fills the pairs, with −δ²/2v in place of f, and returns the largest of those. A pair that is skipped and
-  // one without a sample have 1/v = 0.
+  // one without a sample have 1/v = 0, and that of an empty branch has w = −1.
   MACROIR_OUTLINE MACROIR_FLATTEN double predict(const Table& table, const Sample& y, const Lanes* before,
                                                  const Frame& frame) const {
     const int n = size(), D = moments();
@@ -171,8 +171,8 @@ class SizedStep : public Step {
         for (int b = 0; b < lanes_.blocks(); ++b) {
           Lanes *const out = pair(frame, l, b, mark), *const g = out + pair_scalars, *const k = g + n;
           if (p.is_empty()) {
-            out[density] = -HUGE_VAL;
-            out[precision] = 0;
+            out[density] = 0;
+            out[weight] = -1;
             continue;
           }
           Lanes sum[1 + 2 * most];  // of P, G and the first column of H
@@ -210,7 +210,8 @@ class SizedStep : public Step {
     const Lanes unobserved = !observed;  // makes f one where there is no sample
     // A loop of its own lets the processor overlap the exponentials.
     for (Lanes* x = frame.pairs; x < frame.per_total; x += pair_scalars + 2 * n)
-      x[density] = exp_negative(x[density] - largest) * sqrt(x[precision] + unobserved);
+      if (x[weight].get(0) >= 0)
+        x[density] = exp_negative(x[density] - largest) * sqrt(x[precision] + unobserved);
     for (int l = 0; l < lanes_.levels(); ++l) {
       const int members = int(patch_.members[l].size());
       Branch p[marks];

@@ -151,7 +151,10 @@ def _guess_shut_level(levels: Sequence[Level], start: float) -> tuple[Level, str
     quieter, noisier = sorted(ends, key=lambda level: level.noise)
     rarer, commoner = sorted(ends, key=lambda level: level.samples)
     fewest = min(level.settled for level in ends)
-    noise_tells = fewest >= 10 and noisier.noise > quieter.noise * (1.1 + 4 / np.sqrt(fewest))
+    # In a busy patch, the end levels are blurred by transitions.
+    noise_tells = (
+        len(levels) <= 3 and fewest >= 10 and noisier.noise > quieter.noise * (1.1 + 4 / np.sqrt(fewest))
+    )
     if (distance := abs(start + nearer.index)) < 0.3:
         if noise_tells and nearer is noisier:
             return nearer, "it is at zero, although it is the noisier", True
