@@ -52,6 +52,7 @@ if TYPE_CHECKING:
     from ._results.relaxations import relaxations as relaxations
     from ._workflows.channels import ChannelCount as ChannelCount
     from ._workflows.channels import count_channels as count_channels
+    from ._workflows.discover import discover as discover
     from ._workflows.evidence import compare as compare
     from ._workflows.evidence import evidence as evidence
     from ._workflows.fit import fit as fit
@@ -72,6 +73,7 @@ _LAZY = {
     "Idealized": "_data.idealize.result",
     "count_channels": "_workflows.channels",
     "ChannelCount": "_workflows.channels",
+    "discover": "_workflows.discover",
     "read": "_io.read",
     "read_dwells": "_io.dwell_files",
     "read_experiment": "_experiment.loading",

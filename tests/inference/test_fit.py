@@ -310,6 +310,7 @@ def test_plots_refuse_the_wrong_subject(name, result):
                 "posterior": "x",
                 "cells": "x",
                 "idealized": [None],
+                "all_points": [None],
                 "open_probability": [{}],
                 "time_constants": [{}],
             }.get(name, ""),

@@ -26,8 +26,8 @@ from .._version import __version__
 from .flags import with_flags
 
 _NAMES = (
-    "demo loglik simulate fit population predict sample compare fluctuations report idealize channels "
-    "histograms smooth info convert"
+    "demo loglik simulate fit population predict sample compare discover fluctuations report idealize "
+    "channels histograms smooth info convert"
 )
 _COMMANDS = {name: import_module(f".{name}", __name__) for name in _NAMES.split()}
 

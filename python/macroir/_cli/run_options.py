@@ -21,7 +21,7 @@ def add_level(parser: ArgumentParser) -> None:
     add(parser, "--level", "the confidence level of the intervals (default: 0.9)", type=float, default=0.9)
 
 
-def add_run_options(parser: ArgumentParser, files: str, takes_start: bool = True) -> None:
+def add_output(parser: ArgumentParser, files: str) -> None:
     text = f"write {files} in this folder; an interrupted run resumes from its checkpoint there"
     add(parser, "--out DIR", text)
     add(
@@ -30,6 +30,12 @@ def add_run_options(parser: ArgumentParser, files: str, takes_start: bool = True
         "also write the report's figures there, in this format",
         choices=("svg", "pdf", "png"),
     )
+    options.add_seed(parser)
+    add_scheduler(parser)
+
+
+def add_run_options(parser: ArgumentParser, files: str, takes_start: bool = True) -> None:
+    add_output(parser, files)
     text = (
         "begin the search at the model's values (default) or at the priors' medians, or skip it and "
         "take the modes from an earlier fit.json, comparison.json or posterior.nc"
@@ -38,8 +44,6 @@ def add_run_options(parser: ArgumentParser, files: str, takes_start: bool = True
         add(parser, "--start model|prior|FILE", text, default="model")
     text = "how thorough the search is; 0 makes one local optimisation (default: 1)"
     add(parser, "--effort", text, type=float, default=1.0)
-    options.add_seed(parser)
-    add_scheduler(parser)
 
 
 def add_scheduler(parser: ArgumentParser) -> None:
@@ -95,7 +99,7 @@ def running(
     """
     from .._report.folder import prepare_folder
 
-    settings = {name: getattr(arguments, name) for name in ("effort", "seed", "threads")}
+    settings = {name: getattr(arguments, name) for name in ("effort", "seed", "threads") if name in arguments}
     checkpoint = None
     if "start" in arguments:
         settings["start"] = _start(arguments)

@@ -208,3 +208,12 @@ def residuals(page: Page, like: CompiledLikelihood, vector: np.ndarray) -> None:
         "The filter's prediction of each interval from those before it, which follows the data even when the "
         "scheme is wrong. Below are the residuals, the occupancies, and the components of the variance.",
     )
+
+
+def at_best_mode(page: Page, prediction: PredictedCurrent) -> None:
+    for name, single in each_recording(prediction)[:3]:
+        error = error_and_omissions(single)
+        page.figure(
+            of_prediction(single, height=2.6),
+            f"{name}The data (light) and this scheme's own mean current at its best mode (dark).{error}",
+        )

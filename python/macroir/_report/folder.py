@@ -12,6 +12,7 @@ from .._files import PathLike, as_path, protect, replacing, write_text
 from .._likelihood.compiled import Data
 from .._likelihood.likelihood import Likelihood
 from .._results import draws
+from .._results.discovery import Discovery
 from .._results.evidence import Comparison, Evidence
 from .._results.fit import Fit
 from .._results.population import Population
@@ -19,9 +20,11 @@ from .._results.tables import write_csv
 
 DRAWS_FILES = ("posterior.nc", "parameters.csv")
 POPULATION_FILES = ("population.json", "cells.csv", "groups.csv", "contrasts.csv")
+DISCOVERY_FILES = ("discovery.json", *(f"scheme-{rank}.toml" for rank in range(1, 6)))
 FIGURE_FORMATS = ("svg", "pdf", "png")
 _RESULT = re.compile(
-    r"(fit|evidence|comparison|population)\.json|(parameters|contrasts)\.csv|fitted(-\d+)?\.toml|posterior\.nc"
+    r"(fit|evidence|comparison|population|discovery)\.json|(parameters|contrasts)\.csv|posterior\.nc"
+    r"|(fitted|scheme)(-\d+)?\.toml"
 )
 
 
@@ -37,12 +40,13 @@ def save_result(
     A fit gives ``fit.json``, ``parameters.csv`` and ``fitted.toml``, or with local parameters
     ``fitted-0.toml`` and so on. Draws give ``posterior.nc`` and ``parameters.csv``, an evidence
     ``evidence.json``, and a comparison ``comparison.json``. A population gives ``population.json``,
-    ``cells.csv``, ``groups.csv`` and any ``contrasts.csv``. Each gives ``report.html``.
+    ``cells.csv``, ``groups.csv`` and any ``contrasts.csv``. A search gives ``discovery.json``, and
+    ``scheme-1.toml`` to ``scheme-5.toml``. Each gives ``report.html``.
 
     Parameters
     ----------
     result
-        What `fit`, `sample`, `evidence`, `compare`, `population` or `load_result` returned.
+        What `fit`, `sample`, `evidence`, `compare`, `population`, `discover` or `load_result` returned.
     folder
         It is made if it does not exist. Files of these names in it are replaced, unless they are inputs.
     like
@@ -76,6 +80,11 @@ def save_result(
             model.save(path)
     elif isinstance(result, Evidence | Comparison):
         result.save(*_paths(folder, [f"{type(result).__name__.lower()}.json"], inputs))
+    elif isinstance(result, Discovery):
+        saved, *files = _paths(folder, DISCOVERY_FILES[: 1 + len(result.schemes)], inputs)
+        result.save(saved)
+        for scheme, path in zip(result.schemes, files, strict=False):
+            scheme.model.save(path)
     elif isinstance(result, Population):
         tables = result._tables(values=True)
         saved, *files = _paths(folder, [POPULATION_FILES[0], *(f"{name}.csv" for name in tables)], inputs)

@@ -17,6 +17,7 @@ from .._likelihood.likelihood import Likelihood, as_list, compiled, public
 from .._likelihood.macroscopic.prediction import PredictedCurrent, Predictor, overview_of
 from .._likelihood.term import Trait
 from .._results import draws, fitted_data, tables
+from .._results.discovery import Discovery
 from .._results.evidence import Comparison, Evidence, model_of
 from .._results.fit import Fit, split_warnings
 from .._results.population import Population
@@ -24,6 +25,7 @@ from .._results.predict import Transfer, from_draws, from_fit
 from .._results.tables import without_empty_columns
 from .._version import __version__
 from . import currents, estimates, figures
+from .discovery import discovery_page
 from .dwell_section import add_dwell_sections
 from .html import Page
 from .population import population_page
@@ -39,7 +41,7 @@ def report(result: Any, path: PathLike, like: Source = None) -> None:
     Parameters
     ----------
     result
-        What `fit`, `sample`, `evidence`, `compare`, `population` or `load_result` returned.
+        What `fit`, `sample`, `evidence`, `compare`, `population`, `discover` or `load_result` returned.
     path
         The file to write, whose name ends in ``.html``.
     like
@@ -63,7 +65,9 @@ def input_files(result: Any, source: Source) -> list[str | None]:
         given = compiled(source).files
     else:
         given = [p for item in _data(source) for p in item._files]
-    return given + (result._inputs() if isinstance(result, Fit | Evidence | Comparison | Population) else [])
+    return given + (
+        result._inputs() if isinstance(result, Fit | Evidence | Comparison | Population | Discovery) else []
+    )
 
 
 def _data(source: Source) -> Sequence[Data]:
@@ -75,6 +79,8 @@ def make_page(result: Any, source: Source) -> Page:
         return comparison_page(
             Comparison((result,)) if isinstance(result, Evidence) else result, _data(source)
         )
+    if isinstance(result, Discovery):
+        return discovery_page(result, _data(source))
     if isinstance(result, Population):
         return population_page(result, _data(source))
     if not isinstance(result, Fit) and not draws.is_draws(result):
@@ -274,7 +280,7 @@ def _ranked_scheme(page: Page, entry: Evidence, data: Sequence[Data]) -> None:
         return  # Nested sampling finds no mode.
     if model is not None and any(isinstance(item, Recording) for item in data):
         predictor = Predictor(model, overview_of(data))
-        _traces(page, predictor.prediction(predictor.like.slots.vector(entry.modes[0].values)))
+        currents.at_best_mode(page, predictor.prediction(predictor.like.slots.vector(entry.modes[0].values)))
     if fit := entry._fit:
         page.table(fit._rows())
         page.note("The values are those of the best mode, and the intervals are from its curvature.")
@@ -286,13 +292,4 @@ def _ranked_scheme(page: Page, entry: Evidence, data: Sequence[Data]) -> None:
         ]
         page.table(
             tables.without_empty_columns([["parameter", "at the best mode", "unit"], *rows], optional=[2])
-        )
-
-
-def _traces(page: Page, prediction: PredictedCurrent) -> None:
-    for name, single in currents.each_recording(prediction)[:3]:
-        error = currents.error_and_omissions(single)
-        page.figure(
-            currents.of_prediction(single, height=2.6),
-            f"{name}The data (light) and this scheme's own mean current at its best mode (dark).{error}",
         )

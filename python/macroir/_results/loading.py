@@ -5,6 +5,7 @@ from typing import Any
 
 from .._errors import InputError, optional, within
 from .._files import PathLike, as_path, read_bytes, read_text
+from .discovery import Discovery
 from .draws import container, stored_fit, summary
 from .evidence import Comparison, Evidence
 from .fit import Fit
@@ -15,6 +16,7 @@ _KINDS: dict[str, Any] = {
     "macroir fit": Fit,
     "macroir evidence": Evidence,
     "macroir comparison": Comparison,
+    "macroir discovery": Discovery,
     "macroir population": Population,
 }
 
@@ -29,7 +31,7 @@ def load_result(path: PathLike) -> Any:
 
     Returns
     -------
-    Fit, Evidence, Comparison, Population or ArviZ data
+    Fit, Evidence, Comparison, Population, Discovery or ArviZ data
         Whichever the file holds. `report` takes it together with its data.
 
     See Also
