@@ -100,7 +100,8 @@ def found():
 def test_the_true_scheme_is_found_and_its_models_are_ordinary(found, tmp_path):
     best = found.schemes[0]
     assert (best.model.states, found.warnings) == (("C", "AC", "AO"), ())
-    assert best.model.rate_matrix({"agonist": 1}) == pytest.approx(CCO.rate_matrix({"agonist": 1}), rel=0.4)
+    true = macroir.fit(Likelihood(CCO.with_fixed({"nu2": 0}), DATA), priors=False).model
+    assert_allclose(best.model.rate_matrix({"agonist": 1}), true.rate_matrix({"agonist": 1}), rtol=0.03)
     assert "1 binding step before opening" in " ".join(found.shared)
     assert [s.bic for s in found.schemes] == sorted(s.bic for s in found.schemes)
     assert [s.log_evidence is not None for s in found.schemes[:6]] == [True] * 5 + [False]
@@ -140,7 +141,7 @@ def test_a_search_is_the_same_anywhere_and_resumes_after_an_interrupt(tmp_path, 
     monkeypatch.setattr(search._Try, "run", interrupted)
     part, said = warned(discover, DATA, max_states=3, threads=1, checkpoint=tmp_path)
     assert ("interrupted" in said, part.schemes[0].log_evidence) == (True, None)
-    assert len(part.schemes[0].model.states) == 3
+    assert len(part.schemes[0].model.states) == 2
     assert len(list(tmp_path.glob("task-*"))) == 30
     assert (
         warned(discover, DATA, max_states=3, threads=1, checkpoint=tmp_path)[0].to_dict() == whole.to_dict()
@@ -181,7 +182,7 @@ def test_steady_dwells_cannot_tell_two_shut_states_in_a_row_from_two_beside_the_
 
 @pytest.mark.slow
 def test_a_start_keeps_its_instrument_and_its_local_parameters(warned):
-    cells = [macroir.simulate(CCO, JUMPS.sample(1e-3), seed=n, values={"N": n}) for n in (200, 900)]
+    cells = [macroir.simulate(CCO, JUMPS.sample(1e-3), seed=n, values={"N": n, "s_open": 0}) for n in (200, 900)]
     start = Model.load("two_state").with_local("N").with_fixed("i0")
     best = warned(discover, cells, start, max_states=3)[0].schemes[0]
     assert (best.model.states, best.model.recording) == (("C", "AC", "AO"), start.recording)

@@ -250,13 +250,16 @@ def _from_start(start: Model) -> Model:
 
 
 def _extras(base: Model, data: Sequence[Data], is_users: bool) -> dict[str, tuple[dict, dict]]:
-    """What may look like states. A user's own instrument gets only drift and run-down."""
+    """What may look like states. A user's own instrument gets no further baseline or white noise."""
     recordings, found = [item for item in data if isinstance(item, Recording)], {}
     if not recordings:
         return {}
     others = {} if base.recording.get("slow_noise") else {"drift": add_noise(base, recordings, "slow")}
     if max(map(len, recordings)) > 3 and "run_down" not in base.parameters:
         others["run-down"] = base.with_run_down()
+    white = list(add_noise(base, recordings, "rising").values.values())[-2]  # the size of the fast noise
+    if not base.open_noise:  # It would pass for a flickering state.
+        found["open noise"] = {"open_intensity": _free(white / 100)}, {"open_noise": "open_intensity"}
     if not is_users:
         if all(item.lowpass for item in recordings):
             others["sample noise"] = add_noise(base, recordings, "sample")
@@ -266,9 +269,6 @@ def _extras(base: Model, data: Sequence[Data], is_users: bool) -> dict[str, tupl
             {"baseline": _linear(0, spread / 3, unit=base.units["current"], **local)},
             {"baseline": "baseline"},
         )
-        # Open-channel noise would pass for a flickering state.
-        white = base.values["white_intensity"]
-        found["open noise"] = {"s_open": _free(white / 100)}, {"open_noise": "s_open"}
         if np.ptp(lengths := converted(base, recordings, "duration")) > np.median(lengths) / 2:
             found["constant noise"] = (
                 {"nu2": _free(white / np.median(lengths) / 10)},

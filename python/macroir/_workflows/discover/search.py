@@ -24,7 +24,8 @@ from .graphs import Graph, Limits, Rate, neighbours, state_names
 from .models import Setting, with_fitted_rates
 
 _BEAM = 3  # schemes of each size
-_RANDOM_STARTS = 6
+_RANDOM_STARTS = 12
+_RUNNERS_UP = 20  # that get random starts at the end, since a good graph may have had a poor ascent
 _MOST_TRIES = 4  # ascents of one graph, from different parents
 _MOST_PARENTS = 6  # of one size, apart from its best
 
@@ -183,10 +184,12 @@ class Beam:
                 for score, grown in [self._expanded.get(candidate.graph.key, (-math.inf, 0))]
                 if candidate.score > score + 2 or grown < min(largest, candidate.graph.size + 1)
             ]
-            if not (chosen := sorted(waiting, key=lambda candidate: -candidate.score)[:2]):
-                return
-            if rough := [c for c in chosen if c.score > self._thorough.get(c.graph.key, -math.inf) + 2]:
+            chosen = sorted(waiting, key=lambda candidate: -candidate.score)[:2]
+            leading = chosen or ranked[:_RUNNERS_UP]
+            if rough := [c for c in leading if c.score > self._thorough.get(c.graph.key, -math.inf) + 2]:
                 self.fit(rough, thoroughly=True)
+            elif not chosen:
+                return
             else:
                 self.fit([child for parent in chosen for child in self._children(parent, largest)], False)
             yield
