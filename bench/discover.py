@@ -14,7 +14,7 @@ KINDS = ("ligand", "voltage", "ligand", "dwells", "voltage")
 
 
 def random_scheme(kind: str, size: int, has_loop: bool, rng: np.random.Generator) -> macroir.Model:
-    """A random tree whose last state is open, perhaps with another open state and a step that makes a loop."""
+    """A random tree whose last state is open, perhaps with another open state and a loop."""
     parents = [int(rng.integers(max(0, state - 2), state)) for state in range(1, size)]
     binds = (rng.random(size - 1) < 0.4) | (np.arange(size - 1) == 0)
     bound = [0]
@@ -119,9 +119,7 @@ def invention(seeds: range) -> None:
         data = macroir.simulate(model, jumps.hold(0.05, agonist=0).sample(2.5e-4), seed=seed)
         sizes.append(len(macroir.discover(data, seed=seed, progress=False).schemes[0].model.states))
         print(f"seed {seed}: {sizes[-1]} states", flush=True)
-    print(
-        f"A larger scheme than the true one was preferred in {sum(size > 3 for size in sizes)} of {len(sizes)}."
-    )
+    print(f"A larger scheme was preferred in {sum(size > 3 for size in sizes)} of {len(sizes)}.")
 
 
 if __name__ == "__main__":

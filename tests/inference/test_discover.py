@@ -168,7 +168,7 @@ def test_only_the_rates_that_need_the_voltage_depend_on_it(cli, tmp_path):
 
 
 @pytest.mark.slow
-def test_steady_dwells_cannot_tell_two_shut_states_in_a_row_from_two_beside_the_open_one(warned):
+def test_steady_dwells_cannot_tell_where_the_second_shut_state_is(warned):
     rates = {"C1 -> C2": 50, "C2 -> C1": 400, "C2 -> O": 2000, "O -> C2": 300}
     dwells = macroir.simulate_channel(
         Model(states=["C1", "C2", "O"], rates=rates, currents={"O": 1}), 10, 1
@@ -182,7 +182,9 @@ def test_steady_dwells_cannot_tell_two_shut_states_in_a_row_from_two_beside_the_
 
 @pytest.mark.slow
 def test_a_start_keeps_its_instrument_and_its_local_parameters(warned):
-    cells = [macroir.simulate(CCO, JUMPS.sample(1e-3), seed=n, values={"N": n, "s_open": 0}) for n in (200, 900)]
+    cells = [
+        macroir.simulate(CCO, JUMPS.sample(1e-3), seed=n, values={"N": n, "s_open": 0}) for n in (200, 900)
+    ]
     start = Model.load("two_state").with_local("N").with_fixed("i0")
     best = warned(discover, cells, start, max_states=3)[0].schemes[0]
     assert (best.model.states, best.model.recording) == (("C", "AC", "AO"), start.recording)

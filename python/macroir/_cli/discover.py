@@ -35,7 +35,7 @@ def run(arguments: Namespace) -> options.Output:
 
     start = Model.load(arguments.model) if arguments.model else None
     data = load_all(arguments, [start] if start else [])
-    note_inputs(start and start._file, *(path for item in data for path in item._files))
+    note_inputs(start._file if start else None, *(path for item in data for path in item._files))
     limits = {name: limit for name in _LIMITS if (limit := getattr(arguments, name)) is not None}
     with run_options.running(arguments, [], DISCOVERY_FILES) as settings:
         result = discover(data, start, method=arguments.method, **limits, **settings)

@@ -12,12 +12,10 @@ from .._likelihood.compiled import Data
 from .._likelihood.macroscopic.prediction import Predictor, overview_of
 from .._likelihood.slots import Slots
 from .._results import fitted_data, tables
-from .._results.discovery import Discovery
+from .._results.discovery import FINALISTS, Discovery
 from . import canvas, currents, figures
 from .dwell_section import dwell_figure
 from .html import Page
-
-FINALISTS = 5
 
 
 def _scores(result: Discovery, ax: Axes) -> None:
@@ -39,8 +37,8 @@ def discovery_page(result: Discovery, data: Sequence[Data]) -> Page:
     page.paragraph(" ".join(result.shared))
     page.table(result._rows())
     page.note(
-        "C is shut, O is open, and A2 holds two ligands. The evidence is under the priors in each model file. "
-        "Between schemes that are the same on these data, it reflects only those priors."
+        "C is shut, O is open, and A2 holds two ligands. The evidence is under the priors in each model "
+        "file. Between schemes that are the same on these data, it reflects only those priors."
     )
     page.figure(
         figures.grid([partial(_scores, result)], 1, 3),

@@ -12,7 +12,7 @@ from .._files import PathLike, as_path, protect, replacing, write_text
 from .._likelihood.compiled import Data
 from .._likelihood.likelihood import Likelihood
 from .._results import draws
-from .._results.discovery import Discovery
+from .._results.discovery import FINALISTS, Discovery
 from .._results.evidence import Comparison, Evidence
 from .._results.fit import Fit
 from .._results.population import Population
@@ -20,7 +20,7 @@ from .._results.tables import write_csv
 
 DRAWS_FILES = ("posterior.nc", "parameters.csv")
 POPULATION_FILES = ("population.json", "cells.csv", "groups.csv", "contrasts.csv")
-DISCOVERY_FILES = ("discovery.json", *(f"scheme-{rank}.toml" for rank in range(1, 6)))
+DISCOVERY_FILES = ("discovery.json", *(f"scheme-{rank}.toml" for rank in range(1, FINALISTS + 1)))
 FIGURE_FORMATS = ("svg", "pdf", "png")
 _RESULT = re.compile(
     r"(fit|evidence|comparison|population|discovery)\.json|(parameters|contrasts)\.csv|posterior\.nc"

@@ -11,6 +11,8 @@ from .._printing import data_frame, text_table
 from . import fitted_data
 from .stored import NOT_STORED, load_docs, restore, save_docs, to_entry
 
+FINALISTS = 5  # the schemes that get an evidence, a model file and a section of the report
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scheme(Frozen):

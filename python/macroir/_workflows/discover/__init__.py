@@ -2,50 +2,33 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ... import _checks as check
-from ... import _units
-from ..._data.acquisition import same
 from ..._data.dwells import Dwells
-from ..._diagnostics.data import channel_noise_warnings
 from ..._errors import InputError, Notice, attempt, listed
 from ..._files import PathLike
-from ..._likelihood.compiled import CompiledLikelihood, Data
+from ..._likelihood.compiled import Data
 from ..._likelihood.likelihood import Likelihood, as_list, public
 from ..._likelihood.options import METHODS
 from ..._model.model import Model
-from ..._results.discovery import Discovery, Scheme
+from ..._results.discovery import FINALISTS, Discovery, Scheme
+from ..._results.evidence import Evidence
 from ..evidence import estimate_evidence
-from ..fit import checks_of_data
 from ..job import Job, jobs_for, run_docs, side_by_side
+from . import checks
 from .graphs import Graph, Limits, Rate, features
 from .models import make_setting
-from .search import Beam, Candidate, climbed
+from .search import Beam, Candidate
 
-_MOST_STATES, _LISTED, _FINALISTS, _DRAWS = 10, 12, 5, 4000
+_MOST_STATES, _LISTED, _DRAWS = 10, 12, 4000
 _GOOD = 10  # A scheme is a good one if its BIC is within this of the best.
 # Two fits are equivalent if the squared differences of their observations' log densities add up to less.
 # Either would then lead the other by only about one log unit, even if it were the true one.
 _EQUIVALENT = 2.0
-# These hold whatever the scheme, and so are said before the search.
-_OF_THE_INSTRUMENT = (
-    "ignored-filter",
-    "series-resistance",
-    "unknown-resistance",
-    "mains-hum",
-    "discrete-levels",
-    "missed-events",
-)
-_EXTRAS = {
-    "drift": "The baseline drifts, or has slow noise, which would look like further states. The best scheme allows for it. If it is large, it may also hide a poor fit, so look at the traces.",
-    "run-down": "The response changes steadily through the sweeps, which would look like further states. The best scheme allows for it with a trend in the number of channels.",
-}
 
 
 @run_docs
@@ -72,7 +55,7 @@ def discover(
     Parameters
     ----------
     data
-        A recording or a dwell list, or a list of them, in which one ligand, the voltage, both or neither vary.
+        A recording or a dwell list, or a list of them, in which at most one ligand and the voltage vary.
     start
         A model to start from. Its current, noises, cell and local parameters are kept for every scheme. By
         default the search starts from two states, and makes those from the data.
@@ -96,7 +79,8 @@ def discover(
     Examples
     --------
     >>> jumps = macroir.Protocol({"agonist": "uM"}).hold(0.01, agonist=0).hold(0.03, agonist=[2, 20])
-    >>> data = macroir.simulate(macroir.Model.load("two_state"), jumps.hold(0.03, agonist=0).sample(1e-3), seed=1)
+    >>> model = macroir.Model.load("two_state")
+    >>> data = macroir.simulate(model, jumps.hold(0.03, agonist=0).sample(1e-3), seed=1)
     >>> macroir.discover(data, max_states=3).schemes[0].model.states
     ('C', 'AO')
     """
@@ -130,161 +114,66 @@ def discover(
     like = Likelihood(setting.model(graphs[0], name="search"), data, method)
     job = Job(like, priors=False, seed=seed, checkpoint=checkpoint, **settings)
 
-    beam, said, evidences = Beam(job, setting, limits), [], {}
+    beam = Beam(job, setting, limits)
+    first_warnings: list[Notice] | None = None
+    later: list[Notice] = []
+    evidences: list[Evidence | None] = []
     try:
         beam.fit([Candidate(graph) for graph in graphs], thoroughly=True)
         for _ in beam.rounds():
-            if not said and any(candidate.graph.size > 2 for candidate in beam.ranked()):
-                said = [Notice("", ""), *_first_checks(beam)]
-                for warning in said[1:]:
+            if first_warnings is None and len(beam.found) > len(graphs):
+                first_warnings = checks.of_the_recording(beam)
+                for warning in first_warnings:
                     warning.warn()
-        _require_signal(beam)
-        finalists = [_fitted(beam, c, rank) for rank, c in enumerate(beam.ranked()[:_FINALISTS], 1)]
-        folder = checkpoint and Path(checkpoint)
-        pool, jobs = jobs_for(
-            [public(own) for own, _ in finalists], seed=job.seed, checkpoint=folder, **settings
-        )
-        calls = [
-            partial(
-                attempt,
-                "an evidence",
-                said,
-                partial(
-                    estimate_evidence, each, algorithm="importance", draws=_DRAWS, start=values, effort=0
-                ),
-                None,
-            )
-            for each, (_, values) in zip(jobs, finalists, strict=True)
-        ]
-        with pool:
-            evidences = dict(enumerate(side_by_side(calls, jobs), 1))
+        checks.require_signal(beam)
+        evidences = _evidences(beam, later, checkpoint=checkpoint, **settings)
     except KeyboardInterrupt:
         if not beam.ranked():
             raise
-        said.append(
-            Notice("interrupted", "The search was interrupted, so these are only the best schemes so far.")
-        )
-    result = _result(beam, evidences, [warning for warning in said if warning])
-    for warning in result.warnings:
-        if warning not in said or warning.code in ("interrupted", "check-failed"):
-            warning.warn()
-    return result
+        text = "The search was interrupted, so these are only the best schemes so far."
+        later.append(Notice("interrupted", text))
+    said = first_warnings or []
+    later += [w for w in checks.of_the_best(beam, evidences) if w.code not in [old.code for old in said]]
+    for warning in later:
+        warning.warn()
+    return _result(beam, evidences, [*said, *later])
 
 
-def _fitted(beam: Beam, candidate: Candidate, rank: int) -> tuple[CompiledLikelihood, dict[str, float]]:
-    """The likelihood of a candidate's model with its fitted values, and the values of every copy."""
-    like, vector = candidate.likelihood(beam.setting, beam.job.like)
-    model = beam.setting.model(candidate.graph, candidate.extras, f"scheme {rank}")
-    model = model.with_values(like.slots.values_of(vector[like.slots.first_copies]))
-    values = dict(zip(like.names, vector[like.slots.free].tolist(), strict=True))
-    return CompiledLikelihood(model, like.data, like.options), values
+def _evidences(beam: Beam, failures: list[Notice], **settings: Any) -> list[Evidence | None]:
+    """Those of the finalists, from their best fits."""
+    finalists = [beam.fitted(candidate, rank) for rank, candidate in enumerate(beam.ranked()[:FINALISTS], 1)]
+    pool, jobs = jobs_for([public(like) for like, _ in finalists], seed=beam.job.seed, **settings)
+
+    def estimate(job: Job, values: dict[str, float]) -> Evidence | None:
+        run = partial(estimate_evidence, job, algorithm="importance", draws=_DRAWS, start=values, effort=0)
+        return attempt(f"the evidence of {job.like.model.name}", failures, run, None)
+
+    with pool:
+        pairs = zip(jobs, finalists, strict=True)
+        return side_by_side([partial(estimate, job, values) for job, (_, values) in pairs], jobs)
 
 
-def _checks(beam: Beam) -> list[Notice]:
-    like, values = _fitted(beam, beam.ranked()[0], 1)
-    return checks_of_data(Job(public(like), threads=1, progress=False), values, misses_the_data=False)
-
-
-def _first_checks(beam: Beam) -> Iterator[Notice]:
-    """The faults of the recording that look like states, and that no term of a model can allow for."""
-    found = [
-        warning
-        for warning in attempt("", [], partial(_checks, beam), [])
-        if warning.code in _OF_THE_INSTRUMENT
-    ]
-    yield from (Notice(w.code, f"{w} Otherwise the search may invent states.") for w in found)
-    like, best = beam.job.like, beam.ranked()[0]
-    if any(w.code == "ignored-filter" for w in found) or not all(
-        not isinstance(item, Dwells) and not item.lowpass and item.rate and same(item.rate, item.sample_rate)
-        for item in like.data
-    ):
-        return
-    scores = {}
-    for cutoff in min(item.rate for item in like.data) * np.array([0.05, 0.1, 0.2, 0.35]):
-        behind = CompiledLikelihood(
-            like.model, [item.with_lowpass(cutoff) for item in like.data], like.options
-        )
-        scores[cutoff] = climbed(best, beam.setting, behind, best.score).score
-    if (gain := max(scores.values()) - best.score) > 20:
-        yield Notice(
-            "unstated-filter",
-            f"The noise is smooth: a low-pass filter at about {_units.format_frequency(max(scores, key=scores.__getitem__))} "
-            f"raises the log-likelihood by {gain:.0f}. State the amplifier's filter (`with_lowpass`), or the "
-            "search may invent fast states to mimic it.",
-        )
-
-
-def _require_signal(beam: Beam) -> None:
-    """Refuse currents that are explained as well without any gating."""
-    if not (ranked := beam.ranked()):
-        raise InputError("no scheme could be computed for these data; check their units")
-    if any(isinstance(item, Dwells) for item in beam.job.like.data):
-        return
-    base, like = beam.setting.description, beam.job.like
-    for extras in ([], ["drift"]):
-        extras = [extra for extra in ("baseline", *extras) if extra in beam.setting.extras]
-        silent = climbed(
-            Candidate(Graph((False,), {}), tuple(extras), ranked[0].values), beam.setting, like, -math.inf, 3
-        )
-        # The silent scheme is not charged for the parameters of the channels' current.
-        if silent.score + math.log(like.observed) > ranked[0].score:
-            raise InputError(
-                f"the data show no signal: noise{' and drift' * ('drift' in extras)} alone explain them as well "
-                f"as any scheme. Check the current, and the stimuli ({listed(base['stimuli'])})"
-            )
-
-
-def _result(beam: Beam, evidences: dict[int, Any], said: list[Notice]) -> Discovery:
+def _result(beam: Beam, evidences: Sequence[Evidence | None], warnings: list[Notice]) -> Discovery:
     ranked, setting, like = beam.ranked(), beam.setting, beam.job.like
     of_each_size = {candidate.graph.size: candidate for candidate in ranked[::-1]}.values()
     kept = [c for place, c in enumerate(ranked) if place < _LISTED or c in of_each_size]
-    fits = [_fitted(beam, candidate, rank) for rank, candidate in enumerate(kept, 1)]
+    fits = [beam.fitted(candidate, rank) for rank, candidate in enumerate(kept, 1)]
     densities = [
         np.concatenate([x["loglik"] for x in own.predict(own.slots.vector(values))]) for own, values in fits
     ]
     schemes = []
     for rank, ((own, values), density) in enumerate(zip(fits, densities, strict=True), 1):
-        loglik, evidence = own.tally(own.slots.vector(values))[0], evidences.get(rank)
+        loglik, evidence = own.tally(own.slots.vector(values))[0], dict(enumerate(evidences, 1)).get(rank)
         alike = [
             r
             for r, other in enumerate(densities, 1)
             if r != rank and np.sum((other - density) ** 2) < _EQUIVALENT
         ]
         bic = len(values) * math.log(like.observed) - 2 * loglik
-        schemes.append(
-            Scheme(
-                rank,
-                own.model,
-                values,
-                loglik,
-                bic,
-                evidence and evidence.log_evidence,
-                evidence and evidence.error,
-                tuple(alike),
-            )
-        )
+        log_evidence, error = (evidence.log_evidence, evidence.error) if evidence else (None, None)
+        schemes.append(Scheme(rank, own.model, values, loglik, bic, log_evidence, error, tuple(alike)))
 
-    best, warnings = kept[0], [*said, *channel_noise_warnings(like)]
-    warnings += [Notice(extra, text) for extra, text in _EXTRAS.items() if extra in best.extras]
-    if best.graph.size == beam.limits.states:
-        warnings.append(
-            Notice(
-                "size-limit",
-                f"The best scheme has {best.graph.size} states, the most that were allowed, so a larger one may be better. Raise `max_states`, unless the recording has a fault that looks like states.",
-            )
-        )
-    codes = {warning.code for warning in warnings}
-    for warning in attempt("the check of the best scheme", warnings, partial(_checks, beam), []):
-        if warning.code not in codes | {"far-from-prior"}:
-            warnings.append(Notice(warning.code, f"Even the best scheme fails a check. {warning}"))
-    if doubtful := [rank for rank, evidence in evidences.items() if evidence and not evidence.reliable]:
-        warnings.append(
-            Notice(
-                "rough-evidence",
-                f"The evidence is only rough for the ranks {listed(doubtful)}. To settle it, compare their model files.",
-            )
-        )
-    good = [c.graph for c in ranked if 2 * (best.score - c.score) < _GOOD]
+    good = [c.graph for c in ranked if 2 * (ranked[0].score - c.score) < _GOOD]
     return Discovery(
         schemes=tuple(schemes),
         shared=tuple(

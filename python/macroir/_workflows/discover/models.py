@@ -55,7 +55,8 @@ class Setting:
 
     def model(self, graph: Graph, extras: Sequence[str] = (), name: str | None = None) -> Model:
         names, base = state_names(graph), self.description
-        parameters, rates, recording = {}, {}, dict(base["recording"])
+        parameters: dict[str, Any] = {}
+        rates, recording = {}, dict(base["recording"])
         tree = {frozenset(step) for step in graph.tree()}
         for i, j in itertools.combinations(names, 2):
             pair = [step for step in ((i, j), (j, i)) if step in graph.rates]
@@ -329,7 +330,7 @@ def make_setting(data: Sequence[Data], start: Model | None, method: str) -> tupl
         voltage=next(((n, float(f"{(x[0] + x[-1]) / 2:.1g}")) for n in moving for x in [levels[n][1]]), None),
         visible=_visible(data, base.units["time"]),
     )
-    return setting, start and _graph_of(start, setting, like.terms[0].levels[0])
+    return setting, None if start is None else _graph_of(start, setting, like.terms[0].levels[0])
 
 
 def _graph_of(start: Model, setting: Setting, levels: np.ndarray) -> Graph:
@@ -339,7 +340,8 @@ def _graph_of(start: Model, setting: Setting, levels: np.ndarray) -> Graph:
     if len(kept) < len(start.states) or start.initial.get("occupancy"):
         warn(
             "start-simplified",
-            f"{start.name}: the search starts each sweep at equilibrium, and leaves out the states and the occupancy under [initial]",
+            f"{start.name}: the search starts each sweep at equilibrium, and leaves out the states and "
+            "the occupancy under [initial]",
         )
     rates = {}
     for (a, i), (b, j) in itertools.permutations(enumerate(kept), 2):

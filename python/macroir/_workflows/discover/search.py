@@ -146,6 +146,14 @@ class Beam:
         some = (c for c in self.found.values() if size in (None, c.graph.size) and math.isfinite(c.score))
         return sorted(some, key=lambda candidate: -candidate.score)
 
+    def fitted(self, candidate: Candidate, rank: int) -> tuple[CompiledLikelihood, dict[str, float]]:
+        """The likelihood of a candidate's model with its fitted values, and the values of every copy."""
+        like, vector = candidate.likelihood(self.setting, self.job.like)
+        model = self.setting.model(candidate.graph, candidate.extras, f"scheme {rank}")
+        model = model.with_values(like.slots.values_of(vector[like.slots.first_copies]))
+        values = dict(zip(like.names, vector[like.slots.free].tolist(), strict=True))
+        return CompiledLikelihood(model, like.data, like.options), values
+
     def fit(self, starts: Sequence[Candidate], thoroughly: bool) -> None:
         third = {
             k: [c.score for c in self.ranked(k)][_BEAM - 1 : _BEAM] for k in {c.graph.size for c in starts}
