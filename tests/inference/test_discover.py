@@ -182,9 +182,8 @@ def test_steady_dwells_cannot_tell_where_the_second_shut_state_is(warned):
 
 @pytest.mark.slow
 def test_a_start_keeps_its_instrument_and_its_local_parameters(warned):
-    cells = [
-        macroir.simulate(CCO, JUMPS.sample(1e-3), seed=n, values={"N": n, "s_open": 0}) for n in (200, 900)
-    ]
+    truth = CCO.with_values({"s_open": 0, "i0": 0})
+    cells = [macroir.simulate(truth, JUMPS.sample(1e-3), seed=n, values={"N": n}) for n in (200, 900)]
     start = Model.load("two_state").with_local("N").with_fixed("i0")
     best = warned(discover, cells, start, max_states=3)[0].schemes[0]
     assert (best.model.states, best.model.recording) == (("C", "AC", "AO"), start.recording)
