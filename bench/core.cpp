@@ -4,6 +4,8 @@
 
 #include <chrono>
 
+#include "macroir/build.hpp"
+#include "macroir/hmm_likelihood.hpp"
 #include "macroir/likelihood.hpp"
 #include "macroir/observation/plain_average.hpp"
 #include "macroir/simulate.hpp"
@@ -139,6 +141,42 @@ void trace(benchmark::State& state) {
                                  : like.value(bench::values.data(), interrupt));
   report(state, double(current.size()) * (step_flops(K) + double(state.range(1)) * reverse_flops(K)));
 }
+
+// 20,000 samples of C ⇄ AC ⇄ O at 50 kHz. The argument is whether to take the gradient.
+enum class Kind { amplifier, circuit, hmm };
+void recording(benchmark::State& state, Kind kind, double channels) {
+  constexpr int samples = 20'000;
+  const Model model = make_model({{{0, 1, 1000, false, 0.02}, {1, 0, 5000}, {1, 2, 25000}, {2, 1, 3000}},
+                                  {0, 0, 0.02},
+                                  channels,
+                                  3e-6,
+                                  0,
+                                  50.0});
+  std::vector<double> current(samples), voltage(samples), gradient(model.values.size());
+  for (int i = 0; i < samples; ++i) voltage[i] = i / 2000 % 2 ? 0 : -40;
+  Layout layout = make_layout({{current.data(), samples, nullptr, voltage.data()}}, 2e-5);
+  add_lowpass(layout, 1e4);
+  if (kind == Kind::circuit) layout.circuit = {/*voltage=*/1, 1,         1e-6, 1e-3,
+                                               /*MΩ=*/5,      /*pF=*/10, 0.8,  0.8};
+  Interrupt never;
+  simulate(model.scheme, layout, model.values.data(), 1, current.data(), 1, never);
+  const auto time = [&](const auto& like) {
+    for (auto _ : state)
+      benchmark::DoNotOptimize(state.range(0)
+                                   ? like.value_and_gradient(model.values.data(), gradient.data(), never)
+                                   : like.value(model.values.data(), never));
+  };
+  if (kind == Kind::hmm)
+    time(HmmLikelihood({model.scheme, layout, model.classes}));
+  else
+    time(Likelihood({model.scheme, layout, {}}));
+  state.SetItemsProcessed(samples * state.iterations());
+}
+
+BENCHMARK_CAPTURE(recording, amplifier, Kind::amplifier, 300)->ArgName("gradient")->DenseRange(0, 1);
+BENCHMARK_CAPTURE(recording, circuit, Kind::circuit, 300)->ArgName("gradient")->DenseRange(0, 1);
+BENCHMARK_CAPTURE(recording, hmm_1_channel, Kind::hmm, 1)->ArgName("gradient")->DenseRange(0, 1);
+BENCHMARK_CAPTURE(recording, hmm_4_channels, Kind::hmm, 4)->ArgName("gradient")->DenseRange(0, 1);
 
 template <int... K>
 void register_sizes() {

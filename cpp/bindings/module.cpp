@@ -1,19 +1,12 @@
 // One module is linked per instruction set. Each holds all the entry points, and Python calls its own.
 #include "bindings.hpp"
+#include "macroir/runtime/processor.hpp"
 
 namespace {
 
-// The instruction sets that this processor and its operating system support, best first.
 pybind11::list supported() {
   pybind11::list names;
-#if defined(__x86_64__) && defined(__GNUC__)
-  const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-  if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-      __builtin_cpu_supports("avx512vl"))
-    names.append("avx512");
-  if (avx2) names.append("avx2");
-#endif
-  names.append("baseline");
+  for (const std::string& name : macroir::supported_instruction_sets()) names.append(name);
   return names;
 }
 

@@ -1,42 +1,35 @@
-// The likelihood of one sample from channels that open and shut, beside its closed form.
-#include <cmath>
+// Simulates a million samples of 300 channels, and evaluates their likelihood with its gradient on threads.
 #include <cstdio>
+#include <macroir/build.hpp>
 #include <macroir/likelihood.hpp>
+#include <macroir/simulate.hpp>
+#include <thread>
 
-int main() {
-  // Registers hold the parameters and then the constants.
-  enum { opening, closing, current, channels, zero };
-  const double values[] = {100, 300, -1, 200}, t = 1e-3, y = -47;
+int main(int count, char** arguments) {
+  // C ⇄ AC ⇄ AO, in seconds, µM and pA.
+  macroir::Mechanism mechanism;
+  mechanism.steps = {{0, 1, 20, /*binds=*/true}, {1, 0, 100}, {1, 2, 300}, {2, 1, 100}};
+  mechanism.currents = {0, 0, -1};
+  mechanism.channels = 300;
+  mechanism.white_noise = 2.5e-4;
+  const macroir::Model model = macroir::make_model(mechanism);
 
-  macroir::Scheme scheme;
-  scheme.program.parameters = 4;
-  scheme.program.constants = {0};
-  scheme.transitions = {{0, 1, opening}, {1, 0, closing}};
-  scheme.currents = {zero, current};
-  scheme.open_noise = {zero, zero};
-  scheme.channels = channels;
-  scheme.baseline = scheme.white_noise = scheme.constant_noise = zero;
+  // The ligand alternates between 1 and 10 µM. The samples are at 20 kHz, behind a filter at 4 kHz.
+  const std::int64_t samples = count > 1 ? std::stoll(arguments[1]) : 1'000'000;
+  std::vector<double> current(samples), ligand(samples);
+  for (std::int64_t i = 0; i < samples; ++i) ligand[i] = i / 2000 % 2 ? 10 : 1;
+  macroir::Layout layout = macroir::make_layout({{current.data(), samples, ligand.data()}}, 5e-5);
+  macroir::add_lowpass(layout, 4000);
 
-  // One sweep, of one run, of one interval, of one piece.
-  macroir::Samples samples;
-  samples.data = &y;
-  samples.size = 1;
-  macroir::Layout layout;
-  layout.first_piece = {0, 1};
-  layout.piece_level = {0};
-  layout.piece_duration = {t};
-  layout.run_interval = {0};
-  layout.run_length = {1};
-  layout.sweeps = {{0, 1, 0, samples}};
+  // A real program would read its recording into `current`.
+  const int threads = int(std::thread::hardware_concurrency());
+  macroir::Interrupt never;
+  macroir::simulate(model.scheme, layout, model.values.data(), /*seed=*/1, current.data(), threads, never);
 
-  const macroir::Likelihood like(macroir::Problem(scheme, layout, {}));
-  macroir::Interrupt interrupt;
-  const double loglik = like.value(values, interrupt).loglik;
-
-  const double rate = values[opening] + values[closing], p = values[opening] / rate, x = rate * t;
-  const double mean = values[channels] * p * values[current];
-  const double variance = mean * (1 - p) * values[current] * 2 * (x + std::expm1(-x)) / (x * x);
-  const double expected = -(std::log(2 * std::acos(-1.0) * variance) + std::pow(y - mean, 2) / variance) / 2;
-  std::printf("log-likelihood %.12f, closed form %.12f\n", loglik, expected);
-  return std::abs(loglik - expected) < 1e-12 ? 0 : 1;
+  const macroir::Likelihood like({model.scheme, layout, macroir::Options{}});
+  std::vector<double> gradient(model.values.size());
+  const double loglik = like.value_and_gradient(model.values.data(), gradient.data(), never, threads).loglik;
+  std::printf("log-likelihood %.2f\n", loglik);
+  for (std::size_t p = 0; p < gradient.size(); ++p)
+    std::printf("%-12s %10g   derivative %g\n", model.names[p].c_str(), model.values[p], gradient[p]);
 }

@@ -71,6 +71,6 @@ int main() {
       ++failed;
     }
   }
-  std::printf("%d passed, %d failed\n", cases - failed, failed);
+  std::printf("hmm: %d passed, %d failed\n", cases - failed, failed);
   return failed > 0;
 }

@@ -170,18 +170,32 @@ def write_table(path: PathLike, parts: Iterable[str], inputs: Iterable[PathLike 
     write_text(path, parts, inputs)
 
 
+def writable(path: PathLike) -> Path:
+    """The file that a path leads to. It is an error if one exists and cannot be replaced."""
+    target = Path(os.path.realpath(as_path(path)))
+    if target.exists() and not target.is_file():
+        raise InputError(f"{path}: cannot be written: it is not an ordinary file")
+    if target.exists() and not os.access(target, os.W_OK):
+        raise InputError(f"{path}: cannot be written: it is write-protected")
+    try:
+        with suppress(FileNotFoundError), open(target, "r+b"):
+            pass
+    except OSError as error:
+        hint = "; if it is open in another program, such as Excel, close it" * isinstance(
+            error, PermissionError
+        )
+        raise InputError(f"{path}: cannot be written: {error.strerror}{hint}") from None
+    return target
+
+
 @contextmanager
 def replacing(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> Iterator[Path]:
     """Write a file atomically: yield a temporary path, and rename it to `path` when the block succeeds.
 
     If the block fails, any earlier file at `path` is left as it was. None of the `inputs` is ever replaced.
     """
-    target = Path(os.path.realpath(as_path(path)))
     protect(path, inputs)
-    if target.exists() and not target.is_file():
-        raise InputError(f"{path}: cannot be written: it is not an ordinary file")
-    if target.exists() and not os.access(target, os.W_OK):
-        raise InputError(f"{path}: cannot be written: it is write-protected")
+    target = writable(path)
     temporary = target.with_name(f".{os.urandom(6).hex()}{target.suffix}")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)

@@ -1,5 +1,6 @@
 """Read-only objects, dicts and arrays, which are still read-only after pickling."""
 
+from importlib import import_module
 from typing import Any, NoReturn, Self, TypeVar
 
 import numpy as np
@@ -48,6 +49,10 @@ class Frozen:
         other = object.__new__(type(self))
         other._set(**vars(self) | fields)
         return other
+
+    def _repr_html_(self) -> str | None:
+        """What a notebook shows. Reports come last in the pipeline, so they are loaded only now."""
+        return import_module("macroir._report.notebook").as_html(self)
 
     def __post_init__(self) -> None:
         self._set(**self.__dict__)

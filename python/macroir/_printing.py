@@ -1,5 +1,7 @@
 """Formatting of tables and names for a terminal, and as data frames."""
 
+import os
+import shlex
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -9,6 +11,17 @@ from ._errors import optional
 def printable(text: str) -> str:
     """Escape control characters, so that a name from a user's file cannot send commands to the terminal."""
     return "".join(c if c.isprintable() or c == "\n" else c.encode("unicode_escape").decode() for c in text)
+
+
+def command_line(words: Sequence[str]) -> str:
+    """The words as one line, quoted for this system's shell."""
+    if os.name != "nt":
+        return shlex.join(words)
+    import subprocess
+
+    # That function quotes only for the program, and a shell acts on these characters as well.
+    texts = (subprocess.list2cmdline([word]) for word in words)
+    return " ".join(f'"{t}"' if set(t) & set("&|<>^()#;,$'") and t[0] != '"' else t for t in texts)
 
 
 def counted(count: int, noun: str) -> str:

@@ -1,7 +1,8 @@
 """Plots of recordings, schemes and results.
 
 Each function draws on the matplotlib axes `ax`, or by default on those of a new figure, and returns the axes.
-Save a plot with ``ax.figure.savefig(path)``.
+All but those whose colours stand for states or values take ``color`` and ``label``. Save a plot with
+``ax.figure.savefig(path)``.
 
 The plots along a recording take ``axis="time"`` or ``axis="interval"``. The second gives each interval the
 same width. It is the default when the intervals are very uneven, so that brief responses between long waits

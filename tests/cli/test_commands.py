@@ -210,7 +210,7 @@ def test_bad_input_exits_with_2(arguments, message, cli):
 @pytest.mark.parametrize("command", [["convert"], ["simulate", "cco"]])
 def test_an_input_is_never_overwritten(command, cli, tmp_path):
     path = shutil.copy(DATA, tmp_path)
-    (tmp_path / "link.csv").symlink_to(path)
+    (tmp_path / "link.csv").hardlink_to(path)  # On Windows, only an administrator can make a symbolic one.
     assert cli(*command, path, "--out", tmp_path / "link.csv")[0] == 2
     assert read(path).current[0] == 0.6071
 

@@ -158,7 +158,7 @@ def test_a_worker_killed_midway(client, monkeypatch):
         def count():
             calls.append(done())
             if len(calls) == 7:
-                os.kill(victim, signal.SIGKILL)
+                os.kill(victim, getattr(signal, "SIGKILL", signal.SIGTERM))
 
         return original(self, task, arguments, count, **options)
 

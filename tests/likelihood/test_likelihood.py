@@ -168,7 +168,7 @@ def test_ctrl_c_stops_the_loop_which_holds_no_gil(work):
         "simulate": lambda: simulate(model, long_intervals, 1),
     }[work]
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    timer = threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT))  # it needs the GIL to run
+    timer = threading.Timer(0.3, signal.raise_signal, [signal.SIGINT])  # it needs the GIL to run
     try:
         with pytest.raises(KeyboardInterrupt):
             timer.start()

@@ -13,7 +13,7 @@ def test_the_diagram_shows_parts_and_couplings():
     texts = [text.get_text() for text in ax.texts]
     assert len(texts) == 6
     assert {"sensor × 4\nresting ⇌ active", "bound & active  × E"} <= set(texts)
-    assert ax.get_title("right") == "70 states"
+    assert ax.texts[-1].get_text() == "70 states"
 
 
 def test_occupancies_are_drawn_by_part():
@@ -30,5 +30,5 @@ def test_a_long_rate_is_written_out_above_the_diagram():
     rates = {"C -> O": "0.1 * exp(-(V + 100) / 10)", "O -> C": 3}
     model = Model(states=["C", "O"], stimuli={"V": "mV"}, rates=rates, currents={"O": 1})
     ax = plot.scheme(model, Figure().subplots())
-    assert ax.get_title("left") == "C → O:  0.1·exp(-(V + 100) / 10)"
+    assert ax.texts[-1].get_text() == "C → O:  0.1·exp(-(V + 100) / 10)"
     assert {text.get_text() for text in ax.texts} == {"C", "O", "3", ""}

@@ -14,6 +14,7 @@ from .flags import add
 def configure(parser: ArgumentParser) -> None:
     text = "write the data and the results in this folder (default: macroir-demo)"
     add(parser, "--out DIR", text, default="macroir-demo")
+    options.add_figures(parser)
     options.add_seed(parser)
     options.add_threads(parser)
 
@@ -32,7 +33,7 @@ def run(arguments: Namespace) -> options.Output:
     folder = prepare_folder(arguments.out, fit_files(1), ())
     result = fit(like, start="prior", seed=arguments.seed, threads=arguments.threads)
     data.save(folder / "demo-data.csv")
-    save_result(result, folder)
+    save_result(result, folder, figures=arguments.figures)
     rows = []
     for name, estimate in result.parameters.items():
         value, interval = estimate._cells()

@@ -2,7 +2,6 @@
 
 import ast
 import re
-import shlex
 from argparse import Action, ArgumentParser, Namespace
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
@@ -16,6 +15,7 @@ from .._experiment.entries import find_entries
 from .._experiment.loading import Step, load
 from .._likelihood.stimuli import unused_stimuli
 from .._model.model import Model
+from .._printing import command_line
 
 # The other flags are Python's names with hyphens, and without the "with_" of a method.
 _OTHER_NAMES = {
@@ -46,7 +46,7 @@ def with_flags(message: str, known: Collection[str]) -> str:
         value = "=".join(map(str, value)) if isinstance(value, tuple) else value
         items = [f"{key}={item}" for key, item in value.items()] if isinstance(value, dict) else value
         return " ".join(
-            f"{option} {shlex.quote(str(i))}" for i in (items if isinstance(items, list) else [items])
+            command_line([option, str(i)]) for i in (items if isinstance(items, list) else [items])
         )
 
     return re.sub(r"`([a-z_]+)(?:=([^`]{1,999})|\(([^`]{1,999})\))?`", respelled, message)

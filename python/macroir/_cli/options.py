@@ -42,6 +42,10 @@ def add_seed(parser: ArgumentParser, default: int | None = 0) -> None:
     add(parser, "--seed", text, type=int, default=default)
 
 
+def add_figures(parser: ArgumentParser) -> None:
+    add(parser, "--figures", "also write the report's figures, in this format", choices=("svg", "pdf", "png"))
+
+
 def add_threads(parser: ArgumentParser) -> None:
     add(parser, "--threads", "the number of threads (default: one for each available core)", type=int)
 

@@ -5,7 +5,7 @@ from argparse import ArgumentParser, Namespace
 from .._errors import within
 from .._files import note_inputs
 from .flags import add, add_data_options, load_all
-from .options import Output
+from .options import Output, add_figures
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -13,6 +13,7 @@ def configure(parser: ArgumentParser) -> None:
     text = "the data that it was made from, with the same options; a comparison can do without them"
     add(parser, "data DATA", text, nargs="*")
     add(parser, "--out FILE.html", "the page to write", required=True)
+    add_figures(parser)
     add_data_options(parser)
 
 
@@ -23,5 +24,5 @@ def run(arguments: Namespace) -> Output:
     note_inputs(arguments.result)
     result, data = load_result(arguments.result), load_all(arguments) if arguments.data else None
     with within(arguments.result):
-        report(result, arguments.out, data)
+        report(result, arguments.out, data, figures=arguments.figures)
     return {"out": arguments.out}, f"report: {arguments.out}"

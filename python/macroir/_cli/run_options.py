@@ -1,7 +1,6 @@
 """The options of the commands that search: where to start, where to run and where to write."""
 
 import os
-import shlex
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -13,6 +12,7 @@ from .._execution.checkpoint import discard
 from .._files import note_inputs, write_text
 from .._likelihood.likelihood import Likelihood, compiled
 from .._model.parameter import split_copy
+from .._printing import command_line
 from . import options
 from .flags import add
 
@@ -24,12 +24,7 @@ def add_level(parser: ArgumentParser) -> None:
 def add_output(parser: ArgumentParser, files: str) -> None:
     text = f"write {files} in this folder; an interrupted run resumes from its checkpoint there"
     add(parser, "--out DIR", text)
-    add(
-        parser,
-        "--figures",
-        "also write the report's figures there, in this format",
-        choices=("svg", "pdf", "png"),
-    )
+    options.add_figures(parser)
     options.add_seed(parser)
     add_scheduler(parser)
 
@@ -113,5 +108,5 @@ def running(
     with cluster(arguments) as executor:
         yield settings | {"executor": executor, "checkpoint": checkpoint}
     if checkpoint:
-        write_text(checkpoint.with_name("command.txt"), shlex.join(["macroir", *arguments.words]) + "\n")
+        write_text(checkpoint.with_name("command.txt"), command_line(["macroir", *arguments.words]) + "\n")
         discard([*(path for path in checkpoint.glob("*") if path.name.isdecimal()), checkpoint])

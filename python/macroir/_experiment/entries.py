@@ -128,6 +128,8 @@ def _existing_file(name: Any, key: str, folder: str) -> str:
     """Return the path of a file that is named relative to the experiment file's folder."""
     if not isinstance(name, str) or not name or "\0" in name:
         raise InputError(f"{key} must be the name of one file, not {shown(name)}")
+    if not name.isprintable():  # Between double quotes, the \n of C:\new is a line's end.
+        raise InputError(f"{key}: {shown(name)} holds a control character; {toml.BACKSLASHES}")
     # A file that was written on Windows may have backslashes between its folders.
     for spelling in (name, name.replace("\\", "/")):
         if os.path.isfile(path := os.path.join(folder, os.path.expanduser(spelling))):

@@ -8,6 +8,7 @@ from .._errors import InputError
 from .expression import MINUS_SIGNS
 
 MAX_BYTES = 8 << 20
+BACKSLASHES = "a path with backslashes needs single quotes, as in 'C:\\Users\\cell.abf'"
 
 # tomllib needs quadratic time and memory for a dotted key of many parts, so such a key is refused first.
 # No key of a model file has more than four parts.
@@ -42,6 +43,8 @@ def loads(text: str) -> dict[str, Any]:
             hint = "; use straight quotes"
         elif "\xa0" in line:
             hint = "; the line holds a no-break space"
+        elif "\\" in line:
+            hint = f"; {BACKSLASHES}"
         raise InputError(f"not valid TOML: {error}{hint}") from None
 
 

@@ -1,17 +1,24 @@
 """Drawing helpers that the plots share: axes, colours, labels, and the thinning of very long traces."""
 
+import functools
+import inspect
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import is_color_like, to_rgb, to_rgba_array
+from matplotlib.lines import Line2D
 
 from .. import _checks as check
 from .._docstrings import shared_parameters
+from .._errors import InputError, shown
 
 DATA, MODEL, ACCENT, FAINT = "#333333", "#0072b2", "#d55e00", "#bbbbbb"
 # These can be told apart with any common form of colour blindness.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#8c6d31")
+REPORT = "macroir"  # the id of the figures that macroir lays out itself
 MOST_POINTS = 4000  # A longer trace is thinned, since a figure has fewer pixels across than this.
 plot_docs = shared_parameters(
     """
@@ -19,6 +26,10 @@ plot_docs = shared_parameters(
         The result of `sample`.
     ax
         The matplotlib axes to draw on. By default, a new figure is made.
+    color
+        One colour, of any kind that matplotlib takes, in place of the plot's own.
+    label
+        The plot's name in the legend, which then lists only such names.
     axis
         ``"time"``, or ``"interval"`` to give each interval the same width. The default, ``"auto"``, is time
         unless the intervals are very uneven.
@@ -69,20 +80,55 @@ def literal(text: str, most: int = 60) -> str:
 
 
 def legend(ax: Axes, entries: list[tuple[Any, str]]) -> None:
-    """Draw a legend of (artist, label) pairs above the axes, where it hides no data."""
+    """Draw a legend of (artist, label) pairs.
+
+    In a report it goes above the axes, where it hides no data. On a caller's axes that place is the title's.
+    """
     handles, labels = [handle for handle, _ in entries], [literal(label, 30) for _, label in entries]
-    ax.legend(
-        handles,
-        labels,
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        ncols=9,
-        frameon=False,
-        fontsize="small",
-        borderpad=0,
-        columnspacing=1.2,
-        handlelength=1.2,
-    )
+    style: dict[str, Any] = {"loc": "best", "ncols": 1 + len(entries) // 6, "framealpha": 0.8}
+    if ax.figure.get_gid() == REPORT:
+        style = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 9, "frameon": False, "borderpad": 0}
+    ax.legend(handles, labels, fontsize="small", columnspacing=1.2, handlelength=1.2, **style)
+
+
+def styled(plot: Callable[..., Axes]) -> Callable[..., Axes]:
+    """Give a plot the keywords `color` and `label`, by which several can share one pair of axes."""
+    signature = inspect.signature(plot)
+
+    @functools.wraps(plot)
+    def draw(*arguments: Any, color: Any = None, label: str | None = None, **options: Any) -> Axes:
+        if color is not None and not is_color_like(color):
+            raise InputError(f"color must be one that matplotlib knows, such as 'red', not {shown(color)}")
+        given = signature.bind(*arguments, **options).arguments.get("ax")
+        before = set(given.get_children()) if given else set()
+        ax = plot(*arguments, **options)
+        if color is None and label is None:
+            return ax
+        new = [a for a in (*ax.lines, *ax.collections, *ax.patches) if a not in before and a.get_visible()]
+        # Grey is for the data and for guides. It is recoloured only if the plot has nothing else.
+        main = [a for a in new if np.ptp(_colour_of(a)) > 0.05] or new
+        for artist in main if color is not None else ():
+            artist.set_color(color)
+        if label is not None and main:
+            main[0].set_label(literal(str(label)))
+        if old := ax.get_legend():
+            old.remove()  # Its colours no longer hold.
+        if ax.get_legend_handles_labels()[0]:
+            ax.legend(fontsize="small")
+        return ax
+
+    added = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None) for name in ("color", "label")
+    ]
+    draw.__signature__ = signature.replace(parameters=[*signature.parameters.values(), *added])  # type: ignore[attr-defined]
+    return draw
+
+
+def _colour_of(artist: Any) -> np.ndarray:
+    if isinstance(artist, Line2D):
+        return np.array(to_rgb(artist.get_color()))
+    colours = np.vstack([to_rgba_array(artist.get_facecolor()), to_rgba_array(artist.get_edgecolor())])
+    return next((colour[:3] for colour in colours if colour[3]), np.zeros(3))
 
 
 def _bin_starts(count: int) -> np.ndarray:

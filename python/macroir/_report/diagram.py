@@ -104,10 +104,10 @@ def scheme(model: Model, ax: Axes | None = None) -> Axes:
             angle = (np.degrees(np.arctan2(along[1], along[0])) + 90) % 180 - 90
             x, y = xy[i] + along / 2 + 0.12 * across
             ax.text(x, y, label, ha="center", va="center", rotation=angle, fontsize=8)
-    ax.set_title("\n".join(notes), fontsize=8, loc="left")
+    _note(ax, "\n".join(notes), "left")
     if sinks.any():
         sink = literal(model.states[int(np.argmax(sinks))])
-        ax.set_title(f"every state also leads to {sink}", fontsize=9, loc="right")
+        _note(ax, f"every state also leads to {sink}", "right")
     low, high = xy[shown].min(axis=0) - 0.35, xy[shown].max(axis=0) + 0.35
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal" if K <= 12 else "auto")
     ax.set_axis_off()
@@ -172,7 +172,7 @@ def draw_parts(ax: Axes, model: Model) -> None:
         f"{literal(key, 40).replace('->', '→')} at {_short(rate)}"
         for key, rate in model._written["rates"].items()
     ]
-    ax.set_title(";  ".join([f"{len(model.states)} states", *_cut(notes, 3)]), fontsize=9, loc="right")
+    _note(ax, ";  ".join([f"{len(model.states)} states", *_cut(notes, 3)]), "right")
     low, high = np.min(points, axis=0) - 0.45, np.max(points, axis=0) + 0.45
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     ax.set_axis_off()
@@ -196,6 +196,11 @@ def _describe_part(model: Model, name: str) -> str:
         )
     title = literal(name, 20) + (f" × {part['copies']}" if "copies" in part else "")
     return "\n".join([title, *_cut(list(lines.values()))])
+
+
+def _note(ax: Axes, text: str, side: str) -> None:
+    """Write below the diagram, since the place above it is for the caller's title."""
+    ax.text(side == "right", 0, text, transform=ax.transAxes, ha=side, va="top", fontsize=8, gid="note")
 
 
 def _label(ax: Axes, xy: np.ndarray, text: str, outline: str) -> Text:

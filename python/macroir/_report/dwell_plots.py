@@ -49,6 +49,7 @@ def _ideal_density(predicted: Predicted, is_open: bool, times: np.ndarray) -> np
 
 
 @plot_docs
+@canvas.styled
 def dwell_histogram(
     dwells: Dwells, ax: Axes | None = None, *, times: str = "shut", model: Model | None = None
 ) -> Axes:
@@ -105,6 +106,7 @@ def dwell_histogram(
 
 
 @plot_docs
+@canvas.styled
 def adjacent_dwells(dwells: Dwells, ax: Axes | None = None, *, model: Model | None = None) -> Axes:
     """Plot the mean open time against the length of the neighbouring shut time, with standard errors.
 
@@ -133,6 +135,7 @@ def adjacent_dwells(dwells: Dwells, ax: Axes | None = None, *, model: Model | No
 
 
 @plot_docs
+@canvas.styled
 def stability(dwells: Dwells, ax: Axes | None = None) -> Axes:
     """Plot the mean open time, the mean shut time and the open probability along a record.
 
@@ -171,6 +174,7 @@ def _window(record: Smoothed, start: float | None, end: float | None) -> tuple[f
 
 
 @plot_docs
+@canvas.styled
 def dwells(
     record: Smoothed, ax: Axes | None = None, *, start: float | None = None, end: float | None = None
 ) -> Axes:

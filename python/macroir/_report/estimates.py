@@ -45,6 +45,7 @@ def correlation(fit: Fit, ax: Axes | None = None) -> Axes:
 
 
 @plot_docs
+@canvas.styled
 def profile(fit: Fit, name: str, ax: Axes | None = None) -> Axes:
     """Plot one parameter's profile likelihood. Its interval is where the curve is above the line.
 
@@ -71,6 +72,7 @@ def _draws_of(draws: Any, name: str) -> np.ndarray:
 
 
 @plot_docs
+@canvas.styled
 def posterior(draws: Any, name: str, ax: Axes | None = None) -> Axes:
     """Plot one parameter's posterior over its prior, each scaled to the same height.
 
@@ -98,6 +100,7 @@ def posterior(draws: Any, name: str, ax: Axes | None = None) -> Axes:
 
 
 @plot_docs
+@canvas.styled
 def pair(draws: Any, x: str, y: str, ax: Axes | None = None) -> Axes:
     """Plot the draws of two parameters against each other. Divergent draws are orange.
 
@@ -118,6 +121,7 @@ def pair(draws: Any, x: str, y: str, ax: Axes | None = None) -> Axes:
 
 
 @plot_docs
+@canvas.styled
 def predictive(
     draws: Any, like: Likelihood, ax: Axes | None = None, *, count: int = 8, seed: int = 0, axis: str = "auto"
 ) -> Axes:
@@ -154,6 +158,7 @@ def predictive(
 
 
 @plot_docs
+@canvas.styled
 def bayes_factors(comparison: Comparison, ax: Axes | None = None) -> Axes:
     """Plot each scheme's log Bayes factor against the best.
 

@@ -22,15 +22,22 @@ from .._files import PathLike, as_path, replacing
 from .._likelihood.dwells.smoothed import Smoothed
 from .._model.model import Model
 from . import diagram, dwell_plots, traces
+from .canvas import REPORT
 
 Draw = Callable[[Axes], Any]
 WIDTH = 10  # inches
 
 
+def _blank(height: float) -> Figure:
+    figure = Figure((WIDTH, height))
+    figure.set_gid(REPORT)
+    return figure
+
+
 def stacked(panels: Sequence[tuple[Draw, float]]) -> Figure:
     """A column of panels that share a horizontal axis. Each is a drawing function and a height in inches."""
     heights = [height for _, height in panels]
-    figure = Figure((WIDTH, sum(heights) + 0.4))
+    figure = _blank(sum(heights) + 0.4)
     column = figure.subplots(len(panels), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     for (draw, _), ax in zip(panels, column, strict=True):
         draw(ax)
@@ -41,7 +48,7 @@ def stacked(panels: Sequence[tuple[Draw, float]]) -> Figure:
 def grid(panels: Sequence[Draw], columns: int, height: float) -> Figure:
     """A grid of panels, filled row by row. Each row is `height` inches high."""
     rows = -(-len(panels) // columns)
-    figure = Figure((WIDTH, rows * height))
+    figure = _blank(rows * height)
     for index, draw in enumerate(panels):
         draw(figure.add_subplot(rows, columns, index + 1))
     return figure
@@ -55,7 +62,9 @@ def of_scheme(model: Model) -> tuple[Figure, str]:
     figure = grid([partial(diagram.scheme, model)], 1, 6)
     width, height = (abs(high - low) for low, high in (figure.axes[0].get_xlim(), figure.axes[0].get_ylim()))
     if len(model.states) <= 12:
-        notes = 0.14 * len(figure.axes[0].get_title("left").splitlines())
+        notes = 0.14 * sum(
+            len(t.get_text().splitlines()) for t in figure.axes[0].texts if t.get_gid() == "note"
+        )
         figure.set_figheight(height * min(1.5, WIDTH / width, 4.5 / height) + notes)
     return figure, "States that carry current are outlined in orange."
 

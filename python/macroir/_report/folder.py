@@ -8,7 +8,7 @@ from typing import Any
 
 from .. import _checks as check
 from .._errors import InputError, listed, warn
-from .._files import PathLike, as_path, protect, replacing, write_text
+from .._files import PathLike, as_path, protect, replacing, writable, write_text
 from .._likelihood.compiled import Data
 from .._likelihood.likelihood import Likelihood
 from .._results import draws
@@ -21,7 +21,6 @@ from .._results.tables import write_csv
 DRAWS_FILES = ("posterior.nc", "parameters.csv")
 POPULATION_FILES = ("population.json", "cells.csv", "groups.csv", "contrasts.csv")
 DISCOVERY_FILES = ("discovery.json", *(f"scheme-{rank}.toml" for rank in range(1, FINALISTS + 1)))
-FIGURE_FORMATS = ("svg", "pdf", "png")
 _RESULT = re.compile(
     r"(fit|evidence|comparison|population|discovery)\.json|(parameters|contrasts)\.csv|posterior\.nc"
     r"|(fitted|scheme)(-\d+)?\.toml"
@@ -66,11 +65,10 @@ def save_result(
     >>> data = macroir.simulate(model, jumps.hold(0.03, agonist=0).sample(1e-3), seed=1)
     >>> macroir.save_result(macroir.fit(macroir.Likelihood(model, data), effort=0), "results")
     """
-    from .figures import save
     from .page import input_files, make_page  # A command that writes no folder does not wait for matplotlib.
 
     inputs = input_files(result, like)
-    kind = figures and check.choice(figures, "`figures`", FIGURE_FORMATS)
+    kind = figures and check.choice(figures, "`figures`", ("svg", "pdf", "png"))
     if isinstance(result, Fit):
         models = result.models
         saved, table, *files = _paths(folder, fit_files(len(models)), inputs)
@@ -109,10 +107,8 @@ def save_result(
         )
         return
     write_text(as_path(folder) / "report.html", str(page))
-    for name, figure in page.figures.items():
-        if kind or (isinstance(result, Population) and not name.isdecimal()):
-            (as_path(folder) / "figures").mkdir(exist_ok=True)
-            save(figure, as_path(folder) / "figures" / f"{name}.{kind or 'svg'}", inputs)
+    if kind or isinstance(result, Population):
+        page.save_figures(as_path(folder) / "figures", kind or "svg", inputs, only_named=not kind)
 
 
 def fit_files(models: int) -> list[str]:
@@ -132,6 +128,8 @@ def prepare_folder(path: PathLike, names: Sequence[str], inputs: Iterable[PathLi
         raise InputError(f"{folder}: the folder cannot be made: {error.strerror}") from None
     if not os.access(folder, os.W_OK):
         raise InputError(f"{folder}: the folder cannot be written to")
+    for name in (*names, "report.html"):
+        writable(folder / name)
     if stale := sorted(name for name in os.listdir(folder) if _RESULT.fullmatch(name) and name not in names):
         warn(
             "stale-files",

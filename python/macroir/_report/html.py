@@ -4,13 +4,14 @@ import base64
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from html import escape
+from pathlib import Path
 
 from matplotlib.figure import Figure
 
 from .._errors import respell_options
 from .._printing import cell
 from .canvas import with_micro
-from .figures import rendered
+from .figures import rendered, save
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff;
@@ -28,6 +29,12 @@ figcaption, .note { color: #555; font-size: 0.92em }
 summary { cursor: pointer }
 img { width: 100% }
 pre { overflow-x: auto; background: #f6f6f6; padding: 1em }
+"""
+_IN_NOTEBOOK = """
+.macroir .warning { border-left: 4px solid #d55e00; padding-left: 0.8em }
+.macroir img { width: 100%; max-width: 760px }
+.macroir figure, .macroir table { margin: 0.5em 0 }
+.macroir th, .macroir td { text-align: left !important }
 """
 
 
@@ -73,6 +80,13 @@ class Page:
         )
         self.elements.append(f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>")
 
+    def save_figures(
+        self, folder: Path, kind: str, inputs: Sequence[str | None], only_named: bool = False
+    ) -> None:
+        for name, figure in self.figures.items():
+            if not (only_named and name.isdecimal()):
+                save(figure, folder / f"{name}.{kind}", inputs)
+
     @contextmanager
     def folded(self, summary: str) -> Iterator[None]:
         """Fold away what the block adds, until its summary is clicked."""
@@ -83,7 +97,15 @@ class Page:
     def listing(self, summary: str, text: str) -> None:
         """Add preformatted text, which is folded away until its summary is clicked."""
         with self.folded(summary):
-            self.elements.append(f"<pre>{escape(text)}</pre>")
+            self.preformatted(text)
+
+    def preformatted(self, text: str) -> None:
+        self.elements.append(f"<pre>{escape(text)}</pre>")
+
+    def fragment(self) -> str:
+        """The page without its title, for a notebook. The class keeps a user's $ from being read as TeX."""
+        body = "\n".join(self.elements[1:])
+        return f'<div class="macroir tex2jax_ignore mathjax_ignore"><style>{_IN_NOTEBOOK}</style>{body}</div>'
 
     def __str__(self) -> str:
         head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'

@@ -45,6 +45,7 @@ def _as_idealized(result: Idealized, recording: Recording, sweep: int, samples: 
 
 
 @plot_docs
+@canvas.styled
 def all_points(result: Idealized, recording: Recording, ax: Axes | None = None) -> Axes:
     """Plot the histogram of all samples less the baseline, and under it those of each level.
 
@@ -86,6 +87,7 @@ def all_points(result: Idealized, recording: Recording, ax: Axes | None = None) 
 
 
 @plot_docs
+@canvas.styled
 def idealized(
     result: Idealized,
     recording: Recording,

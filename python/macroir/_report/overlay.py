@@ -161,6 +161,7 @@ class Overlay:
 
 
 @plot_docs
+@canvas.styled
 def mean(
     prediction: PredictedCurrent, ax: Axes | None = None, *, stimulus: str | None = None, spread: bool = False
 ) -> Axes:

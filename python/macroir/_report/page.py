@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from .. import _checks as check
 from .._data.named import distinct_names, source_name
 from .._data.parts import is_long
 from .._data.recording import Recording
 from .._errors import InputError, listed
-from .._files import PathLike, require_suffix, write_text
+from .._files import PathLike, as_path, require_suffix, write_text
 from .._likelihood.compiled import CompiledLikelihood, Data
 from .._likelihood.likelihood import Likelihood, as_list, compiled, public
 from .._likelihood.macroscopic.prediction import PredictedCurrent, Predictor, overview_of
@@ -35,7 +36,7 @@ Source = Likelihood | Data | Sequence[Data] | None
 _SECTIONS = {"current": currents.residuals, "dwells": add_dwell_sections}
 
 
-def report(result: Any, path: PathLike, like: Source = None) -> None:
+def report(result: Any, path: PathLike, like: Source = None, *, figures: str | None = None) -> None:
     """Write a self-contained HTML page with the tables, plots and warnings of a result.
 
     Parameters
@@ -47,6 +48,9 @@ def report(result: Any, path: PathLike, like: Source = None) -> None:
     like
         The data that the result came from, or their likelihood. They are needed for the draws of `sample`,
         and for a fit that was loaded without its data. For a comparison or a population, they add the traces.
+    figures
+        ``"svg"``, ``"pdf"`` or ``"png"`` also writes each figure, in a folder beside the page such as
+        ``report-figures``. By default they are only in the page.
 
     Examples
     --------
@@ -56,7 +60,11 @@ def report(result: Any, path: PathLike, like: Source = None) -> None:
     >>> macroir.report(macroir.fit(macroir.Likelihood(model, data), effort=0), "report.html")
     """
     require_suffix(path, "a report is a web page", ".html", ".htm")
-    write_text(path, str(make_page(result, like)), input_files(result, like))
+    kind = figures and check.choice(figures, "`figures`", ("svg", "pdf", "png"))
+    page, inputs = make_page(result, like), input_files(result, like)
+    write_text(path, str(page), inputs)
+    if kind:
+        page.save_figures(as_path(path).with_name(f"{as_path(path).stem}-figures"), kind, inputs)
 
 
 def input_files(result: Any, source: Source) -> list[str | None]:

@@ -29,6 +29,7 @@ def _colour(study: Population, group: Label) -> str:
 
 
 @plot_docs
+@canvas.styled
 def cells(study: Population, quantity: str, ax: Axes | None = None) -> Axes:
     """Plot one quantity in every cell, beside each group's mean and its interval.
 
@@ -89,6 +90,7 @@ def cells(study: Population, quantity: str, ax: Axes | None = None) -> Axes:
 
 
 @plot_docs
+@canvas.styled
 def contrasts(study: Population, ax: Axes | None = None) -> Axes:
     """Plot every ratio between the groups with its interval, as a forest plot.
 

@@ -33,6 +33,7 @@ def _level_axis(ax: Axes, name: str, unit: str | None, levels: np.ndarray) -> No
 
 
 @plot_docs
+@canvas.styled
 def curve(curve: Curve, ax: Axes | None = None) -> Axes:
     """Plot a summary against the stimulus: the data's as a point for each sweep, and the model's as a line.
 
@@ -70,6 +71,7 @@ def _varied(model: Model, stimuli: Mapping[str, ArrayLike]) -> tuple[str, np.nda
 
 
 @plot_docs
+@canvas.styled
 def open_probability(model: Model, stimuli: Mapping[str, ArrayLike], ax: Axes | None = None) -> Axes:
     """Plot a scheme's open probability at equilibrium against a stimulus."""
     name, levels, others = _varied(model, stimuli)
@@ -82,6 +84,7 @@ def open_probability(model: Model, stimuli: Mapping[str, ArrayLike], ax: Axes | 
 
 
 @plot_docs
+@canvas.styled
 def time_constants(
     model: Model,
     stimuli: Mapping[str, ArrayLike],
@@ -110,6 +113,7 @@ def time_constants(
 
 
 @plot_docs
+@canvas.styled
 def fluctuations(result: Fluctuations, ax: Axes | None = None) -> Axes:
     """Plot the variance of repeated sweeps against their mean, with the fitted parabola.
 

@@ -29,6 +29,7 @@ def _axes_and_positions(filtered: Filtered, ax: Axes | None, axis: str) -> tuple
 
 
 @plot_docs
+@canvas.styled
 def recording(
     data: Recording, ax: Axes | None = None, *, stimulus: str | None = None, axis: str = "auto"
 ) -> Axes:
@@ -57,6 +58,7 @@ def recording(
 
 
 @plot_docs
+@canvas.styled
 def stimulus(
     filtered: Filtered, ax: Axes | None = None, *, name: str | None = None, axis: str = "auto"
 ) -> Axes:
@@ -85,6 +87,7 @@ def stimulus(
 
 
 @plot_docs
+@canvas.styled
 def prediction(filtered: Filtered, ax: Axes | None = None, *, axis: str = "auto") -> Axes:
     """Plot the current, with each interval's prediction and a band of two standard deviations.
 
@@ -106,6 +109,7 @@ def prediction(filtered: Filtered, ax: Axes | None = None, *, axis: str = "auto"
 
 
 @plot_docs
+@canvas.styled
 def responses(filtered: Filtered, ax: Axes | None = None) -> Axes:
     """Plot the responses to each onset of a stimulus, superimposed on a logarithmic time axis.
 
@@ -136,6 +140,7 @@ def responses(filtered: Filtered, ax: Axes | None = None) -> Axes:
 
 
 @plot_docs
+@canvas.styled
 def residuals(filtered: Filtered, ax: Axes | None = None, *, axis: str = "auto") -> Axes:
     """Plot the standardised residuals. If the model is right, about 95% lie between the two lines."""
     ax, x = _axes_and_positions(filtered, ax, axis)
@@ -147,6 +152,7 @@ def residuals(filtered: Filtered, ax: Axes | None = None, *, axis: str = "auto")
 
 
 @plot_docs
+@canvas.styled
 def autocorrelation(filtered: Filtered, ax: Axes | None = None, *, lags: int = 30) -> Axes:
     """Plot the autocorrelation of the residuals.
 
@@ -168,6 +174,7 @@ def autocorrelation(filtered: Filtered, ax: Axes | None = None, *, lags: int = 3
 
 
 @plot_docs
+@canvas.styled
 def spectrum(filtered: Filtered, ax: Axes | None = None) -> Axes:
     """Plot the power spectrum of the standardised residuals.
 

@@ -367,12 +367,6 @@ class Fit(Frozen):
         return self.sandwich_covariance if self._is_least_squares else self.covariance, quantile(level)
 
     def __repr__(self) -> str:
-        return (
-            f"<Fit of {self.model.name!r}: log-likelihood {self.loglik:.4f}, "
-            f"{counted(len(self.warnings), 'warning')}>"
-        )
-
-    def __str__(self) -> str:
         above, below = ([f"Warning: {text}" for text in group] for group in split_warnings(self.warnings))
         return "\n\n".join([*above, self._summary(), *below])
 

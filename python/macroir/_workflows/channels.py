@@ -55,6 +55,9 @@ class ChannelCount(Frozen):
     logliks: dict[int, float]
     fit: Fit
 
+    def _repr_html_(self) -> str:
+        return f"<pre>{self!r}</pre>{self.fit._repr_html_()}"
+
     def __repr__(self) -> str:
         best = max(self.logliks.values())
         rows = [(str(n), f"{value:.2f}", f"{value - best:.2f}") for n, value in self.logliks.items()]

@@ -10,9 +10,14 @@
 #define MACROIR_UNROLL_SOME _Pragma("GCC unroll 8")
 #define MACROIR_ROLLED _Pragma("GCC unroll 1")
 #else
+#if defined(_MSC_VER)
+#define MACROIR_INLINE __forceinline
+#define MACROIR_OUTLINE __declspec(noinline)
+#else
 #define MACROIR_INLINE inline
-#define MACROIR_FLATTEN
 #define MACROIR_OUTLINE
+#endif
+#define MACROIR_FLATTEN
 #define MACROIR_UNROLL
 #define MACROIR_UNROLL_SOME
 #define MACROIR_ROLLED

@@ -156,7 +156,8 @@ def _signal(content: Content, traces: list[_Trace], states: list[SimpleNamespace
             signal.cautions.append(Notice("unstored-segment", problem))
 
     def build() -> Waveform:
-        if signal.auxiliary:
+        # Naming the signal here would make a cycle, which keeps the file mapped, and so locked on Windows.
+        if first.TrDataKind & _LEAK:
             raise InputError("the trace is the response to leak pulses, which are not rebuilt")
         return stimulus.rebuild([stimulus.StoredSweep(find(t), t.number, t.record) for t in traces])
 

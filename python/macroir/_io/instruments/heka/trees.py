@@ -66,16 +66,18 @@ def _read_tree(content: Content, start: int, levels: int, what: str) -> Node:
     )
     if found != levels:
         raise InputError(f"{what} has {found} levels and not {levels}, so it is not from PatchMaster")
-    position = start + 8 + 4 * levels
+    return _read_node(content, start + 8 + 4 * levels, sizes, order, what)[0]
 
-    def read(level: int) -> Node:
-        nonlocal position
-        record = slice_of(content, position, sizes[level], what)
-        (count,) = struct.unpack(f"{order}i", slice_of(content, position + len(record), 4, what))
-        position += len(record) + 4
-        if count and level + 1 == levels:
-            raise damaged(f"{what} has records below its lowest level")
-        require(content, position, 4 * count, what)
-        return Node(record, order, [read(level + 1) for _ in range(count)])
 
-    return read(0)
+def _read_node(content: Content, position: int, sizes: list[int], order: str, what: str) -> tuple[Node, int]:
+    """Read a record and those below it, and return where they end. `sizes` begins at its own level."""
+    record, children = slice_of(content, position, sizes[0], what), []
+    (count,) = struct.unpack(f"{order}i", slice_of(content, position + len(record), 4, what))
+    position += len(record) + 4
+    if count and len(sizes) == 1:
+        raise damaged(f"{what} has records below its lowest level")
+    require(content, position, 4 * count, what)
+    for _ in range(count):
+        child, position = _read_node(content, position, sizes[1:], order, what)
+        children.append(child)
+    return Node(record, order, children), position
