@@ -8,7 +8,7 @@
 int main(int count, char** arguments) {
   // C ⇄ AC ⇄ AO, in seconds, µM and pA.
   macroir::Mechanism mechanism;
-  mechanism.steps = {{0, 1, 20, /*binds=*/true}, {1, 0, 100}, {1, 2, 300}, {2, 1, 100}};
+  mechanism.rates = {{0, 1, 20, /*binds=*/true}, {1, 0, 100}, {1, 2, 300}, {2, 1, 100}};
   mechanism.currents = {0, 0, -1};
   mechanism.channels = 300;
   mechanism.white_noise = 2.5e-4;

@@ -13,7 +13,7 @@ Model make_model(const Mechanism& mechanism) {
     return int(model.values.size()) - 1;
   };
   std::vector<std::array<int, 2>> rate_and_slope;
-  for (const Step& step : mechanism.steps) {
+  for (const Rate& step : mechanism.rates) {
     const std::string label = std::to_string(step.from) + "->" + std::to_string(step.to);
     const int rate = parameter("rate " + label, step.rate);
     rate_and_slope.push_back({rate, step.slope ? parameter("slope " + label, *step.slope) : -1});
@@ -37,8 +37,8 @@ Model make_model(const Mechanism& mechanism) {
     program.instructions.push_back({op, a, b});
     return program.registers() - 1;
   };
-  for (std::size_t i = 0; i < mechanism.steps.size(); ++i) {
-    const Step& step = mechanism.steps[i];
+  for (std::size_t i = 0; i < mechanism.rates.size(); ++i) {
+    const Rate& step = mechanism.rates[i];
     int rate = step.binds ? apply(Op::multiply, rate_and_slope[i][0], ligand) : rate_and_slope[i][0];
     if (step.slope) {
       const int exponent = apply(Op::multiply, rate_and_slope[i][1], voltage);

@@ -13,7 +13,7 @@ namespace macroir {
 
 // One direction of a step. Its rate is `rate`, times the concentration if it binds, times exp(slope ×
 // voltage).
-struct Step {
+struct Rate {
   int from, to;
   double rate;
   bool binds = false;
@@ -21,7 +21,7 @@ struct Step {
 };
 
 struct Mechanism {
-  std::vector<Step> steps;
+  std::vector<Rate> rates;
   // One for each state, and zero if it is shut. With a reversal potential, these are conductances.
   std::vector<double> currents;
   double channels = 1;
