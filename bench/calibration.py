@@ -1,4 +1,4 @@
-"""The bias and coverage of fits to simulated experiments, as in docs/methods.md and docs/amplifier.md."""
+"""The bias and coverage of fits to simulated experiments, as in docs/accuracy.md."""
 
 import argparse
 import warnings

@@ -1,4 +1,4 @@
-"""The bias and coverage of fits to simulated single channels, as in docs/single-channels.md."""
+"""The bias and coverage of fits to simulated single channels, as in docs/accuracy.md."""
 
 import argparse
 import warnings

@@ -1,4 +1,4 @@
-"""The speed, memory and calibration of the method hmm, and the accuracy of idealize: docs/few-channels.md."""
+"""The speed, memory and calibration of the method hmm, and the accuracy of idealize: docs/accuracy.md."""
 
 import argparse
 import resource

@@ -1,6 +1,6 @@
 """The coverage of three kinds of interval, and how often a right scheme is said to miss the data.
 
-These are the figures of docs/first-fit.md. The scheme and the jumps are those of calibration.py.
+These are the figures of docs/accuracy.md. The scheme and the jumps are those of calibration.py.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""The speed of the missed-event likelihood beside HJCFIT, as in docs/single-channels.md.
+"""The speed of the missed-event likelihood beside HJCFIT, as in docs/performance.md.
 
 It needs `pip install hjcfit`. Both programs run on one thread, on the same groups of dwells.
 """

@@ -1,4 +1,4 @@
-"""The figures of docs/study.md: coverage across cells, run-down, real null splits, and growth of the work."""
+"""For docs/accuracy.md: coverage across cells, run-down, real null splits, and growth of the work."""
 
 import argparse
 import itertools

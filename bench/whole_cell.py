@@ -1,4 +1,4 @@
-"""The figures of docs/series-resistance.md: bias and coverage behind a series resistance, and speed.
+"""The figures of docs/accuracy.md: bias and coverage behind a series resistance, and speed.
 
 The comparison with Myokit needs SUNDIALS and a C compiler (on Debian, libsundials-dev).
 """

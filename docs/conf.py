@@ -27,5 +27,7 @@ nb_execution_raise_on_error, nb_execution_timeout = True, 300
 default_role, templates_path = "py:obj", ["templates"]
 autodoc_member_order, autodoc_typehints = "bysource", "none"
 autosummary_ignore_module_all, autosummary_imported_members = False, True
-napoleon_use_ivar, napoleon_use_rtype = True, False
+# Windows and macOS would take the pages of `fit` and `Fit` for one file.
+autosummary_filename_map = {f"macroir.{n}": f"class-{n}" for n in macroir.__all__ if n[0].isupper()}
+napoleon_custom_sections, napoleon_use_rtype = [("Attributes", "params_style")], False
 exclude_patterns = ["templates"]

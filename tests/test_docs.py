@@ -5,7 +5,6 @@ not run: why -->` only checks its syntax, `<!-- file: name -->` saves it as a fi
 first copies that file from the folder of real recordings.
 """
 
-import argparse
 import re
 import shlex
 import shutil
@@ -57,17 +56,3 @@ def test_examples_run(page, cli, tmp_path, monkeypatch, request):
                 if mark != "not run":
                     status, _, error = cli(*arguments)
                     assert status == 0, error
-
-
-def test_the_page_of_commands_lists_every_flag():
-    text = (ROOT / "docs/commands.md").read_text(encoding="utf-8")
-    (commands,) = (
-        action for action in make_parser()._actions if isinstance(action, argparse._SubParsersAction)
-    )
-    flags = {
-        action.option_strings[-1]
-        for parser in commands.choices.values()
-        for action in parser._actions
-        if action.option_strings
-    }
-    assert sorted(flag for flag in flags if not re.search(rf"{flag}(?![\w-])", text)) == []

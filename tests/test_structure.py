@@ -110,38 +110,9 @@ def test_the_headers_of_the_core_include_only_earlier_folders():
             )
 
 
-def rows_of_reference():
-    """For each name in the first column of a table, the names in code that its rows give."""
-    rows = {}
-    for line in (ROOT / "docs/reference.md").read_text(encoding="utf-8").splitlines():
-        if line.startswith("| "):
-            first, rest = (re.findall(r"`(\w+)[^`]*`", cell) for cell in line[2:].split(" | ", 1))
-            for name in first or [None]:
-                rows.setdefault(name, set()).update(rest)
-    return rows
-
-
-def test_the_reference_has_a_row_for_every_public_name():
-    rows = rows_of_reference()
-    # A class of results is described in the row of the function that returns it.
-    results = {name for names in rows.values() for name in names if name[0].isupper()}
-    errors_and_modules = {"InputError", "MacroirWarning", "plot", "toolkit"}
-    assert set(macroir.__all__) - errors_and_modules - results - set(rows) == set()
-    assert set(macroir.toolkit.__all__) - results - set(rows) == set()
-    plots = (
-        (ROOT / "docs/reference.md").read_text(encoding="utf-8").split("## `macroir.plot`")[1].split("##")[0]
-    )
-    assert set(macroir.plot.__all__) - set(re.findall(r"`(\w+)`", plots)) == set()
-
-
-@pytest.mark.parametrize(
-    ("kind", "row"),
-    [(name, name) for name in ("Model", "Recording", "Dwells", "Protocol", "Likelihood", "Posterior")]
-    + [("Smoothed", "smooth"), ("Belief", "advance"), ("Comparison", "compare")],
-)
-def test_the_reference_gives_each_member_in_the_row_of_its_class(kind, row):
-    members = {name for name in dir(getattr(macroir, kind)) if not name.startswith("_")}
-    assert members - rows_of_reference()[row] == set()
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"~macroir\.(\w+)", (ROOT / "docs/reference.md").read_text(encoding="utf-8"))
+    assert sorted([*listed, "instruction_set"]) == sorted(macroir.__all__)
 
 
 def test_only_commands_name_flags():

@@ -28,7 +28,7 @@ CFTR = Model.load("cftr")
 
 
 class Precise:
-    """The forward-backward equations of docs/single-channels.md, in 50 digits and without any rescaling.
+    """The forward-backward equations of docs/single-channel-methods.md, in 50 digits without rescaling.
 
     Each dwell is a tuple of its rate matrix, the indices of its allowed states, and its length.
     """

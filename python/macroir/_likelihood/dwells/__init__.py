@@ -1,7 +1,7 @@
 """The likelihood and the hidden states of a single-channel record.
 
 This is the forward-backward algorithm in continuous time (Chen, Strang, Eckford and Thomas, 2023);
-docs/single-channels.md has the equations. A record passes through these modules in order:
+docs/single-channel-methods.md has the equations. A record passes through these modules in order:
 
 - `record` matches each dwell to the model's states and stimuli.
 - `support` finds the states that the channel can really be in during each dwell.
