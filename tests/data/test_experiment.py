@@ -97,6 +97,16 @@ def test_names_and_labels(experiment, tmp_path, cli):
             found[0].with_labels(**bad)
 
 
+def test_a_pattern_lists_each_file_in_the_order_of_its_number(experiment, tmp_path):
+    for name in ("10", "9", "[9]", ".hidden"):
+        (tmp_path / f"cells/{name}.csv").write_bytes((tmp_path / "cells/a.csv").read_bytes())
+    halves = [f"[[data]]\nfile = 'cells\\*.csv'\nsweeps = [{k}]\nlabels = {{half = {k}}}\n" for k in (0, 1)]
+    found = read_experiment(experiment("".join(halves)))
+    expected = [(name, half) for half in (0, 1) for name in ("9", "10", "[9]", "a", "b")]
+    assert [(item.cell, item.labels["half"]) for item in found] == expected
+    assert [item.name for item in read_experiment(experiment('[[data]]\nfile = "cells/[9].csv"'))] == ["[9]"]
+
+
 def test_false_switches_off_a_shared_option(experiment):
     text = 'bin-growing = 1\nbin-factor = 2\n[[data]]\nfile = "cells/a.csv"\nbin-growing = false\n'
     assert read_experiment(experiment(text))[0].intervals == 200
@@ -119,6 +129,8 @@ def test_shared_options_skip_the_files_of_the_other_kind(experiment):
         ('[[data]]\nfiel = "x"', "entry 1: unknown key 'fiel'; did you mean 'file'"),
         (FIRST + '[[data]]\nfile = "c.csv"', r"entry 2 \(c.csv\): file: there is no file"),
         (FIRST + 'protocol = "c.csv"', "entry 1 .*: protocol: there is no file"),
+        ('[[data]]\nfile = "cells/*.abf"', "there is no file"),
+        (FIRST + '[[data]]\nfile = "cells/*.csv"', "a.csv is also listed by 'cells/a.csv'"),
         ("[[data]]\nbin = 1", "entry 1: it has no file"),
         ('[[data]]\nfile = "day.toml"', "cannot list another"),
         (FIRST + "bin = [1, 2]", "entry 1 .*`bin`: expected text or a number"),

@@ -1,5 +1,6 @@
 """Lists the data files of an experiment, each with all the options that apply to it."""
 
+import glob
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -9,11 +10,13 @@ from typing import Any
 from .. import _checks as check
 from .._errors import InputError, shown, unknown, within
 from .._files import PathLike, as_path, note_inputs, read_text
+from .._io.pairing import natural_key
 from .._model import toml
 from .options import OPTIONS, Settings
 
 FORMAT = 1
 _KEYS = {name.replace("_", "-"): name for name in OPTIONS}
+_WILDCARD = re.compile(r"[*?[]")
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,7 @@ def _listed_in(path: str, given: Settings) -> list[Entry]:
             )
         with within("above the first [[data]]"):
             shared = _from_table(document, folder)
+    listed_by: dict[str, str] = {}
     for number, table in enumerate(tables, start=1):
         name = table.pop("file", None)
         place = f"{path}: [[data]] entry {number}" + (f" ({name[:200]})" if isinstance(name, str) else "")
@@ -79,10 +83,29 @@ def _listed_in(path: str, given: Settings) -> list[Entry]:
             particular = _from_table(table, folder, "file")
             if name is None:
                 raise InputError('it has no file = "..."')
-            if has_experiment_suffix(file := _existing_file(name, "file", folder)):
-                raise InputError("an experiment file cannot list another")
-            found.append(Entry(file, _merged(shared, particular, given), given, particular, path, place))
+            for file in _matching_files(name, folder):
+                if has_experiment_suffix(file):
+                    raise InputError("an experiment file cannot list another")
+                # Otherwise WT-* would silently put WT-drug-1 in two groups.
+                other = listed_by.setdefault(os.path.normpath(file), name)
+                if other != name and _WILDCARD.search(name + other):
+                    raise InputError(f"{file} is also listed by {shown(other)}; narrow the pattern")
+                found.append(Entry(file, _merged(shared, particular, given), given, particular, path, place))
     return found
+
+
+def _matching_files(name: Any, folder: str) -> list[str]:
+    """The file of that name, or else those that match it as a pattern, with cell 2 before cell 10."""
+    try:
+        return [_existing_file(name, "file", folder)]
+    except InputError:
+        if not isinstance(name, str) or not name.isprintable():
+            raise
+        matches = glob.glob(os.path.expanduser(name.replace("\\", "/")), root_dir=folder or None)
+        files = [os.path.join(folder, match) for match in sorted(sorted(matches), key=natural_key)]
+        if not any(map(os.path.isfile, files)):
+            raise
+        return list(filter(os.path.isfile, files))
 
 
 def _from_table(table: dict[str, Any], folder: str, *other_keys: str) -> Settings:

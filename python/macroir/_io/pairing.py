@@ -35,11 +35,11 @@ def chosen_with_protocol(
     if protocol_labels is not None and len(protocol) > 1:
         recorded = list(labels or map(str, range(len(data))))
         paired = recorded if for_whole_file else [recorded[place] for place in places]
-        position = {_key(label): index for index, label in enumerate(protocol_labels)}
-        keys = set(map(_key, paired))
-        distinct = len(position) == len(protocol) and len(set(map(_key, recorded))) == len(recorded)
+        position = {natural_key(label): index for index, label in enumerate(protocol_labels)}
+        keys = set(map(natural_key, paired))
+        distinct = len(position) == len(protocol) and len(set(map(natural_key, recorded))) == len(recorded)
         if distinct and (keys == set(position) or (labels is not None and keys < set(position))):
-            by_label = [position[_key(recorded[place])] for place in places]
+            by_label = [position[natural_key(recorded[place])] for place in places]
             if labels is None and by_label != (order or sorted(by_label)):
                 warn(
                     "sweep-pairing",
@@ -70,7 +70,7 @@ def _check_pairing_by_order(
     warn("sweep-pairing", f"{name}: {mismatch}, so they are paired by order")
 
 
-def _key(label: str) -> tuple:
+def natural_key(label: str) -> tuple:
     """Return a key by which "1" equals "1.0" and "01", and "Sweep 2" comes before "sweep 10"."""
     with suppress(ValueError):
         if np.isfinite(number := float(label.replace(",", "."))):
@@ -80,4 +80,4 @@ def _key(label: str) -> tuple:
 
 
 def _ascend(labels: Sequence[str]) -> bool:
-    return all(_key(a) < _key(b) for a, b in itertools.pairwise(labels))
+    return all(natural_key(a) < natural_key(b) for a, b in itertools.pairwise(labels))
