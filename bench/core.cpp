@@ -156,11 +156,12 @@ void recording(benchmark::State& state, Kind kind, double channels) {
   for (int i = 0; i < samples; ++i) voltage[i] = i / 2000 % 2 ? 0 : -40;
   Layout layout = make_layout({{current.data(), samples, nullptr, voltage.data()}}, 2e-5);
   add_lowpass(layout, 1e4);
-  if (kind == Kind::circuit) layout.circuit = {/*voltage=*/1, 1,         1e-6, 1e-3,
-                                               /*MΩ=*/5,      /*pF=*/10, 0.8,  0.8};
+  // A cell of 5 MΩ and 10 pF, with 80% compensation, for a model in mV, s and pA.
+  if (kind == Kind::circuit) layout.circuit = {1, 1, 1e-6, 1e-3, 5, 10, 0.8, 0.8};
   Interrupt never;
   simulate(model.scheme, layout, model.values.data(), 1, current.data(), 1, never);
   const auto time = [&](const auto& like) {
+    require(std::isfinite(like.value(model.values.data(), never).loglik), "the likelihood is not finite");
     for (auto _ : state)
       benchmark::DoNotOptimize(state.range(0)
                                    ? like.value_and_gradient(model.values.data(), gradient.data(), never)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import setp
 from matplotlib.axes import Axes
 from matplotlib.colors import is_color_like, to_rgb, to_rgba_array
 from matplotlib.lines import Line2D
@@ -108,7 +109,7 @@ def styled(plot: Callable[..., Axes]) -> Callable[..., Axes]:
         # Grey is for the data and for guides. It is recoloured only if the plot has nothing else.
         main = [a for a in new if np.ptp(_colour_of(a)) > 0.05] or new
         for artist in main if color is not None else ():
-            artist.set_color(color)
+            setp(artist, color=color)
         if label is not None and main:
             main[0].set_label(literal(str(label)))
         if old := ax.get_legend():

@@ -47,16 +47,11 @@ def _add(page: Page, thing: Any) -> None:
             page.paragraph(summary)
             if thing.parts or len(thing.states) <= _MOST_STATES:
                 page.figure(*figures.of_scheme(thing))
-            rows = [
-                [name, p.value, tables.unit_of(thing, name), "yes" * p.fixed]
-                for name, p in thing.parameters.items()
-            ]
+            parameters: list[list[Any]] = [["parameter", "value", "unit", "fixed"]]
+            for name, p in thing.parameters.items():
+                parameters.append([name, p.value, tables.unit_of(thing, name), "yes" * p.fixed])
             with page.folded("Its parameters"):
-                page.table(
-                    tables.without_empty_columns(
-                        [["parameter", "value", "unit", "fixed"], *rows], optional=[2, 3]
-                    )
-                )
+                page.table(tables.without_empty_columns(parameters, optional=[2, 3]))
         case Recording() if thing.intervals <= _MOST_INTERVALS:
             page.figure(figures.of_recording(thing), summary)
         case Idealized():
