@@ -13,12 +13,11 @@ extensions = [
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
     "sphinx.ext.napoleon",
-    "sphinxarg.ext",
     "extensions",
 ]
 html_theme, html_math_renderer = "furo", "mathml"
 html_show_sourcelink = False
-highlight_language = "none"
+highlight_language, smartquotes = "none", False
 
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 nb_execution_mode, nb_execution_in_temp = "force", True

@@ -1,6 +1,7 @@
 """What the site needs beyond Sphinx's own extensions."""
 
-from argparse import ArgumentParser, _SubParsersAction
+import re
+from argparse import HelpFormatter, _ArgumentGroup, _SubParsersAction
 from collections import Counter
 from typing import Any
 
@@ -11,36 +12,53 @@ from sphinx.application import Sphinx
 from macroir._cli import make_parser
 
 
-def commands() -> ArgumentParser:
-    """The commands' parser, in which a group of options that several share is listed only once."""
-    parser = make_parser()
-    (choice,) = (action for action in parser._actions if isinstance(action, _SubParsersAction))
-    uses = Counter(group.title for one in choice.choices.values() for group in one._action_groups[2:])
-    shared = {}
-    for one in choice.choices.values():
-        common = [group for group in one._action_groups[2:] if uses[group.title] > 1]
+def _table(groups: list[_ArgumentGroup]) -> str:
+    formatter, rows = HelpFormatter("macroir"), ["| option | meaning |", "| --- | --- |"]
+    for action in (action for group in groups for action in group._group_actions if action.dest != "help"):
+        option = formatter._format_action_invocation(action).replace("|", r"\|")
+        meaning = re.sub(r"([*_|<$])", r"\\\1", formatter._expand_help(action))
+        rows.append(f"| `{option}` | {meaning} |")
+    return "\n".join(rows)
+
+
+def _add_commands(app: Sphinx, page: str, source: list[str]) -> None:
+    """Append each command's help to its page. A group of options that several share is listed once."""
+    if page != "commands":
+        return
+    (commands,) = (
+        action.choices for action in make_parser()._actions if isinstance(action, _SubParsersAction)
+    )
+    uses = Counter(group.title for command in commands.values() for group in command._action_groups[2:])
+    parts, shared = [], {}
+    for name, command in commands.items():
+        common = [group for group in command._action_groups if uses[group.title] > 1]
+        parts += [
+            f"## `{name}`",
+            command.description,
+            _table([g for g in command._action_groups if g not in common]),
+        ]
+        if common:
+            parts.append(f"It also takes the options for {'; '.join(group.title for group in common)}.")
         for group in common:
-            one._action_groups.remove(group)
             shared[group.title] = max(
                 shared.get(group.title, group), group, key=lambda g: len(g._group_actions)
             )
-        positional = " ".join(
-            str(a.metavar) + "..." * (a.nargs in ("+", "*")) for a in one._get_positional_actions()
-        )
-        one.usage = f"%(prog)s {positional} [options]"
-        if common:
-            one.description += f" It also takes the options for {'; '.join(g.title for g in common)}."
-    parser._action_groups += shared.values()
-    return parser
+    for title, group in shared.items():
+        parts += [f"## Options for {title}", group.description or "", _table([group])]
+    source[0] = "\n\n".join([source[0], *parts])
 
 
 def _mathml(translator: Any, node: nodes.Element) -> None:
     """Browsers draw MathML themselves, so the site needs no script from the network."""
-    translator.body.append(
-        convert(node.astext(), display="inline" if isinstance(node, nodes.math) else "block")
-    )
+    if isinstance(node, nodes.math):
+        translator.body.append(convert(node.astext()))
+    else:
+        translator.body.append(
+            f'<div style="padding: 0.6em 0">{convert(node.astext(), display="block")}</div>'
+        )
     raise nodes.SkipNode
 
 
 def setup(app: Sphinx) -> None:
     app.add_html_math_renderer("mathml", (_mathml, None), (_mathml, None))
+    app.connect("source-read", _add_commands)

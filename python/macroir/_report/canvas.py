@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 from matplotlib.artist import setp
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.colors import is_color_like, to_rgb, to_rgba_array
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogFormatter, LogLocator, MaxNLocator, NullLocator
 
 from .. import _checks as check
 from .._docstrings import shared_parameters
@@ -223,3 +225,16 @@ def draw_occupancies(ax: Axes, x: np.ndarray, occupancy: np.ndarray, states: tup
         colours.append(FAINT)
     legend(ax, list(zip(ax.stackplot(x, *layers, colors=colours, linewidth=0), names, strict=True)))
     ax.set(ylim=(0, 1), ylabel="occupancy")
+
+
+def plain_ticks(axis: Axis) -> None:
+    """Give a logarithmic axis a few plain numbers. Powers of ten and minor ticks are slow to typeset."""
+    low, high = sorted(axis.get_view_interval())
+    if axis.get_scale() == "log":
+        axis.set_minor_locator(NullLocator())
+        if high < 5 * low:
+            axis.set_major_locator(MaxNLocator(4))
+        elif high < 300 * low:
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 50 * low else (1, 3)))
+    if isinstance(axis.get_major_formatter(), LogFormatter):
+        axis.set_major_formatter("{x:g}")

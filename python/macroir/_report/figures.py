@@ -11,9 +11,8 @@ from typing import Any
 
 from matplotlib import rc_context
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import FixedLocator, LogFormatter, LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import FixedLocator
 
 from .._data.base import stimulus_names
 from .._data.recording import Recording
@@ -22,7 +21,7 @@ from .._files import PathLike, as_path, replacing
 from .._likelihood.dwells.smoothed import Smoothed
 from .._model.model import Model
 from . import diagram, dwell_plots, traces
-from .canvas import REPORT
+from .canvas import REPORT, plain_ticks
 
 Draw = Callable[[Axes], Any]
 WIDTH = 10  # inches
@@ -85,24 +84,11 @@ def of_smoothed(result: Smoothed, start: float | None = None, end: float | None 
     return stacked([(partial(plot, result, start=start, end=end), height) for plot, height in plots])
 
 
-def _plain_ticks(axis: Axis) -> None:
-    """Give a logarithmic axis a few plain numbers. Powers of ten and minor ticks are slow to typeset."""
-    low, high = sorted(axis.get_view_interval())
-    if axis.get_scale() == "log":
-        axis.set_minor_locator(NullLocator())
-        if high < 5 * low:
-            axis.set_major_locator(MaxNLocator(4))
-        elif high < 300 * low:
-            axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 50 * low else (1, 3)))
-    if isinstance(axis.get_major_formatter(), LogFormatter):
-        axis.set_major_formatter("{x:g}")
-
-
 def _arrange(figure: Figure) -> None:
     """Make room for the labels. Measuring them takes half as long again, so numbers get fixed margins."""
     axes = [axis for ax in figure.axes for axis in (ax.xaxis, ax.yaxis)]
     for axis in axes:
-        _plain_ticks(axis)
+        plain_ticks(axis)
     has_names = any(isinstance(axis.get_major_locator(), FixedLocator) for axis in axes)
     if has_names or figure.texts or not all(ax.axison for ax in figure.axes):
         figure.tight_layout(pad=0.5, h_pad=0.6, w_pad=1)

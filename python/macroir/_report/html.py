@@ -34,7 +34,7 @@ _IN_NOTEBOOK = """
 .macroir .warning { border-left: 4px solid #d55e00; padding-left: 0.8em }
 .macroir img { width: 100%; max-width: 760px }
 .macroir figure, .macroir table { margin: 0.5em 0 }
-.macroir th, .macroir td { text-align: left !important }
+.macroir th, .macroir td { text-align: left !important; padding: 0.1em 1em 0.1em 0 }
 """
 
 

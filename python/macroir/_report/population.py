@@ -77,6 +77,7 @@ def cells(study: Population, quantity: str, ax: Axes | None = None) -> Axes:
     ax.autoscale()
     if is_log and any(row.errors.get(quantity) is not None for row in study.cells):
         ax.set_yscale("log")
+        canvas.plain_ticks(ax.yaxis)
     if not numeric:
         ax.set_xticks(
             list(places.values()), [literal(str(g), 16) for g in groups], rotation=30 * (len(groups) > 3)
@@ -110,6 +111,7 @@ def contrasts(study: Population, ax: Axes | None = None) -> Axes:
         entries.append((ax.plot([], [], "o-", color=colour)[0], title))
     ax.axvline(1, color=FAINT, linewidth=0.8, zorder=0)
     ax.set_xscale("log")
+    canvas.plain_ticks(ax.xaxis)
     ax.set_yticks(range(len(names)), list(map(literal, names)))
     ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"ratio, with its {100 * study.level:g}% interval")
     canvas.legend(ax, entries)
