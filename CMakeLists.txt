@@ -23,6 +23,8 @@ if(MSVC)
   add_compile_options(/utf-8 /bigobj /permissive- /Zc:__cplusplus)
 else()
   add_compile_options(-Wall -Wextra $<$<BOOL:${MACROIR_WERROR}>:-Werror>)
+  # These only remark that a hint to unroll was not taken, and on a change of GCC's calling convention for ARM.
+  add_compile_options($<$<CXX_COMPILER_ID:Clang,AppleClang>:-Wno-pass-failed> $<$<CXX_COMPILER_ID:GNU>:-Wno-psabi>)
   # As fast as -O3 on this code, and much quicker to compile.
   add_compile_options($<$<CONFIG:Release>:-O2> $<$<AND:$<CONFIG:Release>,$<CXX_COMPILER_ID:GNU>>:-fpeel-loops>)
 endif()

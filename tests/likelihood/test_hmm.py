@@ -255,6 +255,8 @@ def test_what_it_cannot_do_is_refused_with_the_remedy(model, data, message):
 def test_slow_sampling_gives_a_warning_and_a_lack_of_noise_a_reason(warned):
     slow = Recording(DATA.current, 2 * STEP, {"A": 5}, units=DATA.units).with_lowpass("10 kHz")
     assert "only 2.5 times" in warned(Likelihood, patch(), slow, "hmm")[1]["slow-sampling"]
+    fast = Recording(np.zeros(600_000), STEP, {"A": 5}, units=DATA.units).with_lowpass("2 kHz")
+    assert "decimate(5)" in warned(Likelihood, patch(), fast, "hmm")[1]["fast-sampling"]
     like = Likelihood(patch(), DATA, "hmm")
     assert like({"white": 0, "digitiser": 0}) == -np.inf
     assert "instrument noise" in like.why({"white": 0, "digitiser": 0})

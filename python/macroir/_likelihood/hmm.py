@@ -21,6 +21,7 @@ from .tally import Tally
 
 _MOST_INSTRUMENT_STATES = 23
 _INSTANT = 0.15  # With fewer samples for each cycle, each is the current of an instant, which is exact.
+_MANY_SAMPLES = 500_000  # from which on a search takes minutes
 _SAMPLES_PER_CYCLE = 5  # of the cut-off; at half as many, rates erred by up to 22%
 
 
@@ -51,7 +52,7 @@ def classes_of(model: Model, levels: np.ndarray) -> np.ndarray:
 
 
 def sampling_warnings(recordings: Sequence[Recording]) -> Iterator[Notice]:
-    """A warning if the samples are too far apart for the switching filter to follow the low-pass filter."""
+    """A warning if the samples are too far apart to follow the low-pass filter, or needlessly many."""
     for data in recordings:
         if data.lowpass and data.sample_rate:
             cutoff = sum(lowpass.cutoff_hz**-2 for lowpass in data.lowpass) ** -0.5
@@ -61,6 +62,14 @@ def sampling_warnings(recordings: Sequence[Recording]) -> Iterator[Notice]:
                     f"{source_name(data, 'The recording')} is sampled at only {ratio:.2g} times its filter's "
                     "cut-off. The method 'hmm' can then miss fast rates by 20%. Record at 5 times the "
                     "cut-off or more, or trust only rates that are far below the sampling rate.",
+                )
+                return
+            if (factor := int(ratio / _SAMPLES_PER_CYCLE)) > 2 and data.intervals > _MANY_SAMPLES:
+                yield Notice(
+                    "fast-sampling",
+                    f"{source_name(data, 'The recording')} has {data.intervals:,} samples, at {ratio:.0f} "
+                    f"times its filter's cut-off. With `decimate({factor})` a fit is {factor} times as fast, "
+                    "and about as precise. A short stretch (`crop`) is quicker still, for a first try.",
                 )
                 return
 
