@@ -40,7 +40,7 @@ if(MSVC)
   set(avx512_flags /arch:AVX512)
 else()
   set(avx2_flags -mavx2 -mfma)
-  set(avx512_flags ${avx2_flags} -mavx512f -mavx512dq -mavx512vl)
+  set(avx512_flags ${avx2_flags} -mavx512f -mavx512dq -mavx512vl -mavx512bw)  # Clang 14 crashes without the last.
 endif()
 if(CMAKE_CXX_COMPILER_ID STREQUAL GNU AND CMAKE_CXX_COMPILER_VERSION VERSION_LESS 13)
   # Its own AVX-512 header trips these. The other libraries check the same code with them on.

@@ -32,7 +32,7 @@ inline std::vector<std::string> supported_instruction_sets() {
 #elif defined(__x86_64__) && defined(__GNUC__)
   avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
   avx512 = avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-           __builtin_cpu_supports("avx512vl");
+           __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw");
 #endif
   const std::vector<std::string> all{"avx512", "avx2", "baseline"};
   return {all.begin() + !avx512 + !avx2, all.end()};
