@@ -1,5 +1,7 @@
 """Patches with a few channels, from the trace to levels, the number of channels, and rates."""
 
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -178,7 +180,8 @@ def test_a_fit_names_hum_and_the_flag_removes_it(cli, tmp_path):
 def test_a_gaussian_fit_of_a_few_channels_names_hmm(warned):
     data = simulated(scheme(3, leak=2))
     said = warned(macroir.fit, Likelihood(scheme(50), data), effort=0)[1]
-    assert "levels that are 1 pA apart" in said["discrete-levels"].replace("0.99", "1")
+    step = re.search(r"levels that are (\S+) pA apart", said["discrete-levels"])[1]
+    assert float(step) == pytest.approx(1, abs=0.05)
     assert '`method="hmm"`' in said["discrete-levels"]
     far = scheme(500, leak=497, beta=1000, alpha=4).with_fixed(["N", "beta", "alpha", "i"])
     assert "baseline-outside-data" in warned(macroir.fit, Likelihood(far, data), effort=0)[1]

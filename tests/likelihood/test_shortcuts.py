@@ -70,8 +70,9 @@ def test_steady_stretches_between_edges_and_blanks(K, method, instrument):
 @pytest.mark.parametrize("method", ["covariance", "mean"])
 @pytest.mark.parametrize(("K", "instrument"), [(4, None), (4, "filter"), (10, None)])
 def test_steady_stretches_in_the_pieces_of_a_long_sweep(K, instrument, method):
-    model, data = case(K, instrument, np.ones(20_000))
-    data = Recording(np.tile(data.current, 30), 5e-4, {"x": 1.0})
+    model, data = case(K, instrument, np.ones(2000))
+    # The error is judged against the largest slope, which many repeats keep from being small by chance.
+    data = Recording(np.tile(data.current, 300), 5e-4, {"x": 1.0})
     assert assert_as_plain(model, data.with_lowpass("400 Hz") if instrument else data, method)
 
 
