@@ -3,6 +3,7 @@
 import itertools
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -146,6 +147,10 @@ def test_a_search_is_the_same_anywhere_and_resumes_after_an_interrupt(tmp_path, 
     assert (
         warned(discover, DATA, max_states=3, threads=1, checkpoint=tmp_path)[0].to_dict() == whole.to_dict()
     )
+    monkeypatch.setattr("macroir._workflows.discover.estimate_evidence", Mock(side_effect=KeyboardInterrupt))
+    part, said = warned(discover, DATA, max_states=3, threads=1, checkpoint=tmp_path)
+    assert "its ranking stands" in said["interrupted"]
+    assert [scheme.bic for scheme in part.schemes] == [scheme.bic for scheme in whole.schemes]
 
 
 @pytest.mark.slow

@@ -118,6 +118,7 @@ def discover(
     first_warnings: list[Notice] | None = None
     later: list[Notice] = []
     evidences: list[Evidence | None] = []
+    lost = "The search was interrupted, so these are only the best schemes so far."
     try:
         beam.fit([Candidate(graph) for graph in graphs], thoroughly=True)
         for _ in beam.rounds():
@@ -126,12 +127,12 @@ def discover(
                 for warning in first_warnings:
                     warning.warn()
         checks.require_signal(beam)
+        lost = "The search had finished, so its ranking stands. Only the evidences were interrupted."
         evidences = _evidences(beam, later, checkpoint=checkpoint, **settings)
     except KeyboardInterrupt:
         if not beam.ranked():
             raise
-        text = "The search was interrupted, so these are only the best schemes so far."
-        later.append(Notice("interrupted", text))
+        later.append(Notice("interrupted", lost))
     said = first_warnings or []
     later += [w for w in checks.of_the_best(beam, evidences) if w.code not in [old.code for old in said]]
     for warning in later:
