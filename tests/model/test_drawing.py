@@ -11,7 +11,7 @@ from macroir._report.diagram import draw_occupancies_by
 def test_the_diagram_shows_parts_and_couplings():
     ax = plot.scheme(Model.load("bk"), Figure().subplots())
     texts = [text.get_text() for text in ax.texts]
-    assert len(texts) == 6
+    assert len(texts) == 7
     assert {"sensor × 4\nresting ⇌ active", "bound & active  × E"} <= set(texts)
     assert ax.texts[-1].get_text() == "70 states"
 
@@ -26,9 +26,9 @@ def test_occupancies_are_drawn_by_part():
         draw_occupancies_by(ax, np.arange(3), np.eye(3), Model.load("cco"), "part")
 
 
-def test_a_long_rate_is_written_out_above_the_diagram():
+def test_a_long_rate_is_written_out_below_the_diagram():
     rates = {"C -> O": "0.1 * exp(-(V + 100) / 10)", "O -> C": 3}
     model = Model(states=["C", "O"], stimuli={"V": "mV"}, rates=rates, currents={"O": 1})
     ax = plot.scheme(model, Figure().subplots())
     assert ax.texts[-1].get_text() == "C → O:  0.1·exp(-(V + 100) / 10)"
-    assert {text.get_text() for text in ax.texts} == {"C", "O", "3", ""}
+    assert {text.get_text() for text in ax.texts[:-1]} == {"C", "O", "3", ""}

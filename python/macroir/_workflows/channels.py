@@ -99,8 +99,8 @@ def count_channels(
 
     Examples
     --------
-    >>> model = macroir.Model.load("two_state").with_values({"N": 2})
-    >>> samples = macroir.Protocol({"agonist": "uM"}).hold(2, agonist=20).sample(5e-4)
+    >>> model = macroir.Model.load("two_state").with_values({"N": 2, "i": 3})
+    >>> samples = macroir.Protocol({"agonist": "uM"}).hold(2, agonist=5).sample(5e-4)
     >>> macroir.count_channels(model, macroir.simulate(model, samples, seed=1), effort=0).channels
     2
     """
@@ -132,9 +132,9 @@ def count_channels(
     if is_lower_bound:
         notice = Notice(
             "channels-lower-bound",
-            f"The patch may hold more than {count} of these channels, since they are seldom open together. "
-            "The rates out of the long shut states would then be lower in proportion. Record some time at a "
-            "high open probability to settle it.",
+            f"The patch may hold more than {count} of these channels. That cannot be settled if they are "
+            "seldom open together, or if the trace is noisy. The rates out of the long shut states would "
+            "then be lower in proportion. Record some time at a high open probability.",
         )
         fit = fit._with(warnings=(notice, *fit.warnings))
     for warning in fit.warnings:
