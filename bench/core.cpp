@@ -161,7 +161,8 @@ void recording(benchmark::State& state, Kind kind, double channels) {
   Interrupt never;
   simulate(model.scheme, layout, model.values.data(), 1, current.data(), 1, never);
   const auto time = [&](const auto& like) {
-    require(std::isfinite(like.value(model.values.data(), never).loglik), "the likelihood is not finite");
+    like.value_and_gradient(model.values.data(), gradient.data(), never);
+    require(std::isnormal(gradient[0]), "the likelihood cannot be computed");
     for (auto _ : state)
       benchmark::DoNotOptimize(state.range(0)
                                    ? like.value_and_gradient(model.values.data(), gradient.data(), never)
