@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from ._likelihood.macroscopic.prediction import PredictedCurrent as PredictedCurrent
     from ._report.folder import save_result as save_result
     from ._report.page import report as report
+    from ._results.channels import ChannelCount as ChannelCount
     from ._results.curves import Curve as Curve
     from ._results.curves import curves as curves
     from ._results.draws import summary as summary
@@ -50,7 +51,6 @@ if TYPE_CHECKING:
     from ._results.relaxations import Relaxations as Relaxations
     from ._results.relaxations import open_probability as open_probability
     from ._results.relaxations import relaxations as relaxations
-    from ._workflows.channels import ChannelCount as ChannelCount
     from ._workflows.channels import count_channels as count_channels
     from ._workflows.discover import discover as discover
     from ._workflows.evidence import compare as compare
@@ -72,7 +72,7 @@ _LAZY = {
     "idealize": "_workflows.idealize",
     "Idealized": "_data.idealize.result",
     "count_channels": "_workflows.channels",
-    "ChannelCount": "_workflows.channels",
+    "ChannelCount": "_results.channels",
     "discover": "_workflows.discover",
     "read": "_io.read",
     "read_dwells": "_io.dwell_files",

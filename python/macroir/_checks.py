@@ -24,6 +24,8 @@ _CONVERSIONS = {
     ("Smoothed", "Dwells"): "; use macroir.smooth(model, dwells)",
 }
 
+FIGURE_FORMATS = ("svg", "pdf", "png")
+
 
 def number(value: Any, what: str, *, finite: bool = True) -> float:
     """A real number as a float. A bool is refused, and so are NaN and infinity if `finite`."""

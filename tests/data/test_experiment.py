@@ -130,6 +130,7 @@ def test_shared_options_skip_the_files_of_the_other_kind(experiment):
         (FIRST + '[[data]]\nfile = "c.csv"', r"entry 2 \(c.csv\): file: there is no file"),
         (FIRST + 'protocol = "c.csv"', "entry 1 .*: protocol: there is no file"),
         ('[[data]]\nfile = "cells/*.abf"', "there is no file"),
+        ('[[data]]\nfile = "cells/[a].csv"', "there is no file"),
         (FIRST + '[[data]]\nfile = "cells/*.csv"', "a.csv is also listed by 'cells/a.csv'"),
         ("[[data]]\nbin = 1", "entry 1: it has no file"),
         ('[[data]]\nfile = "day.toml"', "cannot list another"),

@@ -218,6 +218,7 @@ def test_at_a_low_open_probability_the_count_is_a_lower_bound(warned):
     found, said = warned(macroir.count_channels, model, data, effort=0)
     assert (found.channels, found.is_lower_bound, "channels-lower-bound" in said) == (1, True, True)
     assert "at least 1" in repr(found)
+    assert all(text in found._repr_html_() for text in ("at least 1", "beta", "may hold more than 1"))
 
 
 @pytest.mark.slow

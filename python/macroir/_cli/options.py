@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import fields
 from typing import Any
 
+from .._checks import FIGURE_FORMATS
 from .._errors import InputError, unknown, within
 from .._experiment import values
 from .._likelihood.compiled import Data
@@ -43,7 +44,7 @@ def add_seed(parser: ArgumentParser, default: int | None = 0) -> None:
 
 
 def add_figures(parser: ArgumentParser) -> None:
-    add(parser, "--figures", "also write the report's figures, in this format", choices=("svg", "pdf", "png"))
+    add(parser, "--figures", "also write the report's figures, in this format", choices=FIGURE_FORMATS)
 
 
 def add_threads(parser: ArgumentParser) -> None:

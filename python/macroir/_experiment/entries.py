@@ -16,7 +16,7 @@ from .options import OPTIONS, Settings
 
 FORMAT = 1
 _KEYS = {name.replace("_", "-"): name for name in OPTIONS}
-_WILDCARD = re.compile(r"[*?[]")
+_WILDCARD = re.compile(r"[*?]")
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,9 @@ def _matching_files(name: Any, folder: str) -> list[str]:
     except InputError:
         if not isinstance(name, str) or not name.isprintable():
             raise
-        matches = glob.glob(os.path.expanduser(name.replace("\\", "/")), root_dir=folder or None)
+        # Brackets are only text, or a missing cell[1].abf would silently be read as cell1.abf.
+        pattern = os.path.expanduser(name.replace("\\", "/")).replace("[", "[[]")
+        matches = glob.glob(pattern, root_dir=folder or None)
         files = [os.path.join(folder, match) for match in sorted(sorted(matches), key=natural_key)]
         if not any(map(os.path.isfile, files)):
             raise

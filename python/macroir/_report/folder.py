@@ -68,7 +68,7 @@ def save_result(
     from .page import input_files, make_page  # A command that writes no folder does not wait for matplotlib.
 
     inputs = input_files(result, like)
-    kind = figures and check.choice(figures, "`figures`", ("svg", "pdf", "png"))
+    kind = figures and check.choice(figures, "`figures`", check.FIGURE_FORMATS)
     if isinstance(result, Fit):
         models = result.models
         saved, table, *files = _paths(folder, fit_files(len(models)), inputs)

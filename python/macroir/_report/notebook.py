@@ -11,6 +11,7 @@ from .._likelihood.dwells.smoothed import Smoothed
 from .._likelihood.macroscopic.prediction import PredictedCurrent
 from .._model.model import Model
 from .._results import tables
+from .._results.channels import ChannelCount
 from .._results.curves import Curve
 from .._results.discovery import Discovery, Scheme
 from .._results.evidence import Comparison, Evidence
@@ -75,6 +76,11 @@ def _add(page: Page, thing: Any) -> None:
         case Fit():
             page.table(thing._facts(), header=False)
             page.table(thing._rows())
+        case ChannelCount():
+            page.preformatted(summary)
+            _add(page, thing.fit)
+            if thing.fit.warnings:
+                page.warnings(thing.fit.warnings)
         case Evidence():
             page.paragraph(summary)
         case Comparison():

@@ -60,7 +60,7 @@ def report(result: Any, path: PathLike, like: Source = None, *, figures: str | N
     >>> macroir.report(macroir.fit(macroir.Likelihood(model, data), effort=0), "report.html")
     """
     require_suffix(path, "a report is a web page", ".html", ".htm")
-    kind = figures and check.choice(figures, "`figures`", ("svg", "pdf", "png"))
+    kind = figures and check.choice(figures, "`figures`", check.FIGURE_FORMATS)
     page, inputs = make_page(result, like), input_files(result, like)
     write_text(path, str(page), inputs)
     if kind:

@@ -1,7 +1,6 @@
 """The number of channels in a patch, by fitting each whole number."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +9,9 @@ from .._data.recording import Recording
 from .._diagnostics.roles import role
 from .._errors import InputError, Notice
 from .._files import PathLike
-from .._frozen import Frozen
 from .._likelihood.likelihood import Likelihood, as_list
 from .._model.model import Model
-from .._printing import text_table
-from .._results.fit import Fit
+from .._results.channels import ChannelCount
 from .fit import make_fit
 from .job import Job, run_docs
 from .levels import levels_seen
@@ -32,37 +29,6 @@ def climb(loglik: Callable[[int], float], start: int, ends: range, margin: float
     while best <= start and best - 1 in ends and loglik(best - 1) > loglik(best) - margin:
         best -= 1
     return best
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class ChannelCount(Frozen):
-    """The result of `count_channels`.
-
-    Attributes
-    ----------
-    channels
-        The least number of channels that fits about as well as any.
-    is_lower_bound
-        Whether one more fits about as well, so that the patch may hold any larger number.
-    logliks
-        The greatest log-likelihood for each number that was tried.
-    fit
-        The fit with that many channels.
-    """
-
-    channels: int
-    is_lower_bound: bool
-    logliks: dict[int, float]
-    fit: Fit
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{self!r}</pre>{self.fit._repr_html_()}"
-
-    def __repr__(self) -> str:
-        best = max(self.logliks.values())
-        rows = [(str(n), f"{value:.2f}", f"{value - best:.2f}") for n, value in self.logliks.items()]
-        table = text_table([("channels", "log-likelihood", "below the best"), *rows])
-        return f"{table}\n\nchannels: {'at least ' * self.is_lower_bound}{self.channels}"
 
 
 @run_docs
